@@ -1,0 +1,53 @@
+# Each target makes its own virtual environment, so Python and a C++ compiler are all you need.
+PYTHON ?= python3
+
+BUILD_INPUTS := pyproject.toml $(shell find csrc src meson.build -type f -not -name '*.pyc')
+CXX_FILES := $(shell find . -name '*.[ch]pp' -not -path './.*' -not -path './build/*')
+
+.PHONY: demo test lint format compare accuracy clean
+
+demo: .venv-demo/installed
+	@.venv-demo/bin/poolreg demo
+
+test: .venv-test/installed
+	.venv-test/bin/pytest
+
+lint: .venv-lint/installed
+	.venv-lint/bin/ruff check .
+	.venv-lint/bin/ruff format --check .
+	.venv-lint/bin/mypy
+	.venv-lint/bin/clang-format --dry-run --Werror $(CXX_FILES)
+
+format: .venv-lint/installed
+	.venv-lint/bin/ruff check --fix --exit-zero .
+	.venv-lint/bin/ruff format .
+	.venv-lint/bin/clang-format -i $(CXX_FILES)
+
+compare: .venv-bench/installed
+	.venv-bench/bin/python -m benchmarks.compare $(ONLY)
+
+accuracy: .venv-bench/installed
+	.venv-bench/bin/python -m benchmarks.accuracy $(ONLY)
+
+clean:
+	rm -rf .venv-* .asv build dist
+
+.PRECIOUS: .venv-%/bin/pip
+.venv-%/bin/pip:
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --upgrade pip
+
+# One wheel serves every environment. Warnings are errors here, though not for `pip install .`.
+build/wheel/built: $(BUILD_INPUTS) | .venv-build/bin/pip
+	rm -rf build/wheel
+	.venv-build/bin/pip wheel --quiet --no-deps --wheel-dir build/wheel -Csetup-args=-Dwerror=true .
+	touch $@
+
+.venv-demo/installed: EXTRAS =
+.venv-test/installed: EXTRAS = [test]
+.venv-lint/installed: EXTRAS = [lint,plot,excel]
+.venv-bench/installed: EXTRAS = [bench]
+.venv-%/installed: build/wheel/built | .venv-%/bin/pip
+	.venv-$*/bin/pip uninstall --quiet --yes poolreg 2>/dev/null
+	.venv-$*/bin/pip install --quiet "$$(ls build/wheel/*.whl)$(EXTRAS)"
+	touch $@

@@ -1,0 +1,1 @@
+"""Speed (suites/ for asv, compare/ against other tools) and accuracy (accuracy/)."""

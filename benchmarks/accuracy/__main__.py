@@ -1,0 +1,4 @@
+from benchmarks.runner import run
+
+if __name__ == "__main__":
+    run("benchmarks.accuracy")

@@ -1,0 +1,1 @@
+"""Speed against other tools and against the unit: `python -m benchmarks.compare [name]`."""

@@ -1,0 +1,153 @@
+#include "evidence.hpp"
+
+#include "poolreg/evidence/gather.hpp"
+#include "poolreg/evidence/regression.hpp"
+#include "poolreg/evidence/weights.hpp"
+
+using namespace poolreg;
+using namespace poolreg::bindings;
+using evidence::Plan;
+
+namespace {
+
+Plan make_plan(Index n_individuals, const Indices& test, const Indices& member,
+               const Indices& outcome, Index n_outcomes, int infections,
+               const std::optional<Doubles>& frequency) {
+  const evidence::Membership membership{n_individuals,
+                                        outcome.size(),
+                                        test.size(),
+                                        n_outcomes,
+                                        checked(test, "test", {any}),
+                                        checked(member, "member", {test.size()}),
+                                        checked(outcome, "outcome", {any}),
+                                        checked(frequency, "frequency", {n_individuals}),
+                                        infections};
+  try {
+    py::gil_scoped_release no_gil;
+    return evidence::make_plan(membership);
+  } catch (const evidence::TooWide& error) {
+    const py::object type = py::module_::import("poolreg.kernels._errors").attr("TooWideError");
+    py::set_error(type, type(error.what(), error.individual, error.width));
+    throw py::error_already_set();
+  }
+}
+
+py::tuple weigh(const Plan& plan, const Outcomes& outcomes, const Doubles& log_weight,
+                const std::optional<Doubles>& direction, Settings settings) {
+  const Index n = plan.n_individuals(), statuses = 1 << plan.infections;
+  const evidence::OutcomeModel model = outcome_model(plan, outcomes);
+  Doubles posterior({n, statuses});
+  const evidence::Weights weights{checked(log_weight, "weights", {n, statuses}),
+                                  checked(direction, "directions", {n, statuses - 1, any}),
+                                  direction ? direction->shape(2) : 0, posterior.mutable_data()};
+  const auto result = released(settings, [&](const Execution& execution) {
+    return evidence::evaluate(plan, model, weights, execution);
+  });
+  return py::make_tuple(to_tuple(plan, result), posterior);
+}
+
+py::tuple regress(const Plan& plan, const Outcomes& outcomes, const Doubles& dense,
+                  const std::vector<std::tuple<Index, Indices, Doubles>>& bands,
+                  const Doubles& coefficient, const std::optional<Doubles>& offset,
+                  const std::optional<Doubles>& multiplicity, int link,
+                  const std::optional<Doubles>& terms, bool by_position, Index thinning,
+                  Settings settings) {
+  const Index n = plan.n_tested;
+  const evidence::OutcomeModel model = outcome_model(plan, outcomes);
+  evidence::Regression input;
+  input.dense = checked(dense, "dense", {any, n});
+  input.n_dense = dense.shape(0);
+  for (const auto& [n_columns, first, value] : bands)
+    input.bands.push_back(
+        {n_columns, checked(first, "first", {n}), checked(value, "value", {n, 4})});
+  input.coefficient = checked(coefficient, "coefficient", {input.n_columns()});
+  input.offset = checked(offset, "offset", {n});
+  input.multiplicity = checked(multiplicity, "multiplicity", {n});
+  input.link = to_link(link);
+  input.terms = checked(terms, "terms", {6, n});
+  input.thinning = thinning;
+  require(!by_position || thinning == 1, "a thinned pass has no values by position");
+  Doubles out({Index{3}, by_position ? n : 0});
+  if (by_position) input.by_position = out.mutable_data();
+  const auto result = released(settings, [&](const Execution& execution) {
+    return evidence::evaluate(plan, model, input, execution);
+  });
+  return py::make_tuple(to_tuple(plan, result), out);
+}
+
+Doubles link_terms(int code, const Doubles& predictor, Settings settings) {
+  const evidence::Link link = to_link(code);
+  const double* eta = checked(predictor, "eta", {any});
+  const Index n = predictor.size();
+  Doubles terms({Index{6}, n});
+  released(settings, [=, out = terms.mutable_data()](const Execution& execution) {
+    parallel_ranges(execution, n, 4096, 60, [&](Index begin, Index end) {
+      double* row = out + begin;
+      POOLREG_DISPATCH(execution.level, link_terms)
+      (link, end - begin, eta + begin,
+       {{row, row + n}, {row + 2 * n, row + 3 * n}, {row + 4 * n, row + 5 * n}});
+      for (int status = 0; status < 2; ++status)
+        for (Index i = begin; i < end; ++i)
+          out[status * n + i] = evidence::log_weight(link, eta[i], status);
+    });
+  });
+  return terms;
+}
+
+evidence::Shuffle make_shuffle(const Indices& rows, Index n_rows) {
+  const Index* row = checked(rows, "rows", {any});
+  py::gil_scoped_release no_gil;
+  return {row, rows.size(), n_rows};
+}
+
+// A column of None is all ones.
+py::tuple gather(const evidence::Shuffle& shuffle,
+                 const std::vector<std::optional<Doubles>>& values, const Doubles& centres,
+                 const Doubles& scales, Settings settings) {
+  const Index count = length(values);
+  const double *centre = checked(centres, "centres", {count}),
+               *scale = checked(scales, "scales", {count});
+  std::vector<evidence::Column> columns;
+  for (Index k = 0; k < count; ++k)
+    columns.push_back({checked(values[k], "column", {shuffle.n_rows}), centre[k], scale[k]});
+  Doubles matrix({count, length(shuffle.slot)});
+  const auto products = released(settings, [&, out = matrix.mutable_data()](const Execution& run) {
+    return evidence::gather(shuffle, columns, out, run);
+  });
+  return py::make_tuple(matrix, to_array(products, {count, count}));
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_evidence, module) {
+  module.attr("max_width") = evidence::max_width;
+  module.attr("max_parameters") = evidence::max_parameters;
+  py::class_<Plan>(module, "Plan")
+      .def(py::init(&make_plan))
+      .def_readonly("n_tested", &Plan::n_tested)
+      .def_property_readonly("order",
+                             [](const py::object& self) {
+                               const Plan& plan = self.cast<const Plan&>();
+                               py::array_t<Index> view(plan.n_individuals(), plan.order.data(),
+                                                       self);
+                               view.attr("flags").attr("writeable") = false;
+                               return view;
+                             })
+      .def_property_readonly("width",
+                             [](const Plan& plan) {
+                               Index table = 1;
+                               for (const auto& shape : plan.shapes)
+                                 table = std::max(table, shape.table);
+                               return std::ilogb(static_cast<double>(table));
+                             })
+      .def("blocks", [](const Plan& plan) {
+        Indices blocks(plan.n_individuals());
+        plan.write_blocks(blocks.mutable_data());
+        return blocks;
+      });
+  py::class_<evidence::Shuffle>(module, "Shuffle").def(py::init(&make_shuffle));
+  module.def("weigh", &weigh);
+  module.def("regress", &regress);
+  module.def("link_terms", &link_terms);
+  module.def("gather", &gather);
+}

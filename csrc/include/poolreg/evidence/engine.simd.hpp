@@ -1,0 +1,54 @@
+// The evidence engine: from weights and test results to likelihood, posteriors and covariance.
+
+class Engine {
+ public:
+  Engine(const evidence::Plan& plan, const evidence::Factors& factors, Index n_directions,
+         Heartbeat& heartbeat)
+      : plan_(plan),
+        factors_(factors),
+        pools_(plan, factors, n_directions),
+        sweep_(factors, n_directions, heartbeat) {}
+
+  void operator()(const evidence::Chunk& chunk, const evidence::Batch& batch,
+                  evidence::Totals& totals) {
+    const double* likelihood = evidence::has_closed_form(plan_, factors_, chunk)
+                                   ? pools_.run(chunk, batch, totals)
+                                   : nullptr;
+    bool swept = false;
+    for (Index block = 0; block < chunk.count; ++block) {
+      if (likelihood && likelihood[block] >= evidence::safe_likelihood) continue;
+      sweep_.run(Chain{plan_, factors_, chunk, batch, block}, totals);
+      swept = true;
+    }
+    if (swept) sweep_.flush(totals);
+  }
+
+ private:
+  const evidence::Plan& plan_;
+  const evidence::Factors& factors_;
+  Pools pools_;
+  Sweep sweep_;
+};
+
+// Runs a model over the chunks of a schedule. Each thread makes its own Model(plan, input), whose
+// operator()(chunk, engine, totals) fills a Batch, calls the engine and adds its own sums.
+template <class Model, class Input>
+evidence::Evaluation run_model(const evidence::Plan& plan, const evidence::Factors& factors,
+                               const evidence::Schedule& schedule, const Input& input,
+                               const Execution& execution) {
+  evidence::Totals total(factors, schedule.n_directions);
+  std::vector<evidence::Totals> totals(schedule.tasks.size(), total);
+  parallel_workers(execution, length(totals), schedule.nanoseconds, [&](Heartbeat& heartbeat) {
+    return [&, model = Model(plan, input),
+            engine = Engine(plan, factors, schedule.n_directions, heartbeat)](Index task) mutable {
+      evidence::Totals own = total;  // sums in this thread's memory share no cache line
+      for (Index chunk : schedule.tasks[task]) {
+        heartbeat();
+        model(plan.chunks[chunk], engine, own);
+      }
+      totals[task] = own;
+    };
+  });
+  for (const evidence::Totals& part : totals) total += part;
+  return {plan, total};
+}

@@ -1,0 +1,312 @@
+// From a list of who was in which test to a Plan.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "poolreg/evidence/ordering.hpp"
+#include "poolreg/evidence/plan.hpp"
+
+namespace poolreg::evidence {
+
+struct Membership {
+  Index n_individuals = 0, n_tests = 0, n_pairs = 0, n_outcomes = 0;
+  const Index* test = nullptr;        // n_pairs, in any order
+  const Index* member = nullptr;      // n_pairs
+  const Index* outcome = nullptr;     // n_tests
+  const double* frequency = nullptr;  // n_individuals, equal within a block; or null
+  int infections = 1;
+};
+
+// The steps of a sweep that passes members in the order given. Each open pool takes the lowest
+// free slot of `infections` bits.
+inline Shape make_shape(const Lists& pools_of, const std::vector<Index>& order, Index n_pools,
+                        int infections) {
+  Shape shape;
+  shape.members = length(order);
+  shape.pools = n_pools;
+  std::vector<Index> unseen(n_pools);
+  for (Index pool : pools_of.items) ++unseen[pool];
+  std::vector<std::uint32_t> slot(n_pools);
+  std::uint32_t used = 0;
+  const auto add_step = [&](Index item, std::uint32_t bits, int infection) {
+    std::uint32_t table = 1;
+    while (table <= used) table *= 2;
+    shape.steps.push_back({item, bits, table, infection});
+    shape.table = std::max<Index>(shape.table, table);
+    shape.cost += table;
+  };
+  for (Index j = 0; j < shape.members; ++j) {
+    std::uint32_t bits = 0;
+    for (Index pool : pools_of[order[j]]) {
+      if (!slot[pool]) {
+        slot[pool] = ~used & (used + 1);
+        used |= slot[pool] * ((1u << infections) - 1);
+      }
+      bits |= slot[pool];
+    }
+    add_step(j, bits, -1);
+    for (Index pool : pools_of[order[j]]) {
+      if (--unseen[pool] > 0) continue;
+      for (int k = infections - 1; k >= 0; --k) {
+        add_step(pool, slot[pool] << k, k);
+        used &= ~(slot[pool] << k);
+      }
+    }
+  }
+  return shape;
+}
+
+class Planner {
+ public:
+  explicit Planner(const Membership& input) : input_(input) {
+    check_input();
+    plan_.infections = input.infections;
+    plan_.n_outcomes = input.n_outcomes;
+    plain_finding_.assign(input.n_outcomes, 0);
+    number_finding();  // the empty one
+    find_pools();
+    find_blocks();
+    lay_out();
+  }
+
+  Plan take() { return std::move(plan_); }
+
+ private:
+  void check_input() const {
+    require(input_.infections >= 1 && input_.infections <= max_infections,
+            "there must be one to four infections");
+    require(
+        std::min({input_.n_individuals, input_.n_tests, input_.n_pairs, input_.n_outcomes}) >= 0,
+        "counts must not be negative");
+    const auto all_below = [](const Index* values, Index n, Index bound) {
+      return std::all_of(values, values + n, [=](Index v) { return v >= 0 && v < bound; });
+    };
+    require(all_below(input_.test, input_.n_pairs, input_.n_tests), "a test index is out of range");
+    require(all_below(input_.member, input_.n_pairs, input_.n_individuals),
+            "a member index is out of range");
+    require(all_below(input_.outcome, input_.n_tests, input_.n_outcomes),
+            "an outcome index is out of range");
+    for (Index i = 0; input_.frequency && i < input_.n_individuals; ++i)
+      require(input_.frequency[i] > 0 && std::isfinite(input_.frequency[i]),
+              "frequencies must be positive and finite");
+  }
+
+  // The number of the finding whose outcomes are in key_.
+  Index number_finding() {
+    if (key_.size() == 1 && plain_finding_[key_[0]]) return plain_finding_[key_[0]];
+    std::sort(key_.begin(), key_.end());
+    const Index finding = finding_numbers_(key_);
+    if (finding == plan_.findings.size()) {
+      plan_.findings.items.insert(plan_.findings.items.end(), key_.begin(), key_.end());
+      plan_.findings.end_list();
+    }
+    if (key_.size() == 1) plain_finding_[key_[0]] = finding;
+    return finding;
+  }
+
+  // Merges tests on the same members, and sets apart the tests of one individual.
+  void find_pools() {
+    Lists members = Lists::gather(input_.n_tests, [&](auto emit) {
+      for (Index i = 0; i < input_.n_pairs; ++i) emit(input_.test[i], input_.member[i]);
+    });
+    for (Index test = 0; test < input_.n_tests; ++test) {
+      Index *first = members.items.data() + members.starts[test],
+            *last = first + members[test].size();
+      require(first != last, "a test has no members");
+      std::sort(first, last);
+      require(std::adjacent_find(first, last) == last, "a test lists a member twice");
+    }
+    Lists led_by = Lists::gather(input_.n_individuals, [&](auto emit) {
+      for (Index test = 0; test < input_.n_tests; ++test) emit(members[test][0], test);
+    });
+    const auto before = [&](Index a, Index b) {
+      return std::lexicographical_compare(members[a].begin(), members[a].end(), members[b].begin(),
+                                          members[b].end());
+    };
+    own_finding_.assign(input_.n_individuals, 0);
+    for (Index leader = 0; leader < input_.n_individuals; ++leader) {
+      Index *test = led_by.items.data() + led_by.starts[leader],
+            *last = test + led_by[leader].size();
+      std::sort(test, last, before);
+      while (test != last) {
+        const Index same = *test;
+        key_.clear();
+        do key_.push_back(input_.outcome[*test++]);
+        while (test != last && !before(same, *test));
+        if (members[same].size() == 1) {
+          own_finding_[leader] = number_finding();
+          continue;
+        }
+        pools_.items.insert(pools_.items.end(), members[same].begin(), members[same].end());
+        pools_.end_list();
+        pool_finding_.push_back(number_finding());
+        pool_test_.push_back(same);
+      }
+    }
+  }
+
+  void find_blocks() {
+    const Lists pools_of = pools_.transposed(input_.n_individuals);
+    std::vector<bool> placed(input_.n_individuals), reached(pools_.size());
+    local_pool_.resize(pools_.size());
+    std::vector<Index> members, pools;
+    for (Index first = 0; first < input_.n_individuals; ++first) {
+      if (placed[first]) continue;
+      members.assign(1, first);
+      placed[first] = true;
+      pools.clear();
+      for (Index i = 0; i < length(members); ++i)
+        for (Index pool : pools_of[members[i]]) {
+          if (reached[pool]) continue;
+          reached[pool] = true;
+          pools.push_back(pool);
+          for (Index member : pools_[pool])
+            if (!placed[member]) {
+              placed[member] = true;
+              members.push_back(member);
+            }
+        }
+      const Index shape =
+          length(pools) > 1 ? overlap_shape(pools_of, members, pools) : pool_shape(length(members));
+      // An individual tested alone is a pool of one.
+      if (pools.empty()) block_findings_.items.push_back(std::exchange(own_finding_[first], 0));
+      for (Index pool : pools) block_findings_.items.push_back(pool_finding_[pool]);
+      const bool untested = block_findings_.items.back() == 0;
+      bool retested = false;
+      for (Index member : members) {
+        retested |= own_finding_[member] != 0;
+        require(!input_.frequency || input_.frequency[member] == input_.frequency[first],
+                "individuals tested together must have the same frequency");
+      }
+      block_members_.items.insert(block_members_.items.end(), members.begin(), members.end());
+      block_members_.end_list();
+      block_findings_.end_list();
+      block_group_.push_back(untested ? -1 : 2 * shape + retested);
+    }
+  }
+
+  Index pool_shape(Index size) {
+    if (size >= length(pool_shapes_)) pool_shapes_.resize(size + 1, -1);
+    if (pool_shapes_[size] < 0) {
+      const Lists pools_of = Lists::gather(size, [&](auto emit) {
+        for (Index member = 0; member < size; ++member) emit(member, 0);
+      });
+      std::vector<Index> order(size);
+      std::iota(order.begin(), order.end(), 0);
+      pool_shapes_[size] = length(plan_.shapes);
+      plan_.shapes.push_back(make_shape(pools_of, order, 1, input_.infections));
+    }
+    return pool_shapes_[size];
+  }
+
+  // Puts a block's members and pools in the order of its shape, which is planned once.
+  Index overlap_shape(const Lists& pools_of, std::vector<Index>& members,
+                      std::vector<Index>& pools) {
+    // Sorting members by their pools, largest first, walks nested pools depth first. It also
+    // gives like blocks the same description, however their rows were ordered.
+    std::sort(pools.begin(), pools.end(), [&](Index a, Index b) {
+      return std::pair(-pools_[a].size(), pool_test_[a]) <
+             std::pair(-pools_[b].size(), pool_test_[b]);
+    });
+    for (Index j = 0; j < length(pools); ++j) local_pool_[pools[j]] = j;
+    const auto describe = [&] {
+      local_.clear();
+      for (Index member : members) {
+        for (Index pool : pools_of[member]) local_.items.push_back(local_pool_[pool]);
+        std::sort(local_.items.begin() + local_.starts.back(), local_.items.end());
+        local_.end_list();
+      }
+    };
+    describe();
+    std::vector<Index> nested(members.size());
+    std::iota(nested.begin(), nested.end(), 0);
+    std::sort(nested.begin(), nested.end(), [&](Index a, Index b) {
+      return std::lexicographical_compare(local_[a].begin(), local_[a].end(), local_[b].begin(),
+                                          local_[b].end());
+    });
+    reorder(members, nested);
+    describe();
+
+    key_ = local_.starts;
+    key_.insert(key_.end(), local_.items.begin(), local_.items.end());
+    const Index known = overlap_numbers_(key_);
+    if (known == length(overlaps_)) {
+      std::vector<Index> tests = pool_tests(pools);
+      const int limit = max_width / input_.infections;
+      Ordering best = OrderSearch(local_, length(pools), limit).best(members, tests);
+      if (best.width > limit) throw TooWide(members[0], best.width * input_.infections);
+      plan_.shapes.push_back(make_shape(local_, best.members, length(pools), input_.infections));
+      overlaps_.push_back({length(plan_.shapes) - 1, std::move(best.members)});
+    }
+    reorder(members, overlaps_[known].order);
+    return overlaps_[known].shape;
+  }
+
+  std::vector<Index> pool_tests(std::vector<Index> pools) const {
+    for (Index& pool : pools) pool = pool_test_[pool];
+    return pools;
+  }
+
+  void reorder(std::vector<Index>& values, const std::vector<Index>& order) {
+    key_ = values;
+    for (Index j = 0; j < length(values); ++j) values[j] = key_[order[j]];
+  }
+
+  void lay_out() {
+    const Index untested = 2 * length(plan_.shapes);
+    const Lists groups = Lists::gather(untested + 1, [&](auto emit) {
+      for (Index block = 0; block < length(block_group_); ++block)
+        emit(block_group_[block] < 0 ? untested : block_group_[block], block);
+    });
+    for (Index group = 0; group < untested; ++group)
+      add_chunks(groups[group], group / 2, group % 2);
+    plan_.n_tested = length(plan_.order);
+    add_chunks(groups[untested], pool_shape(1), false);
+  }
+
+  void add_chunks(Span blocks, Index shape_index, bool retested) {
+    // About 512 individuals keep a chunk's work arrays in cache. Single pools come in whole
+    // vectors; wide blocks go one at a time, so that threads can share them out.
+    const Shape& shape = plan_.shapes[shape_index];
+    const Index most = shape.pools == 1 ? std::max<Index>(8, 512 / shape.members / 8 * 8)
+                                        : std::max<Index>(1, static_cast<Index>(4096 / shape.cost));
+    for (Index done = 0; done < blocks.size(); done += most) {
+      const Span part{blocks.first + done, blocks.first + std::min(done + most, blocks.size())};
+      plan_.chunks.push_back(
+          {shape_index, part.size(), length(plan_.order), length(plan_.pool_finding), retested});
+      for (Index j = 0; j < shape.members; ++j)
+        for (Index block : part) {
+          const Index member = block_members_[block][j];
+          plan_.order.push_back(member);
+          plan_.own_finding.push_back(retested ? own_finding_[member] : 0);
+          if (input_.frequency) plan_.frequency.push_back(input_.frequency[member]);
+        }
+      for (Index j = 0; j < shape.pools; ++j)
+        for (Index block : part) plan_.pool_finding.push_back(block_findings_[block][j]);
+    }
+  }
+
+  struct Overlap {
+    Index shape;
+    std::vector<Index> order;
+  };
+
+  const Membership input_;
+  Plan plan_;
+  Numbering finding_numbers_, overlap_numbers_;
+  std::vector<Index> plain_finding_;  // by outcome: the finding of that outcome alone, once seen
+  std::vector<Index> own_finding_;    // by individual
+  Lists pools_;                       // members of each pool of two or more
+  std::vector<Index> pool_finding_, pool_test_, local_pool_;
+  Lists block_members_, block_findings_;
+  std::vector<Index> block_group_;  // blocks of one group share chunks; -1 if untested
+  std::vector<Index> pool_shapes_;  // by size
+  std::vector<Overlap> overlaps_;
+  Lists local_;
+  std::vector<Index> key_;
+};
+
+inline Plan make_plan(const Membership& membership) { return Planner(membership).take(); }
+
+}  // namespace poolreg::evidence

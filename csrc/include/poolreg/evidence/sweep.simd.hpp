@@ -1,0 +1,199 @@
+// Any block, exactly, by a sweep over its members.
+//
+// The backward tables turn the block into a Markov chain given the tests, with transition
+// probabilities weight * after / before. Walking that chain forward needs no rescaling. Each
+// state carries its probability and the part of the expected score, over the steps so far, that
+// passes through it; the covariance of that score with each new status follows. Vectors run over
+// parameters, so a lone wide block is vectorised as well as many small ones.
+
+class Sweep {
+ public:
+  Sweep(const evidence::Factors& factors, Index n_directions, Heartbeat& heartbeat)
+      : n_directions_(n_directions),
+        size_(n_directions + factors.n_parameters),
+        row_((size_ + lanes) / lanes * lanes),
+        plain_(heartbeat),
+        wide_(heartbeat),
+        score_(evidence::max_statuses * row_),
+        flow_(evidence::max_statuses * row_),
+        mean_(2 * row_),
+        cross_(size_ * row_) {}
+
+  void run(const Chain& chain, evidence::Totals& totals) {
+    const double* frequency = chain.plan.frequencies(chain.chunk);
+    times_ = frequency ? frequency[chain.block] : 1;
+    const double likelihood = plain_.likelihood(chain);
+    if (likelihood >= evidence::safe_likelihood) {
+      totals.log_likelihood += times_ * std::log(likelihood);
+      return walk(chain, plain_, totals);
+    }
+    const double log_likelihood = wide_.likelihood(chain).log();
+    totals.log_likelihood += times_ * log_likelihood;
+    if (std::isfinite(log_likelihood)) return walk(chain, wide_, totals);
+    for (Index member = 0; member < chain.shape.members; ++member) {
+      chain.batch.variance[chain.individual(member)] = 0;
+      for (int status = 0; status < chain.statuses; ++status)
+        chain.batch.posterior[status][chain.individual(member)] = not_a_number;
+    }
+  }
+
+  // Moves the covariance of the blocks run since the last call into the totals.
+  void flush(evidence::Totals& totals) {
+    for (Index j = 0; j < size_; ++j)
+      for (Index k = 0; k <= j; ++k)
+        totals.covariance[j * size_ + k] += cross_[j * row_ + 1 + k] + cross_[k * row_ + 1 + j];
+    std::fill(cross_.begin(), cross_.end(), 0);
+  }
+
+ private:
+  // Rows of `row_` doubles hold a probability and then one entry per parameter.
+  template <class Number>
+  void walk(const Chain& chain, Backward<Number>& backward, evidence::Totals& totals) {
+    const Index table = chain.largest_table();
+    states_.assign(table * row_, 0);
+    states_[0] = 1;
+    moves_.resize(table * chain.statuses);
+    backward.replay(
+        chain, [&](Index t, const Number* weight, const Number* before, const Number* after) {
+          if (!weight) return close_pool(chain, t, totals);
+          const Index n = chain.table(t);
+          for (int status = 0; status < chain.statuses; ++status) {
+            const Number w = weight[status], *next = status ? after + chain.carry() : after;
+            const Index bits = chain.bits(chain.shape.steps[t], status);
+            double* __restrict move = &moves_[status * n];
+            for (Index s = 0; s < n; ++s) move[s] = evidence::share(w * next[s | bits], before[s]);
+          }
+          pass_member(chain, t, totals);
+        });
+  }
+
+  void pass_member(const Chain& chain, Index t, evidence::Totals& totals) {
+    const evidence::Step& step = chain.shape.steps[t];
+    const Index i = chain.individual(step.item), finding = chain.own_finding(step.item);
+    for (int status = 1; status < chain.statuses; ++status) {
+      double* score = &score_[status * row_];
+      const double* const* direction = chain.batch.direction + (status - 1) * n_directions_;
+      for (Index k = 0; k < n_directions_; ++k)
+        score[1 + k] = chain.batch.slope[i] * direction[k][i];
+      std::fill(score + 1 + n_directions_, score + 1 + size_, 0);
+      for (int k = 0; k < chain.plan.infections; ++k)
+        if (status >> k & 1) add_contrast(chain.factors, finding, k, score);
+    }
+    switch (chain.statuses) {
+      case 2:
+        move_states<2>(chain, t);
+        break;
+      case 4:
+        move_states<4>(chain, t);
+        break;
+      case 8:
+        move_states<8>(chain, t);
+        break;
+      default:
+        move_states<16>(chain, t);
+    }
+    chain.batch.variance[i] = 0;
+    for (int status = 0; status < chain.statuses; ++status) {
+      const double posterior = flow_[status * row_];
+      chain.batch.posterior[status][i] = posterior;
+      for (int k = 0; !totals.expected.empty() && k < chain.plan.infections; ++k)
+        totals.expected[2 * chain.factors.entry(finding, k) + (status >> k & 1)] +=
+            times_ * posterior;
+    }
+    add_covariance(chain.statuses);
+  }
+
+  // In place: a move never lowers the state, so states are taken from the top. The vector that
+  // holds the probabilities goes last, since the others read them.
+  template <int statuses>
+  void move_states(const Chain& chain, Index t) {
+    const Index n = chain.table(t), row = row_, carry = chain.carry();
+    const Index bits = chain.bits(chain.shape.steps[t], 1);
+    const double *const moves = moves_.data(), *const probability = states_.data();
+    for (Index part = row - lanes; part >= 0; part -= lanes) {
+      double* const states = states_.data() + part;
+      Vec flow[statuses] = {}, score[statuses];
+      for (int d = 0; d < statuses; ++d) score[d] = load(&score_[d * row + part]);
+      for (Index s = n - 1; s >= 0; --s) {
+        const double mass = probability[s * row];
+        if (mass == 0) continue;
+        const Vec state = load(states + s * row), stays = moves[s] * state;
+        flow[0] += stays;
+        store(states + s * row, stays);
+        for (int d = 1; d < statuses; ++d) {
+          const double move = moves[d * n + s];
+          double* const next = states + ((s | bits * d) + carry) * row;
+          flow[d] += move * state;
+          store(next, load(next) + move * (state + mass * score[d]));
+        }
+      }
+      for (int d = 0; d < statuses; ++d) store(&flow_[d * row + part], flow[d]);
+    }
+  }
+
+  void close_pool(const Chain& chain, Index t, evidence::Totals& totals) {
+    const evidence::Step& step = chain.shape.steps[t];
+    const Index finding = chain.pool_finding(step.item), bit = step.bits, row = row_;
+    std::fill_n(&score_[row], row, 0);
+    add_contrast(chain.factors, finding, step.infection, &score_[row]);
+    for (Index part = row - lanes; part >= 0; part -= lanes) {
+      double* const states = states_.data() + part;
+      const Vec score = load(&score_[row + part]);
+      Vec flow[2] = {};
+      for (Index s = 0; s < step.table; s = (s + bit + 1) & ~bit) {
+        const Vec clear = load(states + s * row), infected = load(states + (s | bit) * row);
+        flow[0] += clear;
+        flow[1] += infected;
+        store(states + s * row, clear + infected + states_[(s | bit) * row] * score);
+        store(states + (s | bit) * row, Vec{});
+      }
+      for (int truth = 0; truth < 2; ++truth) store(&flow_[truth * row + part], flow[truth]);
+    }
+    if (totals.expected.empty()) return;
+    for (int truth = 0; truth < 2; ++truth)
+      totals.expected[2 * chain.factors.entry(finding, step.infection) + truth] +=
+          times_ * flow_[truth * row];
+    add_covariance(2);
+  }
+
+  void add_contrast(const evidence::Factors& factors, Index finding, int infection,
+                    double* score) const {
+    const Index n = factors.n_parameters, first = factors.entry(finding, infection) * n;
+    for (Index k = 0; k < n; ++k) score[1 + n_directions_ + k] += factors.contrast[first + k];
+  }
+
+  // Adds cov(earlier score + half this step's score, this step's score); flush adds its transpose.
+  void add_covariance(int statuses) {
+    const Index row = row_;
+    double *const mean = mean_.data(), *const centred = mean + row;
+    const auto middle = [&](int d, Index part) {
+      return load(&flow_[d * row + part]) + 0.5 * flow_[d * row] * load(&score_[d * row + part]);
+    };
+    for (Index part = 0; part < row; part += lanes) {
+      Vec total{};
+      for (int d = 0; d < statuses; ++d) total += middle(d, part);
+      store(mean + part, total);
+    }
+    for (int d = 1; d < statuses; ++d) {
+      for (Index part = 0; part < row; part += lanes)
+        store(centred + part, times_ * (middle(d, part) - flow_[d * row] * load(mean + part)));
+      for (Index k = 0; k < size_; ++k) {
+        const double score = score_[d * row + 1 + k];
+        if (score == 0) continue;
+        double* const cross = &cross_[k * row];
+        for (Index part = 0; part < row; part += lanes)
+          store(cross + part, load(cross + part) + score * load(centred + part));
+      }
+    }
+  }
+
+  const Index n_directions_, size_, row_;
+  double times_ = 1;
+  Backward<double> plain_;
+  Backward<evidence::Wide> wide_;
+  std::vector<double> states_;  // a row per state
+  std::vector<double> moves_;   // [status][state]: P(status | state, tests)
+  std::vector<double> score_;   // a row per status: what it adds to the score
+  std::vector<double> flow_;    // a row per status: the sum of the states that take it
+  std::vector<double> mean_, cross_;
+};

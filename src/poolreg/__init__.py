@@ -1,0 +1,52 @@
+"""Regression for pooled (group) testing data."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+# Names load on first use, so that `import poolreg.kernels` needs NumPy alone.
+if _TYPE_CHECKING:
+    from poolreg import kernels as kernels
+    from poolreg._errors import DataError as DataError
+    from poolreg._errors import FitWarning as FitWarning
+    from poolreg.data._assay import Assay as Assay
+    from poolreg.data._pooled import PooledData as PooledData
+    from poolreg.kernels._config import get_include as get_include
+    from poolreg.kernels._config import show_config as show_config
+    from poolreg.likelihood._glm import glm as glm
+    from poolreg.likelihood._links import Link as Link
+    from poolreg.simulation import protocols as protocols
+    from poolreg.simulation._simulate import simulate as simulate
+
+_HOMES = {
+    "Assay": "data._assay",
+    "DataError": "_errors",
+    "FitWarning": "_errors",
+    "Link": "likelihood._links",
+    "PooledData": "data._pooled",
+    "get_include": "kernels._config",
+    "glm": "likelihood._glm",
+    "kernels": "kernels",
+    "protocols": "simulation.protocols",
+    "show_config": "kernels._config",
+    "simulate": "simulation._simulate",
+}
+__all__ = list(_HOMES)
+__version__: str
+
+
+def _load(name: str) -> object:
+    if name == "__version__":
+        return _import_module("importlib.metadata").version("poolreg")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'poolreg' has no attribute {name!r}")
+    module = _import_module(f"poolreg.{_HOMES[name]}")
+    globals()[name] = module if module.__name__.endswith(f".{name}") else getattr(module, name)
+    return globals()[name]
+
+
+if not _TYPE_CHECKING:  # a type checker should still see a mistyped name
+    __getattr__ = _load
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

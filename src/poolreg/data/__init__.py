@@ -1,0 +1,1 @@
+"""What was recorded: tables, assays, tests and formulas."""

@@ -1,0 +1,111 @@
+"""How often a test is right."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from poolreg._errors import DataError, quote
+from poolreg._typing import Bools, Floats, Ints
+
+Rate: TypeAlias = float | Literal["estimate"]
+
+
+@dataclass(frozen=True)
+class Assay:
+    """A test whose accuracy does not depend on the size of the pool.
+
+    Parameters
+    ----------
+    sensitivity, specificity : float, "estimate" or a list of these
+        The probability of a positive result when the pool holds a positive specimen, and of a
+        negative result when it holds none. "estimate" makes it a parameter of the fit, which needs
+        retests. A list has one entry for each of several infections.
+
+    Examples
+    --------
+    >>> pr.Assay(0.95, "estimate")
+    Assay(sensitivity=0.95, specificity='estimate')
+    """
+
+    sensitivity: Rate | Sequence[Rate] = 1.0
+    specificity: Rate | Sequence[Rate] = 1.0
+
+    def __post_init__(self) -> None:
+        lengths = set()
+        for name in "sensitivity", "specificity":
+            value = getattr(self, name)
+            if np.ndim(value) == 1 and len(value):
+                value = tuple(_rate(name, entry) for entry in value)
+                lengths.add(len(value))
+            else:
+                value = _rate(name, value)
+            object.__setattr__(self, name, value)
+        if (self.accuracy(max(lengths, default=1)).sum(axis=1) <= 1).any():
+            raise DataError(
+                f"{self} is no better than chance: sensitivity + specificity must exceed 1. "
+                "Check that neither is given as an error rate."
+            )
+
+    def accuracy(self, infections: int = 1) -> Floats:
+        """A row of (specificity, sensitivity) for each infection; NaN is to be estimated."""
+        table = np.empty((infections, 2))
+        for truth, value in enumerate([self.specificity, self.sensitivity]):
+            entries = value if isinstance(value, tuple) else (value,) * infections
+            if len(entries) != infections:
+                raise DataError(
+                    f"{self} lists {len(entries)} values where there are {infections} "
+                    "infection(s). Give one value for all, or one for each."
+                )
+            table[:, truth] = [np.nan if entry == "estimate" else entry for entry in entries]
+        return table
+
+    def draw(self, pool_size: Ints, n_positive: Ints, rng: np.random.Generator) -> Bools:
+        """Simulated results; `n_positive` has a row per test and a column per infection."""
+        specificity, sensitivity = self.accuracy(n_positive.shape[1]).T
+        if np.isnan(specificity + sensitivity).any():
+            raise DataError(f"A simulation needs numbers for the accuracy, not {self}.")
+        chance = np.where(n_positive > 0, sensitivity, 1 - specificity)
+        return np.asarray(rng.random(chance.shape) < chance)
+
+
+def _rate(name: str, value: object) -> Rate:
+    if isinstance(value, str) and value == "estimate":
+        return "estimate"
+    if isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) <= 1:
+        return float(value)
+    raise DataError(
+        f'{name} must be a number above 0 and at most 1 (0.95 for 95%), or "estimate", '
+        f"not {quote(value)}."
+    )
+
+
+class DilutionAssay(ABC):
+    """A test for one infection whose accuracy depends on what share of the pool is positive."""
+
+    @abstractmethod
+    def positive_probabilities(self, pool_size: int) -> Floats:
+        """P(positive result) for 0, 1, ... pool_size positive specimens."""
+
+    @abstractmethod
+    def draw(self, pool_size: Ints, n_positive: Ints, rng: np.random.Generator) -> Bools:
+        """As `Assay.draw`."""
+
+    @abstractmethod
+    def resample(self, rng: np.random.Generator) -> "DilutionAssay":
+        """The assay as a bootstrap sample of its training data would have described it."""
+
+
+AnyAssay: TypeAlias = Assay | DilutionAssay
+PERFECT = Assay()
+
+
+def check_assay(assay: object, argument: str) -> AnyAssay:
+    if not isinstance(assay, Assay | DilutionAssay):
+        raise DataError(
+            f"{argument} must be an assay such as pr.Assay(0.95, 0.99), not {quote(assay)}."
+        )
+    return assay

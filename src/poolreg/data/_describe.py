@@ -1,0 +1,58 @@
+"""What was understood of a data set, in words."""
+
+import numpy as np
+
+from poolreg._typing import Ints
+from poolreg.data._evidence import Evidence
+from poolreg.data._records import Records
+from poolreg.data._table import blank
+
+
+def describe_sizes(sizes: Ints) -> str:
+    low, high = sizes.min(), sizes.max()
+    return f"{low:,}" if low == high else f"{low:,} to {high:,}"
+
+
+def describe_protocol(evidence: Evidence) -> str:
+    tests = evidence.tests
+    pooled = tests.size > 1
+    if not pooled.any():
+        repeats = ", with repeats" * int(tests.depth.max() > 1)
+        return f"individual testing{repeats}" if len(tests) else "no tests"
+    pools = f"pools of {describe_sizes(tests.size[pooled])}"
+    in_pool = pooled[tests.test]
+    n_pools = np.bincount(tests.member[in_pool], minlength=tests.n_units)
+    retests = ", with individual retests" * bool(n_pools[tests.member[~in_pool]].any())
+    width = evidence.plan.width // tests.result.shape[1]
+    if width > 1:
+        kind = "nested" if _nested(evidence) else "arrays or other overlapping"
+        return f"{kind} {pools} (width {width}){retests}"
+    if n_pools.max() > 1:
+        return f"{pools}, with confirmatory tests{retests}"
+    return f"Dorfman, {pools}{retests}" if retests else f"master {pools}"
+
+
+def _nested(evidence: Evidence) -> bool:
+    """Whether all members of each test have the same next larger test."""
+    tests = evidence.tests
+    order = np.lexsort((tests.test, -tests.size[tests.test], tests.member))
+    test, member = tests.test[order], tests.member[order]
+    parent = np.where(np.diff(member, prepend=-1) == 0, np.roll(test, 1), -1)
+    of_test = np.empty(len(tests), np.int64)
+    of_test[test] = parent
+    return bool((of_test[test] == parent).all())
+
+
+def describe_missing(records: Records) -> str:
+    parts = []
+    roster = records.roster
+    if roster and roster.specimen is not None:
+        parts.append((int((~roster.specimen).sum()), "specimens"))
+    elif roster and roster.n_specimens is not None:
+        lacking = int((roster.pools.sizes() - roster.n_specimens).sum())
+        parts.append((lacking, "specimens (known by pool only)"))
+    parts.append((int((records.tests.depth == 0).sum()), "rows in no test"))
+    for name, column in records.table.frame.items():
+        if name not in records.bookkeeping:
+            parts.append((int(blank(column).sum()), f"values of {name!r}"))
+    return ", ".join(f"{count:,} {what}" for count, what in parts if count) or "nothing"

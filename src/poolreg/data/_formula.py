@@ -1,0 +1,311 @@
+"""Formulas: from text and a table to columns, and the same columns again on new data."""
+
+import ast
+import copy
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from importlib import import_module
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from poolreg._errors import DataError, caller, listing, quote, suggest
+from poolreg._typing import Floats
+from poolreg.data._covariates import clean_covariate
+from poolreg.data._table import Table
+
+INTERCEPT = "Intercept"
+
+
+class Terms(NamedTuple):
+    """A formula's linear part, evaluated on a table. Columns may be views of the table."""
+
+    names: list[str]
+    columns: list[Floats | None]  # None is the intercept's column of ones
+    offset: Floats | None
+    n_rows: int
+
+    def matrix(self) -> Floats:
+        matrix = np.empty((self.n_rows, len(self.columns)), order="F")
+        for k, column in enumerate(self.columns):
+            matrix[:, k] = 1 if column is None else column
+        return matrix
+
+
+class _Module(NamedTuple):
+    """Stands in for a module, which would not pickle."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. Once `fit` to a table, it keeps that table's levels, knots and centres."""
+
+    text: str
+    terms: tuple[Term, ...]  # the linear ones
+    offsets: tuple[str, ...]
+    smooths: tuple[str, ...]  # whole calls: "s(age, knots='all')"
+    variables: tuple[str, ...]  # the columns that it reads
+    context: dict[str, Any]  # the caller's own names that it uses
+    fitted: bool = False
+    spec: formulaic.ModelSpec | None = None  # None if the terms are plain numeric columns
+    state: dict[str, Any] = field(default_factory=dict)  # of transforms outside the linear terms
+    numeric: frozenset[str] = frozenset()  # variables that held numbers when fitted
+
+    @classmethod
+    def parse(cls, text: "str | Formula", table: Table, responses: Collection[str]) -> "Formula":
+        """A Formula passes through, so that refits keep its encoding."""
+        if isinstance(text, Formula):
+            return text
+        if not isinstance(text, str):
+            raise DataError(f'A formula is text such as "~ age + sex", not {quote(text)}.')
+        left, right = _parse(text)
+        if left and not set(left) <= set(responses):
+            raise DataError(
+                f"The left side of the formula names {listing(left)}, but the result is "
+                f"{listing(list(responses))}. The data knows its response: start with '~'."
+            )
+        special: dict[str, list[str]] = {"offset": [], "s": []}
+        terms = []
+        for term in right:
+            calls = [call for factor in term.factors if (call := _call_name(factor)) in special]
+            if not calls:
+                terms.append(term)
+            elif len(term.factors) == 1:
+                special[calls[0]].append(term.factors[0].expr)
+            else:
+                raise DataError(f"{calls[0]}() cannot be part of an interaction, as in '{term}'.")
+        variables, context = _resolve_names(right, table)
+        offsets, smooths = tuple(special["offset"]), tuple(special["s"])
+        return cls(text, tuple(terms), offsets, smooths, variables, context)
+
+    @property
+    def has_intercept(self) -> bool:
+        return any(str(term) == "1" for term in self.terms)
+
+    def fit(self, table: Table, advice: str) -> "tuple[Formula, Terms]":
+        """Learn the encoding. `advice` ends the message about a missing covariate."""
+        if self.fitted:
+            return self, self.encode(table, advice)
+        frame = self.covariates(table, advice)
+        numeric = frozenset(name for name in self.variables if frame[name].dtype.kind in "biuf")
+        formula = replace(self, fitted=True, numeric=numeric, state={})
+        matrix = None
+        if not all(_is_plain(term, numeric) for term in self.terms):
+            spec = formulaic.ModelSpec(
+                formulaic.SimpleFormula(self.terms), na_action="ignore", output="numpy"
+            )
+            matrix = self._materialise(spec, frame)
+            formula = replace(formula, spec=matrix.model_spec)
+        terms = formula._collect(table, frame, matrix)
+        if len(set(terms.names)) < len(terms.names):
+            raise DataError(f"Two terms of {self.text!r} have the same name. Rename a column.")
+        return formula, terms
+
+    def encode(self, table: Table, advice: str = "Fill it in, or leave the row out.") -> Terms:
+        """The fitted encoding, on any table."""
+        frame = self.covariates(table, advice)
+        if self.spec is None:
+            return self._collect(table, frame, None)
+        self._check_levels(self.spec, table, frame)
+        return self._collect(table, frame, self._materialise(self.spec, frame))
+
+    def covariates(self, table: Table, advice: str) -> pd.DataFrame:
+        """The columns that the formula reads, checked."""
+        looked_up = {factor.expr for term in self.terms for factor in term.factors}
+        columns = {
+            name: clean_covariate(
+                table, name, advice, fitted=self.fitted, numeric=name in self.numeric,
+                bare=name in looked_up,
+            )
+            for name in self.variables
+        }  # fmt: skip
+        return pd.DataFrame(columns, index=table.frame.index, copy=False)
+
+    def evaluate(self, expression: str, table: Table, frame: pd.DataFrame) -> Floats:
+        """A numeric expression, such as an offset, on the frame from `covariates`."""
+        values = np.asarray(self._evaluate(expression, frame, self.state))
+        if values.dtype.kind not in "biuf" or values.shape not in ((), (len(frame),)):
+            raise DataError(f"{expression} must give one number for each row.")
+        return _finite(np.broadcast_to(values, len(frame)).astype(float), expression, table)
+
+    def term_columns(self) -> dict[str, list[int]]:
+        """Where each linear term's columns are."""
+        if self.spec is None:
+            return {_plain_name(term): [k] for k, term in enumerate(self.terms)}
+        return {_plain_name(term): columns for term, columns in self.spec.term_indices.items()}
+
+    def _collect(self, table: Table, frame: pd.DataFrame, matrix: Any) -> Terms:
+        if matrix is None:
+            names = [_plain_name(term) for term in self.terms]
+            columns = [
+                None if str(term) == "1" else frame[name].to_numpy(np.float64)
+                for term, name in zip(self.terms, names, strict=True)
+            ]
+        else:
+            names = list(matrix.model_spec.column_names)
+            values = np.asarray(matrix, np.float64).T
+            columns = [_finite(v, name, table) for v, name in zip(values, names, strict=True)]
+            if self.has_intercept:
+                columns[0] = None
+        offsets = [self.evaluate(offset, table, frame) for offset in self.offsets]
+        return Terms(names, columns, np.sum(offsets, axis=0) if offsets else None, len(frame))
+
+    def _names(self) -> dict[str, Any]:
+        return {"offset": _unchanged} | {
+            name: import_module(value.name) if isinstance(value, _Module) else value
+            for name, value in self.context.items()
+        }
+
+    def _materialise(self, spec: formulaic.ModelSpec, frame: pd.DataFrame) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                return spec.get_model_matrix(frame, context=self._names())
+        except (FormulaicError, TypeError, ValueError) as error:
+            raise DataError(f"Cannot evaluate {self.text!r}: {error}") from error
+
+    def _evaluate(self, expression: str, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
+        names = TRANSFORMS | self._names() | {name: frame[name] for name in self.variables}
+        try:
+            with np.errstate(all="ignore"):
+                return stateful_eval(expression, names, {}, state, None)
+        except Exception as error:  # the expression is the user's own code
+            raise DataError(f"Cannot evaluate {expression}: {error}") from error
+
+    def _check_levels(self, spec: formulaic.ModelSpec, table: Table, frame: pd.DataFrame) -> None:
+        """formulaic would code a level it has not seen as the reference level."""
+        for expression, (_, state) in spec.encoder_state.items():
+            if "categories" not in state:
+                continue
+            if expression in frame:
+                values = frame[expression]
+            else:
+                found = self._evaluate(expression, frame, copy.deepcopy(spec.transform_state))
+                values = pd.Series(np.asarray(found))
+            unseen = ~values.isin(state["categories"]).to_numpy()
+            if unseen.any():
+                raise DataError(
+                    f"{expression} has the level {quote(values[unseen].iloc[0])} in "
+                    f"{table.where(unseen)}, which the fit did not have. Its levels are "
+                    f"{listing(list(state['categories']), most=12)}."
+                )
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str) -> tuple[tuple[str, ...], tuple[Term, ...]]:
+    """Names on the left, and terms on the right."""
+    try:
+        parsed: Any = formulaic.Formula(text)
+    except (FormulaicError, SyntaxError, ValueError) as error:
+        reason = str(error).splitlines()[0]
+        raise DataError(
+            f"Cannot read the formula {text!r}: {reason} Put unusual column names in `backticks`."
+        ) from None
+    left, right = getattr(parsed, "lhs", formulaic.SimpleFormula()), getattr(parsed, "rhs", parsed)
+    if not all(isinstance(side, formulaic.SimpleFormula) for side in (left, right)):
+        raise DataError(f"The formula {text!r} has several parts; join its terms with '+'.")
+    return tuple(_plain_name(term) for term in left), tuple(right)
+
+
+def _call_name(factor: Factor) -> str:
+    is_code = factor.eval_method is Factor.EvalMethod.PYTHON
+    return factor.expr.partition("(")[0] if is_code else ""
+
+
+def _plain_name(term: Term) -> str:
+    return INTERCEPT if str(term) == "1" else ":".join(factor.expr for factor in term.factors)
+
+
+def _is_plain(term: Term, numeric: frozenset[str]) -> bool:
+    """Plain terms are read straight from the table, which spares a copy of the design matrix."""
+    factor = term.factors[0]
+    looked_up = factor.eval_method is Factor.EvalMethod.LOOKUP and factor.expr in numeric
+    return len(term.factors) == 1 and (looked_up or str(term) == "1")
+
+
+def _unchanged(values: Any) -> Any:
+    return values
+
+
+def _finite(values: Floats, name: str, table: Table) -> Floats:
+    bad = ~np.isfinite(values)
+    if bad.any():
+        raise DataError(
+            f"{name} is {values[bad][0]} in {table.where(bad)}. Correct those rows, or use a "
+            "transformation that is finite for them."
+        )
+    return values
+
+
+def parse_code(expression: str) -> tuple[ast.expr, dict[str, str]]:
+    """The syntax tree of a factor, and the column behind each stand-in for a `quoted` name."""
+    quoted: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        if match[1] is None:  # a string literal
+            return match[0]
+        quoted[name := f"_quoted_{len(quoted)}_"] = match[1]
+        return name
+
+    code = re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", stand_in, expression)
+    return ast.parse(code.strip(), mode="eval").body, quoted
+
+
+def _names_in(factor: Factor) -> tuple[list[str], list[str]]:
+    """Names that a factor uses as values, and as functions."""
+    if factor.eval_method is not Factor.EvalMethod.PYTHON:
+        return [factor.expr] * (factor.eval_method is Factor.EvalMethod.LOOKUP), []
+    tree, quoted = parse_code(factor.expr)
+    nodes = list(ast.walk(tree))
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    called = [call.func for call in calls if isinstance(call.func, ast.Name)]
+    names = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
+    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    local |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    values = [quoted.get(node.id, node.id) for node in names if node.id not in local]
+    values += [  # patsy's way to quote a name
+        str(call.args[0].value)
+        for call in calls
+        if ast.unparse(call.func) == "Q" and call.args and isinstance(call.args[0], ast.Constant)
+    ]
+    return values, [node.id for node in called]
+
+
+def _resolve_names(terms: tuple[Term, ...], table: Table) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """Columns come first, then poolreg's and formulaic's functions, then the caller's names."""
+    frame = caller()[0]
+    scope: Mapping[str, Any] = frame.f_globals | dict(frame.f_locals)
+    variables: dict[str, None] = {}
+    context = {}
+    for factor in (factor for term in terms for factor in term.factors):
+        values, functions = _names_in(factor)
+        is_code = factor.eval_method is Factor.EvalMethod.PYTHON
+        for name in values + functions:
+            if name in values and name in table.frame.columns:
+                variables[name] = None
+            elif is_code and (name in TRANSFORMS or name in {"offset", "s"} & set(functions)):
+                pass
+            elif is_code and name in scope and np.shape(_sized(scope[name]))[:1] != (len(table),):
+                value = scope[name]
+                context[name] = _Module(value.__name__) if isinstance(value, ModuleType) else value
+            elif not (is_code and name in frame.f_builtins):
+                raise DataError(
+                    f"The formula uses {quote(name)}, which is not a column"
+                    f"{' or a known function' * (name in functions)}. {suggest(name, table.frame)}"
+                )
+    return tuple(variables), context
+
+
+def _sized(value: object) -> Any:
+    """An array with a value per row would not follow rows into predictions or resamples."""
+    return value if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) else 0

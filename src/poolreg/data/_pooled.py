@@ -1,0 +1,283 @@
+"""PooledData, and its constructors."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from poolreg._errors import DataError, listing
+from poolreg.data._assay import PERFECT, AnyAssay
+from poolreg.data._by_individual import read_arrays, read_individuals
+from poolreg.data._by_test import read_gt_matrix, read_pools, read_tests
+from poolreg.data._describe import describe_missing, describe_protocol
+from poolreg.data._evidence import Evidence
+from poolreg.data._records import Records
+from poolreg.data._table import Columns, Frame, Table
+
+
+class PooledData:
+    """Individuals, the tests they were in, and the assays used. Build it with a ``from_`` method.
+
+    It is immutable and keeps its own copy of the input. Frames may be pandas, Polars or Arrow;
+    their index is ignored. Results may be 0/1, booleans or words such as "positive", and blank
+    means not tested.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        A copy of the rows that hold the covariates.
+    n_individuals, n_tests, n_positive : int
+        Individuals, tests that have a result, and tests that were positive for any infection.
+    protocol : str
+        How the tests overlap, in words.
+    """
+
+    _records: Records
+    _evidence: Evidence
+
+    def __init__(self, records: Records) -> None:
+        if not isinstance(records, Records):
+            raise DataError("Build PooledData with a method such as PooledData.from_individuals.")
+        vars(self).update(_records=records, _evidence=Evidence(records))
+
+    @classmethod
+    def from_individuals(
+        cls,
+        frame: Frame,
+        *,
+        pool: Columns | None,
+        result: Columns,
+        retest: Columns | None = None,
+        specimen: str | None = None,
+        n_specimens: str | None = None,
+        assay: AnyAssay = PERFECT,
+        retest_assay: AnyAssay | None = None,
+    ) -> "PooledData":
+        """One row per individual, in any order.
+
+        Parameters
+        ----------
+        frame : data frame
+        pool : str, list of str or None
+            The column or columns that identify a pool. None means individual testing.
+        result : str or list of str
+            The pool's result, on all its rows or on one. A list is for several infections.
+        retest : str or list of str, optional
+            The individual's own result, blank where there was none.
+        specimen : str, optional
+            Whether this person's specimen was in the pool.
+        n_specimens : str, optional
+            How many specimens the pool held, if it is not known whose.
+        assay, retest_assay : Assay or BiomarkerAssay
+            Retests share `assay`, and any estimate of it, unless given their own.
+
+        Examples
+        --------
+        >>> frame = pd.DataFrame({"age": [23, 41, 35, 19], "pool": ["a", "a", "b", "b"],
+        ...                       "result": ["pos", "pos", "neg", None]})
+        >>> pr.PooledData.from_individuals(frame, pool="pool", result="result").protocol
+        'master pools of 2'
+        """
+        table = Table.read(frame)
+        return cls(
+            read_individuals(
+                table, pool, result, retest, specimen, n_specimens, assay, retest_assay
+            )
+        )
+
+    @classmethod
+    def from_pools(
+        cls,
+        frame: Frame,
+        *,
+        size: str,
+        result: str,
+        n_pools: str | None = None,
+        assay: AnyAssay = PERFECT,
+    ) -> "PooledData":
+        """One row per pool whose members share their covariates, as mosquitoes from one trap do.
+
+        Parameters
+        ----------
+        frame : data frame
+        size : str
+            The number of specimens in the pool.
+        result : str
+            The pool's result or, with `n_pools`, the number of positive pools.
+        n_pools : str, optional
+            The number of pools that the row stands for.
+        assay : Assay or BiomarkerAssay
+
+        Examples
+        --------
+        >>> frame = pd.DataFrame({"size": [50, 10], "pools": [20, 5], "positive": [3, 0]})
+        >>> pr.PooledData.from_pools(frame, size="size", result="positive",
+        ...                          n_pools="pools").n_individuals
+        1050
+        """
+        return cls(read_pools(Table.read(frame), size, result, n_pools, assay))
+
+    @classmethod
+    def from_tests(
+        cls,
+        individuals: Frame,
+        tests: Frame,
+        *,
+        id: str = "id",
+        test: Columns = "test",
+        result: Columns = "result",
+        assay: AnyAssay | Mapping[Any, AnyAssay] = PERFECT,
+        assay_column: str | None = None,
+    ) -> "PooledData":
+        """Any protocol: a table of individuals, and a table that lists each test's members.
+
+        Parameters
+        ----------
+        individuals : data frame
+            One row per individual, with `id` and the covariates.
+        tests : data frame
+            One row per test and member, with `test`, `id` and `result`.
+        id : str
+        test : str or list of str
+        result : str or list of str
+            On all of a test's rows or on one. A list is for several infections.
+        assay : Assay, BiomarkerAssay, or a dict of them by label
+        assay_column : str, optional
+            The column of `tests` that holds the labels.
+
+        Examples
+        --------
+        >>> people = pd.DataFrame({"id": [1, 2], "age": [23, 41]})
+        >>> tests = pd.DataFrame({"test": [1, 1, 2], "id": [1, 2, 2], "result": [1, 1, 0]})
+        >>> pr.PooledData.from_tests(people, tests).protocol
+        'Dorfman, pools of 2, with individual retests'
+        """
+        people, listed = Table.read(individuals, "individuals"), Table.read(tests, "tests")
+        return cls(read_tests(people, listed, id, test, result, assay, assay_column))
+
+    @classmethod
+    def from_arrays(
+        cls,
+        frame: Frame,
+        *,
+        array: Columns,
+        row: str,
+        column: str,
+        row_result: Columns,
+        column_result: Columns,
+        retest: Columns | None = None,
+        assay: AnyAssay = PERFECT,
+        retest_assay: AnyAssay | None = None,
+    ) -> "PooledData":
+        """One row per individual, placed in a grid whose rows and columns were pooled.
+
+        Parameters
+        ----------
+        frame : data frame
+        array, row, column : str
+            Where the individual stood. Cells may be empty, and `array` may be a list of columns.
+        row_result, column_result : str
+            The results of the individual's row and column.
+        retest, assay, retest_assay
+            As in `from_individuals`.
+
+        Examples
+        --------
+        >>> frame = pd.DataFrame({"plate": 1, "r": list("AABB"), "c": [1, 2, 1, 2],
+        ...                       "by_row": [1, 1, 0, 0], "by_column": [0, 1, 0, 1]})
+        >>> pr.PooledData.from_arrays(frame, array="plate", row="r", column="c",
+        ...                           row_result="by_row", column_result="by_column").n_tests
+        4
+        """
+        table = Table.read(frame)
+        return cls(
+            read_arrays(
+                table, array, row, column, row_result, column_result, retest, assay, retest_assay
+            )
+        )
+
+    @classmethod
+    def from_gt_matrix(cls, matrix: Frame, individuals: Frame) -> "PooledData":
+        """The layout of R's groupTesting package.
+
+        Parameters
+        ----------
+        matrix : array or data frame
+            One row per test: result, size, sensitivity, specificity, assay, and then the members,
+            counted from 1 and padded with negative numbers. A blank accuracy is estimated.
+        individuals : data frame
+            The covariates, in the order that the members' numbers refer to.
+
+        Examples
+        --------
+        >>> matrix = [[1, 2, 0.95, 0.99, 1, 1, 2], [1, 1, 0.98, 0.99, 2, 2, -9]]
+        >>> pr.PooledData.from_gt_matrix(matrix, pd.DataFrame({"age": [23, 41]})).n_tests
+        2
+        """
+        return cls(read_gt_matrix(matrix, Table.read(individuals, "individuals")))
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return self._records.table.frame.copy()
+
+    @property
+    def n_individuals(self) -> int:
+        return self._count_individuals(np.True_)
+
+    @property
+    def n_tests(self) -> int:
+        return int(self._records.tests.frequency.sum())
+
+    @property
+    def n_positive(self) -> int:
+        tests = self._records.tests
+        return int(tests.frequency[(tests.result == 1).any(axis=1)].sum())
+
+    @cached_property
+    def protocol(self) -> str:
+        return describe_protocol(self._evidence)
+
+    def _count_individuals(self, among: Any) -> int:
+        """Individuals in the units that `among` marks."""
+        tests = self._records.tests
+        if tests.alike:
+            return int((tests.alike.multiplicity * tests.alike.frequency * among).sum())
+        return int(np.broadcast_to(among, tests.n_units).sum())
+
+    def _facts(self) -> dict[str, str]:
+        tests = self._records.tests
+        assays = [f"{label}: " * (len(tests.assays) > 1) + repr(assay)
+                  for label, assay in list(tests.assays.items())[:4]]  # fmt: skip
+        facts = {
+            "individuals": f"{self.n_individuals:,}",
+            "tests": f"{self.n_tests:,}, of which {self.n_positive:,} positive",
+            "protocol": self.protocol,
+            "assay": "; ".join(assays) + "; ..." * (len(tests.assays) > 4),
+        }
+        if len(self._records.infections) > 1:
+            facts["infections"] = listing(self._records.infections)
+        return facts
+
+    def __repr__(self) -> str:
+        facts = self._facts() | {"missing": describe_missing(self._records)}
+        return "PooledData" + "".join(f"\n  {name + ':':<13}{text}" for name, text in facts.items())
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("PooledData is immutable. Build a new one from a changed frame.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __reduce__(self) -> tuple[type, tuple[Records]]:
+        return PooledData, (self._records,)
+
+
+def check_data(data: object) -> PooledData:
+    if not isinstance(data, PooledData):
+        raise DataError(
+            f"data must be a PooledData, not a {type(data).__name__}. Say how it was pooled first, "
+            "with pr.PooledData.from_individuals or another of its constructors."
+        )
+    return data

@@ -1,0 +1,142 @@
+"""The one form that every layout of laboratory records is brought into."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from poolreg._typing import Bools, Floats, Ints, Results
+from poolreg.data._assay import AnyAssay
+from poolreg.data._table import Groups, Table
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Tests that came from one place in the records."""
+
+    group: Ints  # these two list who was in which test
+    member: Ints
+    result: Results  # (group, infection); a group with no result was not tested
+    assay: int | Ints
+    noun: str
+    name: Callable[[int], str]  # of a group, for messages; it must pickle
+
+    @classmethod
+    def of_groups(
+        cls, groups: Groups, result: Results, assay: int, noun: str, present: Bools | None = None
+    ) -> "Stage":
+        member = np.flatnonzero((groups.codes >= 0) & (True if present is None else present))
+        return cls(groups.codes[member], member, result, assay, noun, groups.name)
+
+    @classmethod
+    def of_rows(cls, table: Table, result: Results, assay: int, noun: str) -> "Stage":
+        rows = np.arange(len(table))
+        return cls(rows, rows, result, assay, noun, table.where)
+
+
+class Alike(NamedTuple):
+    """For records of pools: what each unit, a pool of alike individuals, stands for."""
+
+    row: Ints
+    multiplicity: Floats  # individuals in the pool
+    frequency: Floats  # pools like it
+
+
+@dataclass(frozen=True)
+class Tests:
+    """Every test that has a result. Members are units: rows of the table, unless `alike`."""
+
+    n_units: int
+    test: Ints  # these two list who was in which test
+    member: Ints
+    result: Results  # (test, infection)
+    assay: Ints  # by test, into `assays`
+    assays: dict[str, AnyAssay]
+    origins: Sequence[tuple[str, Callable[[int], str], Ints]] = ()  # noun, name, groups
+    alike: Alike | None = None
+
+    @classmethod
+    def collect(
+        cls,
+        n_units: int,
+        stages: Sequence[Stage],
+        assays: dict[str, AnyAssay],
+        alike: Alike | None = None,
+    ) -> "Tests":
+        parts, origins, before = [], [], 0
+        for stage in stages:
+            done = stage.result.max(axis=1) >= 0
+            listed = done[stage.group]
+            test = (np.cumsum(done) + (before - 1))[stage.group[listed]]
+            assay = np.broadcast_to(stage.assay, done.shape)[done]
+            parts.append((test, stage.member[listed], stage.result[done], assay))
+            origins.append((stage.noun, stage.name, np.flatnonzero(done)))
+            before += len(assay)
+        test, member, result, assay = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return cls(n_units, test, member, result, assay, assays, origins, alike)
+
+    def __len__(self) -> int:
+        return len(self.result)
+
+    @cached_property
+    def a_member(self) -> Ints:
+        """One unit of each test."""
+        member = np.empty(len(self), np.int64)
+        member[self.test] = self.member
+        return member
+
+    @cached_property
+    def size(self) -> Ints:
+        """Specimens in each test."""
+        if self.alike:
+            return self.alike.multiplicity[self.a_member].astype(np.int64)
+        return np.bincount(self.test, minlength=len(self))
+
+    @cached_property
+    def frequency(self) -> Floats:
+        """How many tests each one stands for."""
+        return self.alike.frequency[self.a_member] if self.alike else np.ones(len(self))
+
+    @cached_property
+    def depth(self) -> Ints:
+        """How many tests each unit was in."""
+        return np.bincount(self.member, minlength=self.n_units)
+
+    def name(self, test: int) -> str:
+        """For a message: "pool 12", say."""
+        for noun, name, groups in self.origins:
+            if test < len(groups):
+                return f"{noun} {name(int(groups[test]))}"
+            test -= len(groups)
+        return "a test"
+
+
+@dataclass(frozen=True)
+class Roster:
+    """Who was meant to be in which pool, for records with one pool per individual."""
+
+    pools: Groups
+    result: Results  # (pool, infection)
+    specimen: Bools | None = None  # by row
+    n_specimens: Ints | None = None  # by pool
+
+    @property
+    def hides_members(self) -> bool:
+        """Whether some tested pool lacks specimens, and only their number is known."""
+        if self.n_specimens is None or self.specimen is not None:
+            return False
+        short = self.n_specimens < self.pools.sizes()
+        return bool((short & (self.result >= 0).any(axis=1)).any())
+
+
+@dataclass(frozen=True)
+class Records:
+    """What a constructor of PooledData understood."""
+
+    table: Table
+    tests: Tests
+    infections: tuple[str, ...]  # the result columns
+    roster: Roster | None = None
+    bookkeeping: tuple[str, ...] = ()  # columns of the table that are not covariates

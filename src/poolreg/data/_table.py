@@ -1,0 +1,247 @@
+"""A user's table, and the reading of its columns as results, counts and identifiers."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from poolreg._errors import DataError, name_rows, quote, suggest
+from poolreg._typing import Bools, Floats, Ints, Results
+
+Frame: TypeAlias = Any  # pandas, Polars or Arrow, or a mapping of columns
+Columns: TypeAlias = str | Sequence[str]
+
+_POSITIVE = ("1", "1.0", "positive", "pos", "+", "yes", "true", "detected", "reactive")
+_NEGATIVE = ("0", "0.0", "negative", "neg", "-", "no", "false", "not detected", "non-reactive")
+_WORDS = (
+    dict.fromkeys(_POSITIVE, 1)
+    | dict.fromkeys([*_NEGATIVE, "nonreactive", "non reactive"], 0)
+    | {"": -1}
+)
+
+
+def to_pandas(frame: Frame, argument: str = "frame") -> pd.DataFrame:
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    if isinstance(frame, dict):
+        scalars = all(np.ndim(value) == 0 for value in frame.values())
+        return pd.DataFrame([frame] if scalars else frame)
+    import narwhals
+
+    wrapped = narwhals.from_native(frame, eager_only=True, pass_through=True)
+    if not isinstance(wrapped, narwhals.DataFrame):
+        raise DataError(
+            f"{argument} must be a pandas, Polars or Arrow data frame, not {type(frame).__name__}."
+        )
+    try:
+        return wrapped.to_pandas()
+    except ImportError:  # Polars converts through pyarrow, which need not be installed
+        return pd.DataFrame(wrapped.to_dict(as_series=False))
+
+
+def as_list(columns: Columns) -> list[str]:
+    return [columns] if np.ndim(columns) == 0 else list(columns)  # type: ignore[list-item]
+
+
+def blank(column: "pd.Series[Any]") -> Bools:
+    """Missing values, and text that is only spaces."""
+    if column.dtype.kind != "O":
+        return column.isna().to_numpy()
+    codes, values = pd.factorize(column)
+    try:
+        spaces = np.asarray(pd.Index(np.asarray(values, object)).str.strip() == "")
+    except AttributeError:  # no text among them
+        spaces = np.zeros(len(values), bool)
+    return np.asarray(np.append(spaces, True)[codes])
+
+
+@dataclass(frozen=True)
+class Table:
+    """A frame with a plain index, and where its rows stood in the user's."""
+
+    frame: pd.DataFrame
+    source_rows: Ints | None = None
+
+    @classmethod
+    def wrap(cls, frame: Frame, argument: str = "frame") -> "Table":
+        """Every row, without a copy."""
+        frame = to_pandas(frame, argument)
+        if frame.columns.has_duplicates:
+            name = frame.columns[frame.columns.duplicated()][0]
+            raise DataError(f"{argument} has two columns named {quote(name)}. Rename one.")
+        plain = frame.copy(deep=False)
+        plain.index = pd.RangeIndex(len(plain))
+        return cls(plain)
+
+    @classmethod
+    def read(cls, frame: Frame, argument: str = "frame") -> "Table":
+        """A private copy, less the rows that are wholly empty."""
+        frame = cls.wrap(frame, argument).frame
+        empty = np.arange(len(frame) if len(frame.columns) else 0)
+        for name in sorted(frame.columns, key=lambda name: frame[name].dtype.kind == "O"):
+            if len(empty):
+                column = frame[name]
+                empty = empty[blank(column if len(empty) == len(frame) else column.iloc[empty])]
+        if len(empty) == len(frame):
+            raise DataError(f"{argument} has no rows.")
+        if not len(empty):
+            return cls(frame.copy())
+        kept = np.delete(np.arange(len(frame)), empty)
+        return cls(frame.take(kept).reset_index(drop=True).infer_objects(), kept)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def take(self, rows: Ints) -> "Table":
+        source = rows if self.source_rows is None else self.source_rows[rows]
+        return Table(self.frame.take(rows).reset_index(drop=True), source)
+
+    def where(self, rows: Bools | Ints | int) -> str:
+        """Rows, for a message."""
+        chosen = np.atleast_1d(rows)
+        chosen = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        return name_rows(chosen if self.source_rows is None else self.source_rows[chosen])
+
+    def column(self, name: Hashable) -> "pd.Series[Any]":
+        if not isinstance(name, Hashable):
+            raise DataError(f"Give the name of one column, not a {type(name).__name__}.")
+        if name not in self.frame.columns:
+            raise DataError(f"There is no column {quote(name)}. {suggest(name, self.frame)}")
+        return self.frame[name]
+
+    def refuse(self, name: str, bad: Bools, advice: str) -> None:
+        """Raise if any row is `bad`, quoting the first value."""
+        if bad.any():
+            first = self.column(name)[bad].iloc[:1]
+            found = "is blank" if blank(first)[0] else f"has {quote(first.iloc[0])}"
+            others = f", one of {bad.sum():,} such rows" if bad.sum() > 1 else ""
+            raise DataError(
+                f"Column {quote(name)} {found} in {self.where(int(bad.argmax()))}{others}. {advice}"
+            )
+
+    def flags(self, name: str) -> Results:
+        """A yes-or-no column as 1, 0, and -1 for blank."""
+        codes, values = pd.factorize(self.column(name))
+        # With this many distinct values the column is wrong, and the first few will show it.
+        words = [" ".join(str(value).casefold().split()) for value in values[:1000]]
+        meaning = np.full(len(values) + 1, -2, np.int8)
+        meaning[: len(words)], meaning[-1] = [_WORDS.get(word, -2) for word in words], -1
+        flags: Results = meaning[codes]
+        self.refuse(
+            name,
+            flags == -2,
+            "Use 0/1, true/false, positive/negative, pos/neg, +/-, yes/no, detected/not detected "
+            "or reactive/non-reactive, and leave it blank if there is no result.",
+        )
+        return flags
+
+    def results(self, columns: Columns) -> Results:
+        """A column for each infection."""
+        names = as_list(columns)
+        if not 1 <= len(names) <= 4 or len(set(names)) < len(names):
+            raise DataError(f"Give one to four different result columns, not {names}.")
+        return np.stack([self.flags(name) for name in names], axis=1)
+
+    def numbers(self, name: str) -> Floats:
+        """A numeric column, with NaN for blanks."""
+        column = self.column(name)
+        values = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+        self.refuse(name, ~np.isfinite(values) & ~blank(column), "It must hold finite numbers.")
+        return values
+
+    def counts(self, name: str, least: int = 0, *, optional: bool = False) -> Ints:
+        """Whole numbers; if `optional`, -1 for blanks."""
+        values = self.numbers(name)
+        valid = (values >= least) & (values == np.floor(values)) & (values < 2**53)
+        self.refuse(
+            name,
+            ~(valid | (np.isnan(values) & optional)),
+            f"It must hold whole numbers of at least {least}.",
+        )
+        return np.where(valid, values, -1).astype(np.int64)
+
+    def keys(self, name: str) -> "tuple[Ints, pd.Index[Any]]":
+        """Codes into the distinct values of an identifier, -1 for blank. Text is stripped."""
+        codes, values = pd.factorize(self.column(name))
+        if values.dtype.kind == "O":
+            values = pd.Index(np.asarray(values, object), dtype=object)
+            if values.inferred_type in ("string", "mixed", "mixed-integer"):
+                stripped = values.str.strip()
+                values = values.where(stripped.isna(), stripped)
+                merged, values = pd.factorize(values.where(values != ""))
+                codes = np.append(merged, -1)[codes]
+        return codes.astype(np.int64, copy=False), values
+
+    def groups(self, columns: Columns, within: "Groups | None" = None) -> "Groups":
+        """The groups of rows that agree in all these columns, and in those of `within`."""
+        names = as_list(columns)
+        if not names:
+            raise DataError("Give at least one column to identify the groups.")
+        codes = within.codes if within else None
+        for name in names:
+            more, values = self.keys(name)
+            if codes is not None:
+                known = (codes >= 0) & (more >= 0)
+                combined = pd.factorize(codes[known] * len(values) + more[known])[0]
+                more = np.full(len(self), -1)
+                more[known] = combined
+            codes = more
+        assert codes is not None
+        return Groups(self, (*(within.columns if within else ()), *names), codes)
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Rows that share an identifier, such as the members of a pool."""
+
+    table: Table
+    columns: tuple[str, ...]
+    codes: Ints  # by row, numbered from 0 without gaps; -1 where the identifier is blank
+
+    def __len__(self) -> int:
+        return int(self.codes.max(initial=-1)) + 1
+
+    def name(self, group: int) -> str:
+        row = int(np.argmax(self.codes == group))
+        if not self.columns:
+            return f"in {self.table.where(row)}"
+        values = [quote(self.table.column(name).iloc[row]) for name in self.columns]
+        if len(values) == 1:
+            return values[0]
+        return f"({', '.join(f'{n}={v}' for n, v in zip(self.columns, values, strict=True))})"
+
+    def sizes(self, among: Bools | None = None) -> Ints:
+        codes = self.codes if among is None else self.codes[among]
+        return np.bincount(codes + 1, minlength=len(self) + 1)[1:]
+
+    def shared(self, values: Any, given: Bools, name: str, noun: str, missing: float = -1) -> Any:
+        """Each group's one value, which may stand on all its rows or on some."""
+        orphans = given & (self.codes < 0)
+        if orphans.any():
+            raise DataError(
+                f"Column {quote(name)} has a value in {self.table.where(orphans)}, where "
+                f"{' or '.join(map(quote, self.columns))} is blank. Say which {noun} it belongs "
+                "to, or leave both blank."
+            )
+        codes, values = self.codes[given], values[given]
+        shared = np.full(len(self), missing, values.dtype)
+        shared[codes] = values
+        clash = shared[codes] != values
+        if clash.any():
+            group = int(codes[clash.argmax()])
+            hint = f" If {noun} numbers restart, say each day, give a list such as "
+            raise DataError(
+                f"{noun.capitalize()} {self.name(group)} has different values of {quote(name)} in "
+                f"{self.table.where(given & (self.codes == group))}, and can have only one."
+                f'{hint}["day", "{self.columns[0]}"] to identify it.'
+            )
+        return shared
+
+    def results(self, columns: Columns, noun: str) -> Results:
+        """Each group's result, with a column for each infection."""
+        by_row = self.table.results(columns).T
+        names = as_list(columns)
+        shared = [self.shared(r, r >= 0, name, noun) for r, name in zip(by_row, names, strict=True)]
+        return np.stack(shared, axis=1)

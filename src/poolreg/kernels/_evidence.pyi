@@ -1,0 +1,66 @@
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from poolreg._typing import Floats, Ints
+
+_Outcomes: TypeAlias = tuple[Floats, Floats | None, Floats | None]
+_Evaluation: TypeAlias = tuple[float, Floats, Floats, Floats]
+
+max_width: int
+max_parameters: int
+
+class Plan:
+    def __init__(
+        self,
+        n_individuals: int,
+        test: Ints,
+        member: Ints,
+        outcome: Ints,
+        n_outcomes: int,
+        infections: int,
+        frequency: Floats | None,
+        /,
+    ) -> None: ...
+    @property
+    def n_tested(self) -> int: ...
+    @property
+    def order(self) -> Ints: ...
+    @property
+    def width(self) -> int: ...
+    def blocks(self) -> Ints: ...
+
+class Shuffle:
+    def __init__(self, rows: Ints, n_rows: int, /) -> None: ...
+
+def weigh(
+    plan: Plan,
+    outcomes: _Outcomes,
+    log_weight: Floats,
+    direction: Floats | None,
+    settings: tuple[int, int],
+    /,
+) -> tuple[_Evaluation, Floats]: ...
+def regress(
+    plan: Plan,
+    outcomes: _Outcomes,
+    dense: Floats,
+    bands: Sequence[tuple[int, Ints, Floats]],
+    coefficient: Floats,
+    offset: Floats | None,
+    multiplicity: Floats | None,
+    link: int,
+    terms: Floats | None,
+    by_position: bool,
+    thinning: int,
+    settings: tuple[int, int],
+    /,
+) -> tuple[_Evaluation, Floats]: ...
+def link_terms(link: int, eta: Floats, settings: tuple[int, int], /) -> Floats: ...
+def gather(
+    shuffle: Shuffle,
+    columns: Sequence[Floats | None],
+    centres: Floats,
+    scales: Floats,
+    settings: tuple[int, int],
+    /,
+) -> tuple[Floats, Floats]: ...

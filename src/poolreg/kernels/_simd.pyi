@@ -1,0 +1,6 @@
+from poolreg._typing import Floats
+
+compiler: str
+
+def best_level() -> int: ...
+def elementary(x: Floats, settings: tuple[int, int], /) -> Floats: ...

@@ -1,0 +1,1 @@
+"""Estimators that maximise the exact likelihood through the evidence engine."""

@@ -1,0 +1,107 @@
+"""Generalised linear models for pooled tests."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from poolreg._errors import DataError
+from poolreg._typing import Floats
+from poolreg.data._formula import Formula
+from poolreg.data._pooled import PooledData
+from poolreg.data._table import Table
+from poolreg.likelihood._checks import (
+    MISSING_COVARIATE,
+    check_informative,
+    check_likelihood_data,
+    diagnose,
+)
+from poolreg.likelihood._design import Scaling, make_design
+from poolreg.likelihood._links import Link, as_link
+from poolreg.likelihood._predictor_fit import PredictorFit
+from poolreg.likelihood._regression import Regression
+from poolreg.results._summary import Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GLMFit(PredictorFit):
+    """What `glm` returns."""
+
+    _scaling: Scaling
+    _coefficients: Floats  # of the working columns
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        tables = {"Coefficients": self._estimates.table(alpha)}
+        return Summary("Pooled-testing regression", self._facts(), tables, self._notes)
+
+    def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
+        terms = self._formula.encode(table)
+        matrix, count = self._scaling.apply(terms), len(self._coefficients)
+        eta = matrix @ self._coefficients + (0 if terms.offset is None else terms.offset)
+        if not variance:
+            return eta, None
+        covariance = self._estimates.working_covariance[:count, :count]
+        return eta, np.einsum("ik,ik->i", matrix @ covariance, matrix)
+
+
+def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit") -> GLMFit:
+    """Regress each individual's risk on their covariates, by exact maximum likelihood.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"~ age + C(site) * sex + offset(log(years))"``. A formula is code.
+    data : PooledData
+        Any protocol. Accuracy marked "estimate" is estimated with the coefficients.
+    link : "logit", "probit", "cloglog" or Link
+
+    Returns
+    -------
+    GLMFit
+        Standard errors come from the observed information.
+
+    References
+    ----------
+    Vansteelandt, Goetghebeur and Verstraeten, "Regression models for disease prevalence with
+    diagnostic tests on pools of serum samples".
+    Xie, "Regression analysis of group testing samples".
+
+    Examples
+    --------
+    >>> fit = pr.glm("~ age + sex", screening)
+    >>> list(fit.params.index)
+    ['Intercept', 'age', 'sex[T.male]']
+    """
+    check_likelihood_data(data, "glm")
+    link, records = as_link(link), data._records
+    formula = Formula.parse(formula, records.table, records.infections)
+    if formula.smooths:
+        raise DataError(f"{formula.smooths[0]} is a smooth term. Use pr.gam for it.")
+    formula, terms = formula.fit(records.table, MISSING_COVARIATE)
+    check_informative(data)
+    design = make_design(terms, data._evidence.rows)
+    model = Regression(data, design, link)
+    solution = model.solve()
+    converged, notes = diagnose(
+        solution,
+        terms.names + [parameter.name for parameter in data._evidence.parameters],
+        model.metric(),
+        lambda: link.inverse(model.predictor(solution.parameters)),
+        design.scaling.rotation,
+    )
+    estimates, more = model.estimates(
+        solution, terms.names, design.scaling.jacobian(), formula.term_columns()
+    )
+    return GLMFit(
+        data=data,
+        link=link,
+        llf=solution.point.value,
+        converged=converged,
+        _refit=partial(glm, formula, link=link),
+        _variables=formula.variables,
+        _notes=(*notes, *more),
+        _estimates=estimates,
+        _formula=formula,
+        _scaling=design.scaling,
+        _coefficients=solution.parameters[: len(terms.names)],
+    )

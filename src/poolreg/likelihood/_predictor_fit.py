@@ -1,0 +1,52 @@
+"""Fits in which prevalence is the inverse link of one predictor: those of `glm` and `gam`."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from poolreg._errors import DataError
+from poolreg._typing import Floats
+from poolreg.data._formula import Formula
+from poolreg.data._table import Table
+from poolreg.likelihood._links import Link
+from poolreg.likelihood._regression import posterior
+from poolreg.results._estimates import normal_quantile
+from poolreg.results._fit import LikelihoodFit, interval_frame
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PredictorFit(LikelihoodFit):
+    link: Link
+    _formula: Formula
+
+    @abstractmethod
+    def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
+        """The linear predictor of each row and, if asked, its variance."""
+
+    def _predict(self, table: Table) -> Floats:
+        return np.asarray(self.link.inverse(self._predictor(table)[0]), float)
+
+    def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
+        z = normal_quantile(alpha)
+        eta, variance = self._predictor(table, variance=True)
+        assert variance is not None
+        reach = z * np.sqrt(np.maximum(variance, 0))
+        limits = np.clip([self.link.inverse(eta - reach), self.link.inverse(eta + reach)], 0, 1)
+        return interval_frame(self.link.inverse(eta), limits.min(axis=0), limits.max(axis=0))
+
+    def _posterior(self) -> Floats:
+        eta = self._predictor(self.data._records.table)[0]
+        accuracy = self._estimates.values[self._estimates.proportion]
+        return posterior(self.data, self.link, eta, accuracy)
+
+    def _check_nests(self, smaller: LikelihoodFit) -> None:
+        if not isinstance(smaller, PredictorFit):
+            raise DataError("lr_test compares fits of the same kind, such as two from pr.glm.")
+        if smaller.link.name != self.link.name and smaller._variables:
+            raise DataError("Models with different links are not nested. Compare their aic.")
+        super()._check_nests(smaller)
+
+    def _facts(self) -> dict[str, str]:
+        return {"formula": self._formula.text, "link": self.link.name} | super()._facts()

@@ -1,0 +1,173 @@
+"""The likelihood of a binary regression, on whatever protocol the data has."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from poolreg._typing import Floats
+from poolreg.data._evidence import CEILING
+from poolreg.data._pooled import PooledData
+from poolreg.kernels import _evidence
+from poolreg.kernels._config import settings
+from poolreg.kernels._engine import Band, Pass, weigh
+from poolreg.likelihood._checks import warn_boundary
+from poolreg.likelihood._design import Design
+from poolreg.likelihood._links import Link
+from poolreg.likelihood._solver import (
+    Objective,
+    Point,
+    Solution,
+    boundary_profiles,
+    invert,
+    maximise,
+)
+from poolreg.results._estimates import Estimates
+
+FLOOR = 1e-3  # of an estimated sensitivity or specificity
+
+
+class Regression:
+    """An objective in the design's coefficients, those of any bands, and estimated accuracy."""
+
+    def __init__(
+        self, data: PooledData, design: Design, link: Link, bands: Sequence[Band] = ()
+    ) -> None:
+        self.evidence, self.design, self.link, self.bands = data._evidence, design, link, bands
+        self.n_coefficients = len(design.names) + sum(band.n_columns for band in bands)
+        plan, alike = self.evidence.plan, self.evidence.tests.alike
+        self._multiplicity = alike.multiplicity[plan.order[: plan.n_tested]] if alike else None
+        n_accuracy = len(self.evidence.parameters)
+        self._known = None if n_accuracy else self.evidence.outcomes(np.empty(0))
+        self.lower = np.repeat([-np.inf, FLOOR], [self.n_coefficients, n_accuracy])
+        self.upper = np.repeat([np.inf, CEILING], [self.n_coefficients, n_accuracy])
+
+    def __call__(self, parameters: Floats, thinning: int = 1) -> Point:
+        return self.evaluate(parameters, thinning=thinning)[0]
+
+    def evaluate(
+        self,
+        parameters: Floats,
+        *,
+        offset: Floats | None = None,
+        thinning: int = 1,
+        by_position: bool = False,
+    ) -> tuple[Point, Floats]:
+        """One pass. `offset` replaces the design's.
+
+        With `by_position`, the array has rows of posteriors, and of the score and complete-data
+        information in the linear predictor.
+        """
+        coefficients, accuracy = (
+            parameters[: self.n_coefficients],
+            parameters[self.n_coefficients :],
+        )
+        offset = self.design.offset if offset is None else offset
+        code, terms = self.link._code, None
+        if code is None:
+            terms = self.link._terms(self.predictor(coefficients, offset))
+        sums, values = _evidence.regress(
+            self.evidence.plan,
+            self._known or self.evidence.outcomes(accuracy, derivatives=True),
+            self.design.matrix,
+            self.bands,
+            coefficients,
+            offset,
+            self._multiplicity,
+            code or 0,
+            terms,
+            by_position,
+            thinning,
+            settings(),
+        )
+        self.evidence.add_accuracy_terms(Pass(*sums), accuracy)
+        return Point(*sums[:3]), values
+
+    def predictor(self, parameters: Floats, offset: Floats | None = None) -> Floats:
+        """The linear predictor at each position."""
+        offset = self.design.offset if offset is None else offset
+        before = len(self.design.names)
+        eta: Floats = np.einsum("k,ki->i", parameters[:before], self.design.matrix)
+        for band in self.bands:
+            for k in range(4):
+                eta += band.values[:, k] * parameters[before + k :][band.first]
+            before += band.n_columns
+        return eta if offset is None else eta + offset
+
+    def start(self) -> Floats:
+        """The constant model, with a good but imperfect assay."""
+        start = np.where(np.isfinite(self.upper), 0.95, 0.0)
+        level = self.link._predictor(self.evidence.rough_prevalence())
+        start[: len(self.design.names)] = self.design.constant(level)
+        return start
+
+    def solve(self) -> Solution:
+        start, n = self.start(), self.evidence.plan.n_tested
+        if n >= 100_000 and self.link._code is not None:
+            # The early, rough steps need only a sample of the blocks.
+            thinning = n // 40_000 + 6
+            rough = maximise(
+                lambda parameters: self(parameters, thinning),
+                start, self.lower, self.upper, tolerance=1e-2, max_steps=12,
+            )  # fmt: skip
+            if rough.status == "converged" and rough.free.all():
+                start = rough.parameters
+        # A large sample has small standard errors, so that the last step is relatively exact.
+        return maximise(
+            self, start, self.lower, self.upper, tolerance=1e-9 if n < 100_000 else 1e-6
+        )
+
+    def metric(self) -> Floats:
+        """For `diagnose`, without bands."""
+        n_accuracy = len(self.evidence.parameters)
+        accuracy = np.eye(n_accuracy) * self.evidence.plan.n_tested
+        if not n_accuracy:
+            return self.design.gram
+        return np.asarray(scipy.linalg.block_diag(self.design.gram, accuracy))
+
+    def estimates(
+        self,
+        solution: Solution,
+        names: list[str],
+        jacobian: Floats,
+        terms: dict[str, list[int]],
+        objective: Objective | None = None,
+    ) -> tuple[Estimates, list[str]]:
+        """Coefficients `names` = `jacobian` @ working ones, then accuracy; and any warnings.
+
+        `objective` is what was maximised, if not this likelihood itself.
+        """
+        accuracy = self.evidence.parameters
+        full = np.zeros((len(names) + len(accuracy), len(solution.parameters)))
+        full[: len(names), : jacobian.shape[1]] = jacobian
+        full[len(names) :, full.shape[1] - len(accuracy) :] = np.eye(len(accuracy))
+        labels = names + [parameter.name for parameter in accuracy]
+        values = full @ solution.parameters
+        covariance = invert(solution.point.information, solution.free)
+        shift = full.shape[0] - full.shape[1]
+        profiles = boundary_profiles(objective or self, solution, self.lower, self.upper)
+        boundary = {k + shift: profile for k, profile in profiles.items()}
+        values[list(boundary)] = values[list(boundary)].round()
+        notes = [warn_boundary(labels[k], values[k]) for k in boundary]
+        proportion = np.arange(len(labels)) >= len(names)
+        index = pd.Index(labels, dtype=object)
+        return Estimates(index, values, full, covariance, proportion, boundary, terms), notes
+
+
+def posterior(data: PooledData, link: Link, eta: Floats, accuracy: Floats) -> Floats:
+    """P(positive given all tests) for each row, from its linear predictor."""
+    evidence, alike = data._evidence, data._evidence.tests.alike
+    log_weight = link._terms(eta)[:2].T
+    outcomes = evidence.outcomes(np.clip(accuracy, FLOOR, CEILING))
+    if not alike:
+        return weigh(evidence.plan, outcomes, log_weight)[1][:, 1]
+    log_q, log_p = log_weight[alike.row].T
+    log_none = alike.multiplicity * log_q
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rare = np.log(alike.multiplicity) + log_p
+        log_some = np.where(log_p < -200, rare, np.log(-np.expm1(log_none)))
+        infected = weigh(evidence.plan, outcomes, np.stack([log_none, log_some], axis=1))[1][:, 1]
+        of_unit = np.where(infected > 0, infected * np.exp(log_p - log_some), 0)
+    total = np.bincount(alike.row, alike.frequency * of_unit)
+    return np.asarray(total / np.bincount(alike.row, alike.frequency))

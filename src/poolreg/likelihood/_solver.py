@@ -1,0 +1,163 @@
+"""Safeguarded Newton ascent, for every likelihood estimator."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from poolreg._typing import Bools, Floats
+
+
+class Point(NamedTuple):
+    """An objective at some parameters. A value that is not finite marks them as out of reach."""
+
+    value: float
+    score: Floats
+    information: Floats
+
+
+Objective: TypeAlias = Callable[[Floats], Point]
+# "drifting": steps stay long while the value no longer rises, as on a ridge or towards infinity.
+Status: TypeAlias = Literal["converged", "drifting", "failed"]
+
+
+class Solution(NamedTuple):
+    parameters: Floats
+    point: Point
+    status: Status
+    free: Bools  # not held at a bound
+    step: Floats  # the last one proposed
+    evaluations: int
+
+
+def maximise(
+    objective: Objective,
+    start: Floats,
+    lower: Floats | float = -np.inf,
+    upper: Floats | float = np.inf,
+    *,
+    tolerance: float = 1e-9,
+    max_steps: int = 200,
+) -> Solution:
+    """Climb from `start` until no parameter would move by more than `tolerance`.
+
+    Parameters should be scaled so that a change of 1 is moderate. The objective need not be
+    concave: where it is not, the step uses the absolute curvature, and any step that does not
+    ascend is shortened.
+    """
+    parameters = np.clip(np.asarray(start, float), lower, upper)
+    point, evaluations = objective(parameters), 1
+    free, step = np.ones(len(parameters), bool), np.zeros(len(parameters))
+    status: Status = "failed"
+    radius, idle = 4.0, 0
+    for _ in range(max_steps if _usable(point) else 0):
+        step, free, escape = _bounded_step(point, parameters <= lower, parameters >= upper)
+        length = np.abs(step).max(initial=0)
+        noise = 1e-13 * (1 + abs(point.value))
+        idle = idle + 1 if point.score @ step < max(1e-11, noise / 100) else 0
+        settled = length <= tolerance or (idle > 3 and length < 1e-4)
+        if escape is not None and (settled or idle > 3):  # a saddle: leave along its upward curve
+            step, length, idle, noise = escape, 1.0, 0, -noise
+        elif settled or idle > 3:
+            status = "converged" if settled else "drifting"
+            break
+        shrink = first_shrink = min(1.0, radius / length)
+        for _ in range(40):
+            trial = _move(parameters, shrink * step, lower, upper)
+            candidate, evaluations = objective(trial), evaluations + 1
+            promised = max(point.score @ (trial - parameters), 0)
+            if _usable(candidate) and candidate.value >= point.value + 1e-4 * promised - noise:
+                break
+            shrink *= 0.4
+        else:
+            if noise < 0 or point.score @ step < 1e-7:
+                status = "converged" if settled or length < 1e-3 else "drifting"
+            break
+        if shrink < 1:
+            radius = 2 * radius if shrink == first_shrink else max(2 * shrink * length, 0.5)
+        parameters, point = trial, candidate
+    if status == "converged" and np.abs(step).max(initial=0) <= tolerance:
+        parameters = np.clip(parameters + step, lower, upper)
+    return Solution(parameters, point, status, free, step, evaluations)
+
+
+def _usable(point: Point) -> bool:
+    return bool(np.isfinite(point.value + point.score.sum() + point.information.sum()))
+
+
+def _move(parameters: Floats, step: Floats, lower: Floats | float, upper: Floats | float) -> Floats:
+    """Take the step, or as much of it as reaches the first bound."""
+    target = parameters + step
+    clipped: Floats = np.clip(target, lower, upper)
+    crossing = clipped != target
+    if not crossing.any():
+        return target
+    share = np.where(crossing, (clipped - parameters) / np.where(crossing, step, 1), 1)
+    return np.where(share == share.min(), clipped, parameters + share.min() * step)
+
+
+def _bounded_step(
+    point: Point, at_lower: Bools, at_upper: Bools
+) -> tuple[Floats, Bools, Floats | None]:
+    """The Newton step in the parameters that no bound holds, and a way out of a saddle."""
+    free = ~((at_lower & (point.score < 0)) | (at_upper & (point.score > 0)))
+    while True:
+        values, vectors = _spectrum(point.information[np.ix_(free, free)])
+        step = np.zeros(len(free))
+        step[free] = vectors @ (point.score[free] @ vectors / np.maximum(np.abs(values), 1e-14))
+        blocked = (at_lower & (step < 0)) | (at_upper & (step > 0))
+        if not blocked.any():
+            break
+        free &= ~blocked
+    if not len(values) or values[0] > -1e-6:
+        return step, free, None
+    escape = np.zeros(len(free))
+    escape[free] = vectors[:, 0] / np.abs(vectors[:, 0]).max()
+    return step, free, escape
+
+
+def _spectrum(information: Floats) -> tuple[Floats, Floats]:
+    """Values and vectors with inverse = vectors diag(1 / values) vectors'; values are near 1."""
+    diagonal = np.abs(np.diagonal(information))
+    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-18 * diagonal.max(initial=0) + 1e-200))
+    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+    return values, scale[:, None] * vectors
+
+
+def invert(information: Floats, free: Bools) -> Floats:
+    """The covariance of the free parameters; a flat direction gets a huge variance."""
+    values, vectors = _spectrum(information[np.ix_(free, free)])
+    covariance = np.zeros_like(information)
+    covariance[np.ix_(free, free)] = (vectors / np.maximum(np.abs(values), 1e-14)) @ vectors.T
+    return covariance
+
+
+def boundary_profiles(
+    objective: Objective, solution: Solution, lower: Floats, upper: Floats
+) -> dict[int, tuple[Floats, Floats]]:
+    """For each parameter at a bound: steps inwards, and how far the profile has fallen at each.
+
+    A quadratic would understate the interval, as the log-likelihood straightens away from a bound.
+    """
+    score, information = solution.point.score, solution.point.information
+    covariance = invert(information, solution.free)
+    profiles = {}
+    for k in np.flatnonzero(~solution.free).tolist():
+        slope, room = abs(score[k]), upper[k] - lower[k]
+        curvature = max(information[k, k] - information[k] @ covariance @ information[k], 0)
+        guess = 4 / (slope + np.sqrt(slope**2 + 4 * curvature) + 4 / room)  # a fall of about 2
+        inwards = 1 if solution.parameters[k] <= lower[k] else -1
+        steps, falls, start = [0.0], [0.0], solution.parameters
+        while falls[-1] < 6 and abs(steps[-1]) < room and len(steps) < 12:
+            steps.append(inwards * min(max(0.7 * guess, 1.7 * abs(steps[-1])), room))
+            held = np.arange(len(start)) == k
+            value = solution.parameters[k] + steps[-1]
+            limits = np.where(held, value, lower), np.where(held, value, upper)
+            found = maximise(objective, start, *limits, tolerance=1e-2, max_steps=20)
+            best = found.point.value + max(float(found.point.score @ found.step), 0) / 2
+            falls.append(
+                min(max(solution.point.value - np.nan_to_num(best, nan=-1e9), falls[-1]), 1e9)
+            )
+            start = found.parameters
+        profiles[k] = np.array(steps), np.array(falls)
+    return profiles

@@ -1,0 +1,142 @@
+"""Estimates with a normal approximation: standard errors, intervals and Wald tests."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.utils.constraints import LinearConstraints
+from scipy import special
+
+from poolreg._errors import DataError, check_alpha, suggest
+from poolreg._typing import Bools, Floats
+
+
+def normal_quantile(alpha: float) -> float:
+    """The multiple of a standard error that gives a two-sided interval."""
+    check_alpha(alpha)
+    return -float(special.ndtri(alpha / 2))
+
+
+class ChiSquareTest(NamedTuple):
+    """The result of a Wald or likelihood-ratio test."""
+
+    statistic: float
+    pvalue: float
+    df: float
+
+    @classmethod
+    def of(cls, statistic: float, df: float) -> "ChiSquareTest":
+        return cls(float(statistic), float(special.chdtrc(df, statistic)), df)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Reported parameters, as a function of the well-scaled ones that the solver worked in.
+
+    The covariance stays in the working scale: for a covariate near 1e9, the variance of a
+    prediction would cancel to nothing in the reported one.
+    """
+
+    names: "pd.Index[Any]"
+    values: Floats
+    jacobian: Floats  # (reported, working)
+    working_covariance: Floats
+    proportion: Bools  # lies in [0, 1], so its interval is made on the logit scale
+    # By position, for an estimate at a limit: steps inwards, and the profile log-likelihood's
+    # fall at each. It has no standard error, and a one-sided interval.
+    boundary: Mapping[int, tuple[Floats, Floats]] = field(default_factory=dict)
+    terms: Mapping[str, Sequence[int]] = field(default_factory=dict)  # columns of each term
+
+    def covariance(self) -> Floats:
+        covariance = self.jacobian @ self.working_covariance @ self.jacobian.T
+        fixed = list(self.boundary)
+        covariance[fixed, :] = covariance[:, fixed] = np.nan
+        return covariance
+
+    def standard_errors(self) -> Floats:
+        # Each row is scaled first, so that extreme units do not overflow when squared.
+        size = np.abs(self.jacobian).max(axis=1, initial=np.finfo(float).tiny)
+        rows = self.jacobian / size[:, None]
+        errors: Floats = size * np.sqrt(np.abs(((rows @ self.working_covariance) * rows).sum(1)))
+        errors[list(self.boundary)] = np.nan
+        return errors
+
+    def z_values(self) -> Floats:
+        """Against zero, which is no hypothesis for a proportion."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self.proportion, np.nan, self.values / self.standard_errors())
+
+    def p_values(self) -> Floats:
+        return 2 * special.ndtr(-np.abs(self.z_values()))
+
+    def intervals(self, alpha: float) -> Floats:
+        z = normal_quantile(alpha)
+        reach = np.outer(self.standard_errors(), [-z, z])
+        limits: Floats = self.values[:, None] + reach
+        value = self.values[self.proportion, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logits = special.logit(value) + reach[self.proportion] / (value * (1 - value))
+        limits[self.proportion] = special.expit(logits)
+        for k, (steps, falls) in self.boundary.items():
+            step = (
+                np.interp(z**2 / 2, falls, steps) if z**2 / 2 <= falls[-1] else np.inf * steps[-1]
+            )
+            limits[k] = self.values[k] + np.sort([0, step])
+        limits[self.proportion] = limits[self.proportion].clip(0, 1)
+        return limits
+
+    def table(self, alpha: float) -> pd.DataFrame:
+        lower, upper = self.intervals(alpha).T
+        columns = {
+            "coef": self.values,
+            "std err": self.standard_errors(),
+            "z": self.z_values(),
+            "P>|z|": self.p_values(),
+            f"[{alpha / 2:g}": lower,
+            f"{1 - alpha / 2:g}]": upper,
+        }
+        return pd.DataFrame(columns, index=self.names)
+
+    def wald_test(self, hypothesis: Any) -> ChiSquareTest:
+        matrix, target = self._constraints(hypothesis)
+        if matrix[:, list(self.boundary)].any():
+            raise DataError("A Wald test does not hold on a boundary. Use lr_test instead.")
+        rows = matrix @ self.jacobian
+        size = np.abs(rows).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+        left, singular, basis = np.linalg.svd(rows / size, full_matrices=False)
+        if not len(rows) or len(singular) < len(rows) or singular[-1] <= 1e-14 * singular[0]:
+            raise DataError("The constraints of a Wald test must be independent of each other.")
+        gap = left.T @ ((matrix @ self.values - target) / size[:, 0]) / singular
+        statistic = gap @ np.linalg.solve(basis @ self.working_covariance @ basis.T, gap)
+        return ChiSquareTest.of(statistic, len(rows))
+
+    def _constraints(self, hypothesis: Any) -> tuple[Floats, Floats]:
+        labels = [":".join(name) if isinstance(name, tuple) else name for name in self.names]
+        known = {label: [k] for k, label in enumerate(labels)} | dict(self.terms)
+        items = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+        if isinstance(items, list | tuple) and all(isinstance(i, str) for i in items):
+            if all(item in known for item in items):
+                chosen = sorted({k for item in items for k in known[item]})
+                return np.eye(len(labels))[chosen], np.zeros(len(chosen))
+            hypothesis = _quote_labels(", ".join(items), labels)
+        try:
+            found = LinearConstraints.from_spec(hypothesis, variable_names=labels)
+        except KeyError as error:
+            name = error.args[0]
+            raise DataError(f"There is no parameter {name!r}. {suggest(name, known)}") from None
+        except (FormulaicError, ValueError, RuntimeError) as error:
+            raise DataError(f"Cannot read the hypothesis: {error}") from None
+        return np.asarray(found.constraint_matrix, float), np.asarray(
+            found.constraint_values, float
+        )
+
+
+def _quote_labels(text: str, labels: list[str]) -> str:
+    """Put labels such as C(year)[T.2011] in backticks, which the parser needs."""
+    longest_first = "|".join(map(re.escape, sorted(labels, key=len, reverse=True)))
+    pattern = rf"`[^`]*`|(?<![\w.])({longest_first})(?![\w.])"
+    return re.sub(pattern, lambda match: f"`{match[1]}`" if match[1] else match[0], text)

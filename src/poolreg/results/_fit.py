@@ -1,0 +1,183 @@
+"""What every fit offers, and what fits with parameters and with a likelihood add."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from poolreg._errors import DataError
+from poolreg._typing import Floats
+from poolreg.data._pooled import PooledData
+from poolreg.data._table import Frame, Table
+from poolreg.results._estimates import ChiSquareTest, Estimates
+from poolreg.results._summary import Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(ABC):
+    """A fitted model. It can be pickled to send it to a worker, but not as a way to store it."""
+
+    data: PooledData
+    _refit: Callable[[PooledData], "Fit"]  # the same model on other data; it must pickle
+    _variables: tuple[str, ...]  # the columns that a prediction reads
+    _notes: tuple[str, ...] = ()
+
+    def predict(self, newdata: Frame | None = None) -> Floats:
+        """Each individual's prevalence given their covariates, for `newdata` or the fitted rows."""
+        return self._predict(self._table(newdata))
+
+    def predict_interval(self, newdata: Frame | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Predictions with pointwise confidence limits: columns estimate, lower and upper."""
+        frame = self._predict_interval(self._table(newdata), alpha)
+        return frame.set_axis(newdata.index) if isinstance(newdata, pd.DataFrame) else frame
+
+    @abstractmethod
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The data, the estimates and any warnings, to print or to show in a notebook."""
+
+    @abstractmethod
+    def _predict(self, table: Table) -> Floats: ...
+
+    @abstractmethod
+    def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame: ...
+
+    def _table(self, newdata: Frame | None) -> Table:
+        return self.data._records.table if newdata is None else Table.wrap(newdata, "newdata")
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.data.n_tests:,} tests; see .summary()>"
+
+
+def interval_frame(estimate: Floats, lower: Floats, upper: Floats) -> pd.DataFrame:
+    return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper})
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ParametricFit(Fit):
+    """A fit with labelled parameters: regression terms first, then any others."""
+
+    converged: bool
+    _estimates: Estimates
+
+    def _labelled(self, values: Floats) -> "pd.Series[float]":
+        return pd.Series(values, index=self._estimates.names, copy=True)
+
+    @property
+    def params(self) -> "pd.Series[float]":
+        """The estimates."""
+        return self._labelled(self._estimates.values)
+
+    @property
+    def bse(self) -> "pd.Series[float]":
+        """Their standard errors; NaN for an estimate on a boundary."""
+        return self._labelled(self._estimates.standard_errors())
+
+    @property
+    def pvalues(self) -> "pd.Series[float]":
+        """Two-sided Wald tests against zero; NaN for proportions such as sensitivity."""
+        return self._labelled(self._estimates.p_values())
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
+        names = self._estimates.names
+        return pd.DataFrame(self._estimates.covariance(), index=names, columns=names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Lower and upper limits, in columns 0 and 1. Those of proportions stay in [0, 1]."""
+        return pd.DataFrame(self._estimates.intervals(alpha), index=self._estimates.names)
+
+    def wald_test(self, hypothesis: Any) -> ChiSquareTest:
+        """Test linear constraints on the parameters.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, matrix or (matrix, vector)
+            Names of terms or parameters, all zero under the hypothesis; equations such as
+            ``"x1 = 0, x2 = 2 * x3"``; or R, or (R, q), in R @ params = q.
+
+        Returns
+        -------
+        A named tuple of statistic, pvalue and df.
+        """
+        return self._estimates.wald_test(hypothesis)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LikelihoodFit(ParametricFit):
+    """A fit that maximised a likelihood. `llf` is the log-likelihood."""
+
+    llf: float
+
+    @property
+    def _df(self) -> float:
+        """Parameters, as information criteria count them."""
+        return len(self._estimates.working_covariance)
+
+    @cached_property
+    def nobs(self) -> int:
+        """Individuals who were in at least one test."""
+        return self.data._count_individuals(self.data._records.tests.depth > 0)
+
+    @property
+    def aic(self) -> float:
+        """-2 llf + 2 parameters."""
+        return -2 * self.llf + 2 * self._df
+
+    @property
+    def bic(self) -> float:
+        """-2 llf + log(nobs) parameters."""
+        return -2 * self.llf + float(np.log(self.nobs)) * self._df
+
+    @property
+    def posterior(self) -> Floats:
+        """P(positive given all tests), in the order of the input rows."""
+        return self._cached_posterior.copy()
+
+    @cached_property
+    def _cached_posterior(self) -> Floats:
+        return self._posterior()
+
+    @abstractmethod
+    def _posterior(self) -> Floats: ...
+
+    def lr_test(self, smaller: "LikelihoodFit") -> ChiSquareTest:
+        """The likelihood-ratio test of a smaller model, nested in this one, on the same tests.
+
+        Returns
+        -------
+        A named tuple of statistic, pvalue and df.
+        """
+        if not isinstance(smaller, LikelihoodFit) or not _same_tests(self.data, smaller.data):
+            raise DataError("lr_test compares two likelihood fits to the same tests.")
+        if smaller._df >= self._df:
+            raise DataError(
+                f"lr_test needs a smaller model, but it has {smaller._df:g} parameters against "
+                f"{self._df:g}. Call larger.lr_test(smaller)."
+            )
+        self._check_nests(smaller)
+        df = self._df - smaller._df
+        return ChiSquareTest.of(max(2 * (self.llf - smaller.llf), 0), df)
+
+    def _check_nests(self, smaller: "LikelihoodFit") -> None:
+        if smaller.llf > self.llf + 1e-6 * (1 + abs(self.llf)):
+            raise DataError(
+                "The smaller model fits better, so it is not nested in this one. Compare their aic."
+            )
+
+    def _facts(self) -> dict[str, str]:
+        return self.data._facts() | {
+            "log-likelihood": f"{self.llf:.3f}  (AIC {self.aic:.1f}, BIC {self.bic:.1f})",
+            "converged": "yes" if self.converged else "no",
+        }
+
+
+def _same_tests(first: PooledData, second: PooledData) -> bool:
+    a, b = first._records.tests, second._records.tests
+    return a is b or all(
+        np.array_equal(np.sort(getattr(a, name), axis=0), np.sort(getattr(b, name), axis=0))
+        for name in ("size", "result", "frequency")
+    )

@@ -1,0 +1,1 @@
+"""Testing protocols, and data simulated under them."""
