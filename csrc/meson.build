@@ -10,7 +10,10 @@ core = declare_dependency(
 )
 pybind11 = dependency('pybind11')
 
-foreach name : ['simd', 'evidence']
+foreach name : ['simd', 'evidence', 'kernel', 'multiplex', 'missing', 'spline', 'fourier']
+  if not import('fs').exists('bindings' / name + '.cpp')
+    continue
+  endif
   py.extension_module(
     '_' + name,
     'bindings' / name + '.cpp',

@@ -63,7 +63,7 @@ class Assay:
             table[:, truth] = [np.nan if entry == "estimate" else entry for entry in entries]
         return table
 
-    def draw(self, pool_size: Ints, n_positive: Ints, rng: np.random.Generator) -> Bools:
+    def _draw(self, pool_size: Ints, n_positive: Ints, rng: np.random.Generator) -> Bools:
         """Simulated results; `n_positive` has a row per test and a column per infection."""
         specificity, sensitivity = self.accuracy(n_positive.shape[1]).T
         if np.isnan(specificity + sensitivity).any():
@@ -83,28 +83,42 @@ def _rate(name: str, value: object) -> Rate:
     )
 
 
-class DilutionAssay(ABC):
-    """A test for one infection whose accuracy depends on what share of the pool is positive."""
+class CountAssay(ABC):
+    """A test for one infection whose result depends on how many specimens are positive."""
 
     @abstractmethod
     def positive_probabilities(self, pool_size: int) -> Floats:
         """P(positive result) for 0, 1, ... pool_size positive specimens."""
 
-    @abstractmethod
-    def draw(self, pool_size: Ints, n_positive: Ints, rng: np.random.Generator) -> Bools:
-        """As `Assay.draw`."""
+    def _draw(self, pool_size: Ints, n_positive: Ints, rng: np.random.Generator) -> Bools:
+        """As for `Assay`."""
+        if n_positive.shape[1] > 1:
+            raise DataError("A dilution assay is for one infection. Give one probability a row.")
+        chance = np.empty(len(pool_size))
+        for size in np.unique(pool_size).tolist():
+            of_size = pool_size == size
+            chance[of_size] = self.positive_probabilities(size)[n_positive[of_size, 0]]
+        return (rng.random(len(chance)) < chance)[:, None]
+
+
+class DilutionAssay(CountAssay):
+    """A CountAssay that is learnt from training readings, and thresholds a pool's reading."""
 
     @abstractmethod
-    def resample(self, rng: np.random.Generator) -> "DilutionAssay":
-        """The assay as a bootstrap sample of its training data would have described it."""
+    def _classify(self, pool_size: Ints, readings: Floats) -> "tuple[DilutionAssay, Bools]":
+        """The assay with its thresholds settled for these pools, and their results."""
+
+    @abstractmethod
+    def _resample(self, rng: np.random.Generator) -> "DilutionAssay":
+        """The assay as a bootstrap sample of its training readings would describe it."""
 
 
-AnyAssay: TypeAlias = Assay | DilutionAssay
+AnyAssay: TypeAlias = Assay | CountAssay
 PERFECT = Assay()
 
 
 def check_assay(assay: object, argument: str) -> AnyAssay:
-    if not isinstance(assay, Assay | DilutionAssay):
+    if not isinstance(assay, Assay | CountAssay):
         raise DataError(
             f"{argument} must be an assay such as pr.Assay(0.95, 0.99), not {quote(assay)}."
         )

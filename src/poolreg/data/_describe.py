@@ -3,6 +3,7 @@
 import numpy as np
 
 from poolreg._typing import Ints
+from poolreg.data._by_diagnosis import AnyDiagnosis
 from poolreg.data._evidence import Evidence
 from poolreg.data._records import Records
 from poolreg.data._table import blank
@@ -13,13 +14,20 @@ def describe_sizes(sizes: Ints) -> str:
     return f"{low:,}" if low == high else f"{low:,} to {high:,}"
 
 
-def describe_protocol(evidence: Evidence) -> str:
+def describe_protocol(records: Records, evidence: Evidence) -> str:
     tests = evidence.tests
+    if records.roster and records.readings_only:
+        return f"a reading for each pool of {describe_sizes(records.roster.pools.sizes())}"
+    if records.diagnosis_pool_size is not None:
+        sizes = describe_sizes(records.diagnosis_pool_size)
+        return f"Dorfman, pools of {sizes}, final diagnoses only, membership unknown"
     pooled = tests.size > 1
     if not pooled.any():
         repeats = ", with repeats" * int(tests.depth.max() > 1)
         return f"individual testing{repeats}" if len(tests) else "no tests"
     pools = f"pools of {describe_sizes(tests.size[pooled])}"
+    if any(isinstance(assay, AnyDiagnosis) for assay in tests.assays.values()):
+        return f"Dorfman, {pools}, final diagnoses only"
     in_pool = pooled[tests.test]
     n_pools = np.bincount(tests.member[in_pool], minlength=tests.n_units)
     retests = ", with individual retests" * bool(n_pools[tests.member[~in_pool]].any())
@@ -51,7 +59,8 @@ def describe_missing(records: Records) -> str:
     elif roster and roster.n_specimens is not None:
         lacking = int((roster.pools.sizes() - roster.n_specimens).sum())
         parts.append((lacking, "specimens (known by pool only)"))
-    parts.append((int((records.tests.depth == 0).sum()), "rows in no test"))
+    if not records.readings_only:
+        parts.append((int((records.tests.depth == 0).sum()), "rows in no test"))
     for name, column in records.table.frame.items():
         if name not in records.bookkeeping:
             parts.append((int(blank(column).sum()), f"values of {name!r}"))

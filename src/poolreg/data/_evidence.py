@@ -7,7 +7,7 @@ import pandas as pd
 
 from poolreg._errors import DataError
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.data._assay import Assay, DilutionAssay
+from poolreg.data._assay import Assay, CountAssay
 from poolreg.data._records import Records, Tests
 from poolreg.kernels import TooWideError, _evidence
 from poolreg.kernels._engine import Outcomes, Pass, Rows
@@ -30,7 +30,7 @@ class Evidence:
         self.tests = tests = records.tests
         infections = tests.result.shape[1]
         assays = list(tests.assays.values())
-        self._dilutes = np.array([isinstance(assay, DilutionAssay) for assay in assays])
+        self._dilutes = np.array([isinstance(assay, CountAssay) for assay in assays])
         if self._dilutes.any() and infections > 1:
             raise DataError("A dilution assay is for one infection. Give one result column.")
         unknown = np.full((infections, 2), np.nan)
@@ -137,7 +137,7 @@ class Evidence:
         table[:, 0] = probability[:, 0, 0]
         assays = list(self.tests.assays.values())
         for outcome, (code, size) in enumerate(zip(self._assay, self._size.tolist(), strict=True)):
-            if isinstance(assay := assays[code], DilutionAssay):
+            if isinstance(assay := assays[code], CountAssay):
                 positive = assay.positive_probabilities(size)
                 table[outcome] = 0
                 table[outcome, : size + 1] = positive if self._result[outcome, 0] else 1 - positive

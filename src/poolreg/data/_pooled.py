@@ -9,7 +9,9 @@ import pandas as pd
 
 from poolreg._errors import DataError, listing
 from poolreg.data._assay import PERFECT, AnyAssay
+from poolreg.data._by_diagnosis import read_diagnoses
 from poolreg.data._by_individual import read_arrays, read_individuals
+from poolreg.data._by_measurement import read_measurements
 from poolreg.data._by_test import read_gt_matrix, read_pools, read_tests
 from poolreg.data._describe import describe_missing, describe_protocol
 from poolreg.data._evidence import Evidence
@@ -218,6 +220,62 @@ class PooledData:
         """
         return cls(read_gt_matrix(matrix, Table.read(individuals, "individuals")))
 
+    @classmethod
+    def from_diagnoses(
+        cls,
+        frame: Frame,
+        *,
+        diagnosis: str,
+        pool: Columns | None = None,
+        pool_size: int | str | None = None,
+        assay: AnyAssay = PERFECT,
+    ) -> "PooledData":
+        """Dorfman testing of which only each individual's final diagnosis was kept.
+
+        Parameters
+        ----------
+        frame : data frame
+        diagnosis : str
+            Positive if both the pool and the retest were. A pool of one was tested once.
+        pool : str or list of str, optional
+            Who shared a pool, if that is known.
+        pool_size : int or str, optional
+            Otherwise the size of the pools, or a column of sizes.
+        assay : Assay
+            Of both the pool's test and the retests, with known accuracy.
+
+        Examples
+        --------
+        >>> frame = pd.DataFrame({"pool": [1, 1, 2, 2], "diagnosis": [0, 1, 0, 0]})
+        >>> pr.PooledData.from_diagnoses(frame, diagnosis="diagnosis", pool="pool").protocol
+        'Dorfman, pools of 2, final diagnoses only'
+        """
+        return cls(read_diagnoses(Table.read(frame), diagnosis, pool, pool_size, assay))
+
+    @classmethod
+    def from_measurements(
+        cls, frame: Frame, *, pool: Columns | None, measurement: str, assay: AnyAssay | None = None
+    ) -> "PooledData":
+        """One row per individual, with a continuous reading for each pool.
+
+        Parameters
+        ----------
+        frame : data frame
+        pool : str, list of str or None
+            As in `from_individuals`.
+        measurement : str
+            The pool's reading, on all its rows or on one.
+        assay : BiomarkerAssay, optional
+            Turns the readings into results, by its threshold.
+
+        Examples
+        --------
+        >>> frame = pd.DataFrame({"pool": [1, 1, 2, 2], "glucose": [98.5, None, 131.0, None]})
+        >>> pr.PooledData.from_measurements(frame, pool="pool", measurement="glucose").protocol
+        'a reading for each pool of 2'
+        """
+        return cls(read_measurements(Table.read(frame), pool, measurement, assay))
+
     @property
     def frame(self) -> pd.DataFrame:
         return self._records.table.frame.copy()
@@ -228,6 +286,9 @@ class PooledData:
 
     @property
     def n_tests(self) -> int:
+        roster = self._records.roster
+        if roster and roster.measurement is not None:
+            return int(np.isfinite(roster.measurement).sum())
         return int(self._records.tests.frequency.sum())
 
     @property
@@ -237,7 +298,7 @@ class PooledData:
 
     @cached_property
     def protocol(self) -> str:
-        return describe_protocol(self._evidence)
+        return describe_protocol(self._records, self._evidence)
 
     def _count_individuals(self, among: Any) -> int:
         """Individuals in the units that `among` marks."""
@@ -247,11 +308,12 @@ class PooledData:
         return int(np.broadcast_to(among, tests.n_units).sum())
 
     def _facts(self) -> dict[str, str]:
-        tests = self._records.tests
+        tests, facts = self._records.tests, {"individuals": f"{self.n_individuals:,}"}
+        if self._records.readings_only:
+            return facts | {"readings": f"{self.n_tests:,}", "protocol": self.protocol}
         assays = [f"{label}: " * (len(tests.assays) > 1) + repr(assay)
                   for label, assay in list(tests.assays.items())[:4]]  # fmt: skip
-        facts = {
-            "individuals": f"{self.n_individuals:,}",
+        facts |= {
             "tests": f"{self.n_tests:,}, of which {self.n_positive:,} positive",
             "protocol": self.protocol,
             "assay": "; ".join(assays) + "; ..." * (len(tests.assays) > 4),

@@ -25,7 +25,12 @@ class Stage:
 
     @classmethod
     def of_groups(
-        cls, groups: Groups, result: Results, assay: int, noun: str, present: Bools | None = None
+        cls,
+        groups: Groups,
+        result: Results,
+        assay: int | Ints,
+        noun: str,
+        present: Bools | None = None,
     ) -> "Stage":
         member = np.flatnonzero((groups.codes >= 0) & (True if present is None else present))
         return cls(groups.codes[member], member, result, assay, noun, groups.name)
@@ -121,6 +126,7 @@ class Roster:
     result: Results  # (pool, infection)
     specimen: Bools | None = None  # by row
     n_specimens: Ints | None = None  # by pool
+    measurement: Floats | None = None  # by pool; NaN where there is no reading
 
     @property
     def hides_members(self) -> bool:
@@ -140,3 +146,10 @@ class Records:
     infections: tuple[str, ...]  # the result columns
     roster: Roster | None = None
     bookkeeping: tuple[str, ...] = ()  # columns of the table that are not covariates
+    # By row, if pool membership was lost. The tests are then the diagnoses, a row each.
+    diagnosis_pool_size: Ints | None = None
+
+    @property
+    def readings_only(self) -> bool:
+        """Whether the pools have readings, and no assay to turn them into results."""
+        return bool(self.roster and self.roster.measurement is not None and not len(self.tests))

@@ -30,6 +30,16 @@ def check_likelihood_data(data: PooledData, estimator: str, *, several: bool = F
             f"{estimator} needs to know whose specimens were in each pool, and the data has only "
             "their number. Give specimen= instead of n_specimens=, or use pr.local_polynomial."
         )
+    if records.diagnosis_pool_size is not None:
+        raise DataError(
+            f"{estimator} needs to know who shared a pool. Give pool= to from_diagnoses, or use "
+            "pr.glm, which can work from the pool size alone."
+        )
+    if records.readings_only:
+        raise DataError(
+            f"{estimator} needs positive and negative results, and the data has readings. Give "
+            "from_measurements a pr.BiomarkerAssay, or model the readings with pr.single_index."
+        )
     if not len(records.tests):
         raise DataError("No test has a result. Check the result column.")
     if data._evidence.dilutes and data._evidence.plan.width > 1:

@@ -28,7 +28,7 @@ class Laboratory:
             ],
             axis=1,
         )
-        result = self.assays[assay].draw(size, n_positive, self._rng)
+        result = self.assays[assay]._draw(size, n_positive, self._rng)
         code = list(self.assays).index(assay)
         self.stages.append(Stage(group, member, result.astype(np.int8), code, "pool", str))
         return np.asarray(result[group].any(axis=1))
