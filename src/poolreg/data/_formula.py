@@ -19,7 +19,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from poolreg._errors import DataError, caller, listing, quote, suggest
-from poolreg._typing import Floats
+from poolreg._typing import Bools, Floats
 from poolreg.data._covariates import clean_covariate
 from poolreg.data._table import Table
 
@@ -97,28 +97,68 @@ class Formula:
         """Learn the encoding. `advice` ends the message about a missing covariate."""
         if self.fitted:
             return self, self.encode(table, advice)
-        frame = self.covariates(table, advice)
+        return self._learn(table, self.covariates(table, advice), {}, finite=True)
+
+    def fit_filled(self, table: Table, observed: Mapping[str, Bools]) -> "tuple[Formula, Terms]":
+        """`fit` on clean columns whose gaps hold stand-ins. The terms need not be finite.
+
+        Centres and knots are learnt from the rows in which their variables are `observed`.
+        """
+        if self.fitted:
+            return self, self.encode_clean(table)
+        state: dict[str, Any] = {}
+        everyone = np.ones(len(table), bool)
+        rows = {
+            code: np.all([everyone, *(observed.get(name, everyone) for name in names)], axis=0)
+            for code, names in self.expressions().items()
+        }
+        for code in sorted(rows, key=lambda code: -rows[code].sum()):
+            self._evaluate(
+                code, table.frame[rows[code]] if rows[code].any() else table.frame, state
+            )
+        return self._learn(table, table.frame, state, finite=False)
+
+    def _learn(
+        self, table: Table, frame: pd.DataFrame, state: dict[str, Any], *, finite: bool
+    ) -> "tuple[Formula, Terms]":
         numeric = frozenset(name for name in self.variables if frame[name].dtype.kind in "biuf")
-        formula = replace(self, fitted=True, numeric=numeric, state={})
+        formula = replace(self, fitted=True, numeric=numeric, state=state)
         matrix = None
         if not all(_is_plain(term, numeric) for term in self.terms):
             spec = formulaic.ModelSpec(
-                formulaic.SimpleFormula(self.terms), na_action="ignore", output="numpy"
-            )
+                formulaic.SimpleFormula(self.terms), na_action="ignore", output="numpy",
+                transform_state=copy.deepcopy(state),
+            )  # fmt: skip
             matrix = self._materialise(spec, frame)
             formula = replace(formula, spec=matrix.model_spec)
-        terms = formula._collect(table, frame, matrix)
+        terms = formula._collect(table, frame, matrix, finite=finite)
         if len(set(terms.names)) < len(terms.names):
             raise DataError(f"Two terms of {self.text!r} have the same name. Rename a column.")
         return formula, terms
 
     def encode(self, table: Table, advice: str = "Fill it in, or leave the row out.") -> Terms:
         """The fitted encoding, on any table."""
-        frame = self.covariates(table, advice)
+        return self._encode(table, self.covariates(table, advice), finite=True)
+
+    def encode_clean(self, table: Table) -> Terms:
+        """`encode` on columns that are clean already. The terms need not be finite."""
+        return self._encode(table, table.frame, finite=False)
+
+    def _encode(self, table: Table, frame: pd.DataFrame, *, finite: bool) -> Terms:
         if self.spec is None:
-            return self._collect(table, frame, None)
+            return self._collect(table, frame, None, finite=finite)
         self._check_levels(self.spec, table, frame)
-        return self._collect(table, frame, self._materialise(self.spec, frame))
+        return self._collect(table, frame, self._materialise(self.spec, frame), finite=finite)
+
+    def expressions(self) -> dict[str, list[str]]:
+        """The factors and offsets that are code, with the columns that each reads."""
+        factors = [factor for term in self.terms for factor in term.factors]
+        factors += [Factor(offset, eval_method="python") for offset in self.offsets]
+        return {
+            factor.expr: [name for name in _names_in(factor)[0] if name in self.variables]
+            for factor in factors
+            if factor.eval_method is Factor.EvalMethod.PYTHON
+        }
 
     def covariates(self, table: Table, advice: str) -> pd.DataFrame:
         """The columns that the formula reads, checked."""
@@ -134,10 +174,13 @@ class Formula:
 
     def evaluate(self, expression: str, table: Table, frame: pd.DataFrame) -> Floats:
         """A numeric expression, such as an offset, on the frame from `covariates`."""
+        return _finite(self._numbers(expression, frame), expression, table)
+
+    def _numbers(self, expression: str, frame: pd.DataFrame) -> Floats:
         values = np.asarray(self._evaluate(expression, frame, self.state))
         if values.dtype.kind not in "biuf" or values.shape not in ((), (len(frame),)):
             raise DataError(f"{expression} must give one number for each row.")
-        return _finite(np.broadcast_to(values, len(frame)).astype(float), expression, table)
+        return np.broadcast_to(values, len(frame)).astype(float)
 
     def term_columns(self) -> dict[str, list[int]]:
         """Where each linear term's columns are."""
@@ -145,7 +188,10 @@ class Formula:
             return {_plain_name(term): [k] for k, term in enumerate(self.terms)}
         return {_plain_name(term): columns for term, columns in self.spec.term_indices.items()}
 
-    def _collect(self, table: Table, frame: pd.DataFrame, matrix: Any) -> Terms:
+    def _collect(self, table: Table, frame: pd.DataFrame, matrix: Any, *, finite: bool) -> Terms:
+        def checked(values: Floats, name: str) -> Floats:
+            return _finite(values, name, table) if finite else values
+
         if matrix is None:
             names = [_plain_name(term) for term in self.terms]
             columns = [
@@ -155,10 +201,10 @@ class Formula:
         else:
             names = list(matrix.model_spec.column_names)
             values = np.asarray(matrix, np.float64).T
-            columns = [_finite(v, name, table) for v, name in zip(values, names, strict=True)]
+            columns = [checked(v, name) for v, name in zip(values, names, strict=True)]
             if self.has_intercept:
                 columns[0] = None
-        offsets = [self.evaluate(offset, table, frame) for offset in self.offsets]
+        offsets = [checked(self._numbers(offset, frame), offset) for offset in self.offsets]
         return Terms(names, columns, np.sum(offsets, axis=0) if offsets else None, len(frame))
 
     def _names(self) -> dict[str, Any]:

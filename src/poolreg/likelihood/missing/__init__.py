@@ -1,0 +1,1 @@
+"""Regression when covariates and specimens are missing."""

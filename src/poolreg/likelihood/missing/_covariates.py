@@ -1,0 +1,246 @@
+"""Covariates with gaps: which are continuous, which have levels, and who lacks which."""
+
+import ast
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from poolreg._errors import DataError, listing, quote
+from poolreg._typing import Bools, Floats, Ints
+from poolreg.data._covariates import clean_covariate
+from poolreg.data._formula import INTERCEPT, Formula, parse_code
+from poolreg.data._table import Table, blank
+from poolreg.likelihood._design import Scaling
+
+_NO_MODEL = "It was complete in the fitted data, so the fit has no model for it. Fill it in."
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A column of the data. Its values are numbers, or positions in `levels`."""
+
+    name: str
+    incomplete: bool
+    levels: "pd.Index[Any] | None"
+    centre: float = 0.0
+    scale: float = 1.0
+
+    @property
+    def labels(self) -> list[str]:
+        """Of its columns in a linear model."""
+        if self.levels is None:
+            return [self.name]
+        return [f"{self.name}[T.{_text(level)}]" for level in self.levels[1:]]
+
+    def columns(self, values: Floats) -> Floats:
+        """Standardised values or indicators, as (column, row). Gaps become zeros."""
+        if self.levels is None:
+            return np.nan_to_num((values[None] - self.centre) / self.scale)
+        return np.asarray(values == np.arange(1, len(self.levels))[:, None], float)
+
+    def restore(self, values: Floats) -> "pd.Series[Any]":
+        """Values without gaps, as a formula reads them."""
+        if self.levels is None:
+            return pd.Series(values, copy=False)
+        return pd.Series(self.levels.take(values.astype(np.int64)), dtype=self.levels.dtype)
+
+    def values(self, column: "pd.Series[Any]", table: Table) -> Floats:
+        if self.levels is None:
+            return _as_numbers(column)
+        if self.levels.dtype.kind == "b" and column.dtype.kind in "iuf":
+            codes = self.levels.astype(float).get_indexer(pd.Index(column))
+        else:
+            codes = self.levels.get_indexer(pd.Index(column))
+        table.refuse(
+            self.name, codes < 0, f"The fit's levels are {listing(list(self.levels), 12)}."
+        )
+        return codes.astype(float)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The covariates of some people.
+
+    The complete ones come first, then the incomplete with levels, then the other incomplete. Each
+    incomplete covariate is modelled given those before it.
+    """
+
+    table: Table
+    covariates: Sequence[Covariate]
+    values: Floats  # (covariate, row), NaN in gaps
+    complete: dict[str, "pd.Series[Any]"]  # as a formula reads them
+
+    @classmethod
+    def learn(cls, table: Table, formulas: Sequence[Formula], names: Sequence[str]) -> "Sample":
+        """Decide the kind of each covariate from its values, and from how formulas use it."""
+        bare = {factor.expr for f in formulas for term in f.terms for factor in term.factors}
+        as_levels = {_argument_of_c(code) for f in formulas for code in f.expressions()}
+        fitted = any(formula.fitted for formula in formulas)
+        covariates = []
+        for name in sorted(names):
+            known = _observed(table, name)[0]
+            if not len(known):
+                raise DataError(f"Column {quote(name)} is missing in every row. Leave it out.")
+            column = clean_covariate(
+                known, name, "", fitted=fitted, numeric=False, bare=name in bare
+            )
+            covariates.append(_describe(name, column, len(known) < len(table), name in as_levels))
+        continuous = {c.name for c in covariates if c.incomplete and c.levels is None}
+        for code in (code for formula in formulas for code in formula.expressions()):
+            _refuse_equality(code, continuous)
+        covariates.sort(key=lambda c: c.incomplete * (1 + (c.levels is None)))
+        return cls.read(table, covariates)
+
+    @classmethod
+    def read(cls, table: Table, covariates: Sequence[Covariate]) -> "Sample":
+        values, complete = np.full((len(covariates), len(table)), np.nan), {}
+        for covariate, own in zip(covariates, values, strict=True):
+            name, levels = covariate.name, covariate.levels
+            known, rows = _observed(table, name) if covariate.incomplete else (table, slice(None))
+            if not len(known) and covariate.incomplete:
+                continue
+            numeric = levels is None or levels.dtype.kind in "iuf"
+            column = clean_covariate(
+                known, name, _NO_MODEL, fitted=True, numeric=numeric, bare=False
+            )
+            own[rows] = covariate.values(column, known)
+            if not covariate.incomplete:
+                complete[name] = column
+        return cls(table, covariates, values, complete)
+
+    @cached_property
+    def observed(self) -> dict[str, Bools]:
+        """For each incomplete covariate."""
+        pairs = zip(self.covariates, self.values, strict=True)
+        return {c.name: ~np.isnan(values) for c, values in pairs if c.incomplete}
+
+    @cached_property
+    def groups(self) -> list[tuple[list[int], Ints]]:
+        """Each set of covariates that someone lacks, and the rows that lack just those."""
+        return split_by_gaps(np.isnan(self.values))
+
+    def at(self, rows: Ints, values: Floats) -> Table:
+        """These rows for a formula, with `values` (covariate, row) for the incomplete columns."""
+        columns = {
+            c.name: c.restore(own) if c.incomplete else _take(self.complete[c.name], rows)
+            for c, own in zip(self.covariates, values, strict=True)
+        }
+        source = self.table.source_rows
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(rows)), copy=False)
+        return Table(frame, rows if source is None else source[rows])
+
+    def filled(self) -> Table:
+        """Everyone, with other people's values in the gaps: enough to learn columns and scales."""
+        values = self.values.copy()
+        for own in values:
+            gaps = np.isnan(own)
+            if gaps.any():
+                own[gaps] = np.resize(own[~gaps], gaps.sum())
+        return self.at(np.arange(len(self.table)), values)
+
+
+class LinearColumns:
+    """An intercept and each covariate as it stands: what the models of gaps are linear in."""
+
+    def __init__(self, covariates: Sequence[Covariate]) -> None:
+        self.covariates = covariates
+        self.labels = [INTERCEPT, *(label for c in covariates for label in c.labels)]
+        widths = [len(c.labels) for c in covariates]
+        self.first = np.cumsum([1, *widths])  # each covariate's first column
+        self.owner = np.repeat(np.arange(-1, len(covariates)), [1, *widths])
+        self._centre = np.array([*(c.centre for c in covariates), 0])[self.owner]
+        self._scale = np.array([*(c.scale for c in covariates), 1])[self.owner]
+
+    def __call__(self, values: Floats) -> Floats:
+        """(column, row)"""
+        parts = [c.columns(own) for c, own in zip(self.covariates, values, strict=True)]
+        return np.concatenate([np.ones((1, values.shape[1])), *parts])
+
+    def jacobian(self, columns: Sequence[int]) -> Floats:
+        """Takes coefficients of these columns, intercept first, to the covariates' own units."""
+        chosen = list(columns)
+        return Scaling(
+            self._centre[chosen], 1 / self._scale[chosen], np.eye(len(chosen))
+        ).jacobian()
+
+
+def split_by_gaps(gaps: Bools) -> list[tuple[list[int], Ints]]:
+    """From (variable, row) flags: each set of variables that occurs, and its rows. Fewest first."""
+    code = np.zeros(gaps.shape[1], np.int64)
+    for flags in gaps[gaps.any(axis=1)]:
+        code = pd.factorize(2 * code + flags)[0]
+    parts = np.split(np.argsort(code, kind="stable"), np.cumsum(np.bincount(code))[:-1])
+    groups = [(np.flatnonzero(gaps[:, rows[0]]).tolist(), rows) for rows in parts if len(rows)]
+    return sorted(groups, key=lambda group: (len(group[0]), group[0]))
+
+
+def _observed(table: Table, name: str) -> tuple[Table, Ints]:
+    rows = np.flatnonzero(~blank(table.column(name)))
+    return Table(table.frame[[name]], table.source_rows).take(rows), rows
+
+
+def _describe(name: str, column: "pd.Series[Any]", incomplete: bool, as_levels: bool) -> Covariate:
+    if column.dtype.kind in "iufmM" and not as_levels:
+        if incomplete and column.dtype.kind in "mM":
+            raise DataError(
+                f"Column {quote(name)} holds dates or durations, and has gaps. Turn it into "
+                "numbers, such as days since the first."
+            )
+        values = _as_numbers(column)
+        low, high = values.min(), values.max()
+        # An indicator is far from normal, so its two values are summed over.
+        if not incomplete or ((values > low) & (values < high)).any():
+            reach = high - low  # divided out first, so that extreme units do not overflow
+            spread = reach * np.std((values - low) / reach) if reach else 1
+            return Covariate(name, incomplete, None, float(values.mean()), float(spread))
+    levels = pd.Index(pd.factorize(column, sort=True)[1])
+    if incomplete and len(levels) == 1:
+        raise DataError(
+            f"Column {quote(name)} is {quote(levels[0])} wherever it is not blank, so it cannot be "
+            "modelled. If blank stands for another value, fill that in; otherwise leave it out."
+        )
+    return Covariate(name, incomplete, levels.astype(object) if column.dtype == object else levels)
+
+
+def _as_numbers(column: "pd.Series[Any]") -> Floats:
+    if column.dtype.kind == "M":
+        column = column - pd.Timestamp(0, tz=column.dt.tz)
+    return (column.dt.total_seconds() if column.dtype.kind == "m" else column).to_numpy(np.float64)
+
+
+def _argument_of_c(code: str) -> str | None:
+    """The column that code such as C(stage) or C(stage, contr.sum) makes a factor of."""
+    tree, quoted = parse_code(code)
+    match tree:
+        case ast.Call(ast.Name("C"), [ast.Name(name), *_]):
+            return quoted.get(name, name)
+        case ast.Call(ast.Name("C"), [ast.Call(ast.Name("Q"), [ast.Constant(str(name))]), *_]):
+            return name
+    return None
+
+
+def _refuse_equality(code: str, continuous: set[str]) -> None:
+    """A term such as I(dose == 2) would be false at every node."""
+    tree, quoted = parse_code(code)
+    for node in ast.walk(tree):
+        match node:
+            case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq()]) | ast.Attribute(
+                ast.Name(name), "isin" | "eq" | "ne" | "map"
+            ) if quoted.get(name, name) in continuous:
+                raise DataError(
+                    f"{code} picks out single values of {quote(quoted.get(name, name))}, which has "
+                    "gaps and so is modelled as a continuous number. If it has a few possible "
+                    'values, convert it with astype("category").'
+                )
+
+
+def _take(column: "pd.Series[Any]", rows: Ints) -> "pd.Series[Any]":
+    return pd.Series(column.array.take(rows), dtype=column.dtype, copy=False)
+
+
+def _text(level: object) -> str:
+    return level if isinstance(level, str) else quote(level)

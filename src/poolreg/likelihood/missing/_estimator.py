@@ -1,0 +1,177 @@
+"""Regression when covariates and specimens are both missing."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+
+from poolreg._errors import DataError, listing, warn
+from poolreg.data._formula import Formula
+from poolreg.data._pooled import PooledData
+from poolreg.likelihood._checks import check_informative, check_likelihood_data, diagnose
+from poolreg.likelihood._links import Link, as_link
+from poolreg.likelihood._regression import Regression
+from poolreg.likelihood._solver import Point, Solution, invert
+from poolreg.likelihood.missing._covariates import Sample
+from poolreg.likelihood.missing._fit import MissingFit
+from poolreg.likelihood.missing._model import JointModel
+from poolreg.likelihood.missing._nodes import Quadrature
+from poolreg.likelihood.missing._patterns import Mechanism, Missingness, find_patterns
+from poolreg.likelihood.missing._refine import Maximum, solve
+from poolreg.likelihood.missing._specify import Specification
+from poolreg.results._estimates import Estimates
+
+UNMEASURED = 300.0  # a standard error of log odds, per standard deviation of a column
+
+
+def glm_missing(
+    formula: str | Formula,
+    data: PooledData,
+    *,
+    link: str | Link = "logit",
+    mechanism: Mechanism | Missingness = "ignorable",
+) -> MissingFit:
+    """Regress risk on covariates when some people lack covariates, a specimen, or both.
+
+    Incomplete numbers are modelled as normal given the other covariates, and integrated out: up to
+    three for one person. Incomplete factors, and numbers with two values, are summed over.
+
+    Parameters
+    ----------
+    formula : str
+        As in `glm`. Incomplete covariates may be transformed, and may interact.
+    data : PooledData
+        Any protocol, with a row for each person. A specimen is missing where the `specimen` column
+        says so or, without that column, for anyone in no test.
+    link : "logit", "probit", "cloglog" or Link
+    mechanism : "ignorable", "logistic" or dict
+        "ignorable": what a person lacks depends only on their observed covariates. "logistic": the
+        log odds of each pattern, against lacking nothing, are linear in the covariates that it
+        observes and, if it has a specimen, the true status. A dict gives some patterns their own
+        formula, by what they lack: ``{"x": "~ status", ("x", "specimen"): "~ 1"}``.
+
+    Returns
+    -------
+    MissingFit
+        `params` has the regression terms, then the models of covariates and of missingness, which
+        `llf` includes. Standard errors come from the observed information of all of them.
+
+    References
+    ----------
+    Delaigle and Tan, "Group testing regression analysis with covariates and specimens subject to
+    missingness", Statistics in Medicine.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> people = pd.DataFrame({"x": rng.normal(size=2000)})
+    >>> risk = 1 / (1 + np.exp(2.5 - people.x))
+    >>> people.loc[:399, "x"] = np.nan
+    >>> data = pr.simulate(people, risk, pr.protocols.Dorfman(4), seed=1)
+    >>> list(pr.glm_missing("~ x", data).params.index)
+    ['Intercept', 'x', 'mean[x]:Intercept', 'sd[x]']
+    """
+    check_likelihood_data(data, "glm_missing")
+    link, records = as_link(link), data._records
+    if records.tests.alike:
+        raise DataError(
+            "glm_missing needs a row for each person, and the data has a row for each pool. Use "
+            "pr.glm on the pools whose covariates are known: leaving out a whole pool does not "
+            "affect the others."
+        )
+    formula = Formula.parse(formula, records.table, records.infections)
+    if formula.smooths:
+        raise DataError(
+            f"{formula.smooths[0]} is a smooth term. With missing covariates, use a fixed basis "
+            "such as poly(x, 3) or cr(x, df=4); otherwise use pr.gam."
+        )
+    missingness = Missingness.parse(mechanism, records)
+    names = {*formula.variables, *missingness.variables}
+    sample = Sample.learn(records.table, [formula, *missingness.formulas.values()], list(names))
+    patterns = find_patterns(sample, records)
+    missingness.check(patterns)
+    check_informative(data)
+    specified = Specification(formula, data, link, sample, missingness, patterns)
+    model, formula = specified.model, specified.model.blocks[0].formula
+    regression = Regression(data, specified.design, link)
+    found = solve(regression, Quadrature(model, sample))
+    converged, notes = _diagnose(found.solution, model, regression)
+    estimates, more = _estimates(found, model, regression)
+    for_prediction = model.without_missingness()
+    return MissingFit(
+        data=data,
+        link=link,
+        llf=found.solution.point.value,
+        converged=converged,
+        _refit=partial(glm_missing, formula, link=link, mechanism=specified.missingness),
+        _variables=formula.variables,
+        _notes=(*notes, *found.notes, *more),
+        _estimates=estimates,
+        _formula=formula,
+        _model=for_prediction,
+        _parameters=found.solution.parameters[: len(for_prediction.labels)],
+        _mechanism="ignorable" if missingness.ignorable else "logistic, not at random",
+        _counts={pattern.label: len(pattern.rows) for pattern in patterns},
+        _orders=dict(found.likelihood.nodes.orders),
+        _shift=found.shift,
+        _status=found.likelihood.posterior(found.solution.parameters)[:, 1].copy(),
+    )
+
+
+def _diagnose(solution: Solution, model: JointModel, risk: Regression) -> tuple[bool, list[str]]:
+    """As `diagnose`, but runaway odds of a pattern or a level need not spoil the regression."""
+    design = risk.design
+    accuracy = [parameter.name for parameter in risk.evidence.parameters]
+    names = np.array(model.labels + accuracy, object)
+    subjects = np.array(
+        [p.subject for p in model.predictors for _ in p.labels] + [""] * len(accuracy)
+    )
+    others = len(names) - len(design.names)
+    metric = scipy.linalg.block_diag(design.gram, np.eye(others) * risk.evidence.plan.n_tested)
+    value, score, information = solution.point
+    lost = np.zeros(len(names), bool)
+    if np.isfinite(value + information.sum()):
+        lost = np.diagonal(invert(information, solution.free)) > UNMEASURED**2
+    notes = []
+    if lost.any() and (subjects[lost] != "").all():
+        kept, block = ~lost, np.ix_(~lost, ~lost)
+        settled = np.abs(solution.step[kept]).max(initial=0) < 1e-4
+        solution = Solution(
+            solution.parameters[kept], Point(value, score[kept], information[block]),
+            "converged" if settled else solution.status, solution.free[kept], solution.step[kept],
+            solution.evaluations,
+        )  # fmt: skip
+        message = (
+            f"The odds of {' and of '.join(dict.fromkeys(subjects[lost]))} cannot be fitted in "
+            f"full: {listing(names[lost])} run(s) off to infinity, as some kind of person is too "
+            "rare there. Those estimates mean nothing, and the others are their limits. Merge "
+            "sparse levels, or give the pattern a simpler formula through mechanism."
+        )
+        notes, names, metric = [warn(message)], names[kept], metric[block]
+    converged, more = diagnose(
+        solution,
+        list(names),
+        metric,
+        lambda: model.link.inverse(risk.predictor(solution.parameters)),
+        design.scaling.rotation,
+    )
+    return converged and not notes, notes + more
+
+
+def _estimates(found: Maximum, model: JointModel, risk: Regression) -> tuple[Estimates, list[str]]:
+    risk.lower, risk.upper = found.likelihood.lower, found.likelihood.upper
+    estimates, notes = risk.estimates(
+        found.solution,
+        model.labels,
+        scipy.linalg.block_diag(*(predictor.jacobian for predictor in model.predictors)),
+        model.blocks[0].formula.term_columns(),
+        found.likelihood,
+    )
+    values, jacobian = estimates.values.copy(), estimates.jacobian.copy()
+    for predictor, first in zip(model.predictors, model.layout.start, strict=False):
+        values[first : first + len(predictor.labels)] += predictor.shift
+        if predictor.logged:
+            values[first] = np.exp(values[first])
+            jacobian[first] *= values[first]
+    return replace(estimates, values=values, jacobian=jacobian), notes

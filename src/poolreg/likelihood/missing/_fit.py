@@ -1,0 +1,155 @@
+"""What `glm_missing` returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from poolreg._errors import DataError
+from poolreg._typing import Bools, Floats
+from poolreg.data._table import Table, blank
+from poolreg.likelihood._predictor_fit import PredictorFit
+from poolreg.likelihood.missing._covariates import Sample
+from poolreg.likelihood.missing._likelihood import integrate
+from poolreg.likelihood.missing._model import JointModel
+from poolreg.likelihood.missing._nodes import Nodes, Quadrature
+from poolreg.results._estimates import normal_quantile
+from poolreg.results._fit import LikelihoodFit
+from poolreg.results._summary import Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MissingFit(PredictorFit):
+    """What `glm_missing` returns. Predictions average the risk over missing covariates."""
+
+    _model: JointModel  # without the missingness
+    _parameters: Floats  # its working ones
+    _mechanism: str
+    _counts: dict[str, int]  # by pattern
+    _orders: dict[int, int]  # of the quadrature, by dimension
+    _shift: float  # its error, in standard errors
+    _status: Floats  # the posterior
+
+    @property
+    def patterns(self) -> pd.DataFrame:
+        """The number and share of people by what they lack."""
+        people = pd.Series(self._counts).rename_axis("missing")
+        return pd.DataFrame({"people": people, "share": people / people.sum()})
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        table, parts = self._estimates.table(alpha), self._parts()
+        logged = [p.labels[0] for p in self._model.predictors if p.logged]
+        table.loc[logged, ["z", "P>|z|"]] = np.nan  # zero is no hypothesis for these
+        tables = {
+            "Coefficients": table[parts == "risk"],
+            "Accuracy": table[parts == "accuracy"],
+            "Patterns, by what is missing": self.patterns.rename_axis(None),
+            "Covariate model": table[parts == "covariates"],
+            "Missingness model: log odds against nothing missing": table[parts == "missingness"],
+        }
+        shown = {heading: part for heading, part in tables.items() if len(part)}
+        title = "Pooled-testing regression with missing data"
+        return Summary(title, self._facts(), shown, self._notes)
+
+    def _facts(self) -> dict[str, str]:
+        facts = super()._facts() | {"mechanism": self._mechanism}
+        if self._orders:
+            rules = ", ".join("×".join([str(n)] * d) for d, n in sorted(self._orders.items()))
+            facts["quadrature"] = f"order {rules}; error {self._shift:.0e} standard errors"
+        return facts
+
+    def _parts(self) -> NDArray[np.str_]:
+        """Which model each parameter belongs to."""
+        ends = [
+            self._model.layout.start[1],
+            len(self._parameters),
+            (~self._estimates.proportion).sum(),
+        ]
+        counts = np.diff([0, *ends, len(self._estimates.names)])
+        return np.repeat(["risk", "covariates", "missingness", "accuracy"], counts)
+
+    def _posterior(self) -> Floats:
+        return self._status
+
+    def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
+        terms = self._formula.encode(table)
+        matrix = self._model.blocks[0].scaling.apply(terms)
+        eta = matrix @ self._parameters[: len(terms.names)]
+        return eta if terms.offset is None else eta + terms.offset, (
+            self._variance(matrix) if variance else None
+        )
+
+    def _variance(self, gradient: Floats) -> Floats:
+        """Of functions of the leading parameters."""
+        leading = slice(gradient.shape[1])
+        spread = gradient @ self._estimates.working_covariance[leading, leading]
+        return np.asarray((spread * gradient).sum(axis=1))
+
+    def _predict(self, table: Table) -> Floats:
+        gaps = self._gaps(table)
+        if not gaps.any():
+            return super()._predict(table)
+        risk = np.empty(len(table))
+        if not gaps.all():
+            risk[~gaps] = super()._predict(table.take(np.flatnonzero(~gaps)))
+        risk[gaps] = special.expit(self._average(table.take(np.flatnonzero(gaps)))[0])
+        return risk
+
+    def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
+        gaps, z = self._gaps(table), normal_quantile(alpha)
+        if not gaps.any():
+            return super()._predict_interval(table, alpha)
+        frame = pd.DataFrame(np.nan, range(len(table)), ["estimate", "lower", "upper"])
+        if not gaps.all():
+            whole = table.take(np.flatnonzero(~gaps))
+            frame.loc[~gaps] = super()._predict_interval(whole, alpha).to_numpy()
+        logit, gradient = self._average(table.take(np.flatnonzero(gaps)), gradient=True)
+        reach = np.outer(np.sqrt(np.maximum(self._variance(gradient), 0)), [0, -z, z])
+        frame.loc[gaps] = special.expit(logit[:, None] + reach)
+        return frame
+
+    def _gaps(self, table: Table) -> Bools:
+        """The rows that lack a covariate of the formula for which there is a model."""
+        gaps = np.zeros(len(table), bool)
+        for covariate in self._model.linear.covariates:
+            if covariate.incomplete and covariate.name in self._variables:
+                gaps |= blank(table.column(covariate.name))
+        return gaps
+
+    def _average(self, table: Table, gradient: bool = False) -> tuple[Floats, Floats]:
+        """The logit of the risk averaged over the gaps, and if asked its gradient."""
+        quadrature = Quadrature(self._model, Sample.read(table, self._model.linear.covariates))
+        ladders, previous = quadrature.orders, np.full(len(table), np.nan)
+        for step in range(1, max(map(len, ladders.values()), default=2)):
+            orders = {d: ladder[min(step, len(ladder) - 1)] for d, ladder in ladders.items()}
+            nodes = Nodes(quadrature, orders, self._parameters)
+            negative, positive = integrate(nodes, self._parameters).log_weight.T
+            logit = positive - negative
+            if np.allclose(logit, previous, rtol=0, atol=1e-5):
+                break
+            previous = logit
+        posterior = np.zeros((len(table), 2))
+        slope = integrate(nodes, self._parameters, posterior).direction if gradient else np.empty(0)
+        return logit, slope
+
+    def _check_nests(self, smaller: LikelihoodFit) -> None:
+        if not isinstance(smaller, MissingFit):
+            raise DataError("lr_test compares fits of the same kind: two from pr.glm_missing.")
+        ours, theirs = (
+            {
+                part: set(fit.params.index[fit._parts() == part])
+                for part in ("risk", "covariates", "missingness")
+            }
+            for fit in (self, smaller)
+        )
+        same = {part: ours[part] == theirs[part] for part in ours}
+        alike = bool(ours["missingness"]) == bool(theirs["missingness"])
+        if not (same["covariates"] and alike and (same["missingness"] or same["risk"])):
+            raise DataError(
+                "The log-likelihood includes the models of covariates and missingness, so lr_test "
+                "needs two fits that use the same columns, and differ either in the formula or in "
+                "the patterns' formulas. To test a whole covariate, use wald_test."
+            )
+        super()._check_nests(smaller)

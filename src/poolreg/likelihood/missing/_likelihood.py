@@ -1,0 +1,97 @@
+"""The observed-data likelihood: quadrature gives the weights, and the engine does the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from poolreg._typing import Floats
+from poolreg.data._evidence import CEILING, Evidence
+from poolreg.kernels import _missing
+from poolreg.kernels._config import settings
+from poolreg.kernels._engine import weigh
+from poolreg.likelihood._regression import FLOOR
+from poolreg.likelihood._solver import Point
+from poolreg.likelihood.missing._model import JointModel
+from poolreg.likelihood.missing._nodes import Chunk, Nodes
+
+
+class Integrals(NamedTuple):
+    """See quadrature.hpp."""
+
+    log_weight: Floats
+    direction: Floats
+    score: Floats
+    information: Floats
+
+
+def integrate(nodes: Nodes, parameters: Floats, posterior: Floats | None = None) -> Integrals:
+    """Each person's log weights; with `posterior`, their derivatives too."""
+    model, n = nodes.model, len(nodes.sample.table)
+    parameters = parameters[: len(model.labels)]
+    size, code = 0 if posterior is None else len(parameters), model.link._code
+    log_weight, direction = np.empty((n, 2)), np.empty((n, size))
+    score, information = np.zeros(size), np.zeros((size, size))
+    for chunk in nodes:
+        own = _missing.integrate(
+            model.layout, parameters, code or 0, chunk.columns, chunk.log_weight,
+            _link_terms(model, chunk, parameters, size > 0) if code is None else None,
+            None if posterior is None else posterior[chunk.rows], settings(),
+        )  # fmt: skip
+        log_weight[chunk.rows], direction[chunk.rows] = own[:2]
+        score += own[2]
+        information += own[3]
+    return Integrals(log_weight, direction, score, information)
+
+
+def _link_terms(model: JointModel, chunk: Chunk, parameters: Floats, derivatives: bool) -> Floats:
+    """For a link that the core lacks; see `Link._terms`."""
+    block = model.blocks[0]
+    columns = chunk.columns[block.first : block.offset]
+    eta = np.einsum("k,ki->i", parameters[: len(columns)], columns) + chunk.columns[block.offset]
+    terms = model.link._terms(eta) if derivatives else np.zeros((6, len(eta)))
+    redo = np.flatnonzero(np.isnan(terms[0])) if derivatives else slice(None)
+    with np.errstate(all="ignore"):
+        risk = model.link.inverse(eta[redo])
+        if chunk.log_weight.shape[1] > 1:
+            # A link such as the log leaves [0, 1] at far nodes, whatever the coefficients.
+            risk = np.clip(risk, 0, 1)
+        terms[0, redo], terms[1, redo], terms[2:, redo] = np.log1p(-risk), np.log(risk), 0
+    return terms
+
+
+class Likelihood:
+    """An objective in the joint model's parameters, and then any estimated accuracy."""
+
+    def __init__(self, evidence: Evidence, nodes: Nodes) -> None:
+        self.evidence, self.nodes = evidence, nodes
+        self.size = len(nodes.model.labels)
+        self.lower = np.repeat([-np.inf, FLOOR], [self.size, len(evidence.parameters)])
+        self.upper = np.repeat([np.inf, CEILING], [self.size, len(evidence.parameters)])
+        sample = nodes.sample
+        # The core works on standardised covariates; this returns their density to the user's units.
+        self._units = sum(
+            np.log(c.scale) * sample.observed[c.name].sum()
+            for c in sample.covariates
+            if c.incomplete
+        )
+
+    def posterior(self, parameters: Floats) -> Floats:
+        """(person, status); NaN if the parameters are out of reach."""
+        log_weight = integrate(self.nodes, parameters).log_weight
+        if not np.isfinite(np.maximum(*log_weight.T)).all():
+            return np.full_like(log_weight, np.nan)
+        outcomes = self.evidence.outcomes(parameters[self.size :])
+        return weigh(self.evidence.plan, outcomes, log_weight)[1]
+
+    def __call__(self, parameters: Floats) -> Point:
+        count, accuracy = len(parameters), parameters[self.size :]
+        posterior = self.posterior(parameters)
+        if np.isnan(posterior).any():
+            return Point(-np.inf, np.zeros(count), np.zeros((count, count)))
+        own = integrate(self.nodes, parameters, posterior)
+        outcomes = self.evidence.outcomes(accuracy, derivatives=True)
+        sums = weigh(self.evidence.plan, outcomes, own.log_weight, own.direction[:, None])[0]
+        sums.score[: self.size] = own.score
+        sums.information[: self.size, : self.size] += own.information
+        self.evidence.add_accuracy_terms(sums, accuracy)
+        return Point(float(sums.log_likelihood - self._units), sums.score, sums.information)

@@ -1,0 +1,130 @@
+"""The joint model of covariates, status and missingness, laid out for the quadrature.
+
+csrc/include/poolreg/missing/model.hpp defines factors, predictors and columns.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from poolreg._typing import Floats, Ints
+from poolreg.data._formula import Formula
+from poolreg.likelihood._design import Scaling
+from poolreg.likelihood._links import Link
+from poolreg.likelihood.missing._covariates import LinearColumns
+
+RISK, NORMAL, CHOICE = range(3)
+ZEROS, ONES = -1, 0  # columns
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A run of parameters. Those reported are `jacobian` @ working ones + `shift`."""
+
+    labels: list[str]
+    columns: Ints  # (parameter, status)
+    jacobian: Floats
+    start: Floats
+    shift: Floats | float = 0.0
+    offset: tuple[int, int] = (ZEROS, ZEROS)  # a column for each status
+    logged: bool = False  # the exponential of that is reported
+    subject: str = ""  # what it is the odds of, for messages
+
+
+class Factor(NamedTuple):
+    family: int
+    predictors: list[Predictor]
+    response: int = ZEROS
+
+
+class Block(NamedTuple):
+    """A formula's working columns and then its offset, from column `first` on."""
+
+    formula: Formula
+    scaling: Scaling
+    first: int
+    status: int | None = None  # the one it is evaluated at, if it uses the status
+
+    @property
+    def offset(self) -> int:
+        return self.first + len(self.scaling.scale)
+
+
+class Layout(NamedTuple):
+    """A model as the core takes it."""
+
+    factors: list[tuple[int, int, int]]  # family, number of predictors, response
+    start: Ints
+    column: Ints
+    offset: Ints
+
+
+@dataclass(frozen=True)
+class JointModel:
+    """The risk, a factor for each incomplete covariate, and perhaps one for the pattern.
+
+    The columns are `linear`'s, the values of each incomplete covariate that has levels, the pattern
+    of each row, and then the blocks.
+    """
+
+    link: Link
+    linear: LinearColumns
+    factors: Sequence[Factor]
+    blocks: Sequence[Block]
+    pattern: Ints | None = field(default=None, repr=False)  # by row; 0 is the complete one
+
+    @cached_property
+    def predictors(self) -> list[Predictor]:
+        return [predictor for factor in self.factors for predictor in factor.predictors]
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(
+            [(f.family, len(f.predictors), f.response) for f in self.factors],
+            np.cumsum([0, *(len(predictor.labels) for predictor in self.predictors)]),
+            np.concatenate([predictor.columns for predictor in self.predictors]),
+            np.array([predictor.offset for predictor in self.predictors]),
+        )
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [label for predictor in self.predictors for label in predictor.labels]
+
+    def split(self, parameters: Floats) -> list[Floats]:
+        """The parameters of each predictor."""
+        return np.split(parameters, self.layout.start[1:])[:-1]
+
+    def without_missingness(self) -> "JointModel":
+        """The model of covariates and status alone. Its parameters lead this one's."""
+        if self.pattern is None:
+            return self
+        return replace(self, factors=self.factors[:-1], blocks=self.blocks[:1], pattern=None)
+
+    def normals(self, parameters: Floats) -> dict[int, Floats]:
+        """By covariate: the combination of `linear`'s columns that is standard normal."""
+        own, found = iter(self.split(parameters)), {}
+        for factor in self.factors:
+            values = [next(own) for _ in factor.predictors]
+            if factor.family == NORMAL:
+                residual = np.zeros(len(self.linear.labels))
+                residual[factor.predictors[0].columns[:, 0]] = -values[0]
+                residual[factor.response] = 1
+                found[int(self.linear.owner[factor.response])] = residual * np.exp(-values[1])
+        return found
+
+
+def with_levels(linear: LinearColumns) -> list[int]:
+    """The incomplete covariates whose values are columns, straight after `linear`'s."""
+    return [k for k, c in enumerate(linear.covariates) if c.incomplete and c.levels is not None]
+
+
+def pattern_column(linear: LinearColumns) -> int:
+    return len(linear.labels) + len(with_levels(linear))
+
+
+def for_both(columns: Sequence[int] | Ints) -> Ints:
+    """Columns that do not depend on the status."""
+    return np.repeat(np.asarray(columns, np.int64)[:, None], 2, axis=1)
