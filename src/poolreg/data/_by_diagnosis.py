@@ -1,10 +1,11 @@
 """Dorfman testing of which only the final diagnoses were kept: `from_diagnoses`."""
 
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 
-from poolreg._errors import DataError
+from poolreg._errors import DataError, quote
 from poolreg._typing import Floats
 from poolreg.data._assay import AnyAssay, Assay, CountAssay
 from poolreg.data._records import Records, Stage, Tests
@@ -40,20 +41,24 @@ def read_diagnoses(
             "Diagnoses alone cannot show how accurate the tests were. Give a pr.Assay with numbers."
         )
     flags = table.flags(diagnosis)
+    if not (flags >= 0).any():
+        raise DataError(f"Column {quote(diagnosis)} holds no diagnosis. Check its name.")
     if pool is not None:
         pools = table.groups(pool)
         table.refuse(diagnosis, (flags >= 0) & (pools.codes < 0), "That person needs a pool.")
         tests = _infer_tests(pools, diagnosis, assay)
         return Records(table, tests, (diagnosis,), bookkeeping=(diagnosis, *as_list(pool)))
+    bookkeeping = (diagnosis, pool_size) if isinstance(pool_size, str) else (diagnosis,)
     if isinstance(pool_size, str):
-        sizes = table.counts(pool_size, least=1)
-    elif isinstance(pool_size, int | np.integer) and pool_size >= 1:
+        sizes = table.counts(pool_size, least=1, optional=True)
+        table.refuse(pool_size, (flags >= 0) & (sizes < 0), "A diagnosis needs its pool's size.")
+    elif isinstance(pool_size, Integral) and pool_size is not True and 1 <= pool_size < 2**53:
         sizes = np.full(len(table), pool_size)
     else:
         raise DataError(f"pool_size must be a column or a whole number, not {pool_size!r}.")
     stage = Stage.of_rows(table, flags[:, None], 0, "the diagnosis in")
     tests = Tests.collect(len(table), [stage], {"pool": assay})
-    return Records(table, tests, (diagnosis,), bookkeeping=(diagnosis,), diagnosis_pool_size=sizes)
+    return Records(table, tests, (diagnosis,), bookkeeping=bookkeeping, diagnosis_pool_size=sizes)
 
 
 def _infer_tests(pools: Groups, diagnosis: str, assay: Assay) -> Tests:

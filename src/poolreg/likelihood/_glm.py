@@ -8,7 +8,7 @@ import numpy as np
 from poolreg._errors import DataError
 from poolreg._typing import Floats
 from poolreg.data._formula import Formula
-from poolreg.data._pooled import PooledData
+from poolreg.data._pooled import PooledData, check_data
 from poolreg.data._table import Table
 from poolreg.likelihood._checks import (
     MISSING_COVARIATE,
@@ -17,9 +17,13 @@ from poolreg.likelihood._checks import (
     diagnose,
 )
 from poolreg.likelihood._design import Scaling, make_design
+from poolreg.likelihood._diagnoses import DiagnosisRegression, own_posterior
 from poolreg.likelihood._links import Link, as_link
 from poolreg.likelihood._predictor_fit import PredictorFit
 from poolreg.likelihood._regression import Regression
+from poolreg.likelihood._selection import SelectedFit
+from poolreg.results._estimates import ChiSquareTest
+from poolreg.results._fit import LikelihoodFit
 from poolreg.results._summary import Summary
 
 
@@ -34,6 +38,22 @@ class GLMFit(PredictorFit):
         tables = {"Coefficients": self._estimates.table(alpha)}
         return Summary("Pooled-testing regression", self._facts(), tables, self._notes)
 
+    def select(self, criterion: str = "bic") -> "SelectedFit[GLMFit]":
+        """Choose terms by the adaptive lasso. The intercept is not penalised.
+
+        Parameters
+        ----------
+        criterion : "bic", "aic" or "eric"
+            What chooses the penalty.
+
+        Returns
+        -------
+        SelectedFit
+            With `params`, in which dropped terms are exactly zero, `kept`, `path` and `predict`.
+        """
+        terms = range(self._formula.has_intercept, len(self._coefficients))
+        return SelectedFit._of(self, {self.data._records.infections[0]: terms}, criterion)
+
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
         terms = self._formula.encode(table)
         matrix, count = self._scaling.apply(terms), len(self._coefficients)
@@ -44,6 +64,22 @@ class GLMFit(PredictorFit):
         return eta, np.einsum("ik,ik->i", matrix @ covariance, matrix)
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DiagnosisFit(GLMFit):
+    """What `glm` returns for diagnoses without pool membership. `llf`, `aic` and `bic` are NaN."""
+
+    def lr_test(self, smaller: LikelihoodFit) -> ChiSquareTest:
+        """Not offered, since there is no likelihood."""
+        raise DataError("Without pool membership there is no likelihood. Use wald_test instead.")
+
+    def _posterior(self) -> Floats:
+        return own_posterior(self.data, self.predict())
+
+    def _facts(self) -> dict[str, str]:
+        facts = {name: text for name, text in super()._facts().items() if name != "log-likelihood"}
+        return facts | {"method": "least squares, with sandwich standard errors"}
+
+
 def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit") -> GLMFit:
     """Regress each individual's risk on their covariates, by exact maximum likelihood.
 
@@ -52,7 +88,8 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
     formula : str
         Such as ``"~ age + C(site) * sex + offset(log(years))"``. A formula is code.
     data : PooledData
-        Any protocol. Accuracy marked "estimate" is estimated with the coefficients.
+        Any protocol. Accuracy marked "estimate" is estimated with the coefficients. Diagnoses
+        without pool membership have no usable likelihood, and are fitted by least squares.
     link : "logit", "probit", "cloglog" or Link
 
     Returns
@@ -65,6 +102,7 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
     Vansteelandt, Goetghebeur and Verstraeten, "Regression models for disease prevalence with
     diagnostic tests on pools of serum samples".
     Xie, "Regression analysis of group testing samples".
+    Lin, doctoral dissertation, chapter 4.
 
     Examples
     --------
@@ -72,15 +110,18 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
     >>> list(fit.params.index)
     ['Intercept', 'age', 'sex[T.male]']
     """
-    check_likelihood_data(data, "glm")
-    link, records = as_link(link), data._records
+    records = check_data(data)._records
+    exact = records.diagnosis_pool_size is None
+    if exact:
+        check_likelihood_data(data, "glm")
+    link = as_link(link)
     formula = Formula.parse(formula, records.table, records.infections)
     if formula.smooths:
         raise DataError(f"{formula.smooths[0]} is a smooth term. Use pr.gam for it.")
     formula, terms = formula.fit(records.table, MISSING_COVARIATE)
     check_informative(data)
     design = make_design(terms, data._evidence.rows)
-    model = Regression(data, design, link)
+    model = (Regression if exact else DiagnosisRegression)(data, design, link)
     solution = model.solve()
     converged, notes = diagnose(
         solution,
@@ -92,10 +133,10 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
     estimates, more = model.estimates(
         solution, terms.names, design.scaling.jacobian(), formula.term_columns()
     )
-    return GLMFit(
+    return (GLMFit if exact else DiagnosisFit)(
         data=data,
         link=link,
-        llf=solution.point.value,
+        llf=solution.point.value if exact else np.nan,
         converged=converged,
         _refit=partial(glm, formula, link=link),
         _variables=formula.variables,

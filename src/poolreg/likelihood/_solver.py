@@ -100,7 +100,7 @@ def _bounded_step(
     point: Point, at_lower: Bools, at_upper: Bools
 ) -> tuple[Floats, Bools, Floats | None]:
     """The Newton step in the parameters that no bound holds, and a way out of a saddle."""
-    free = ~((at_lower & (point.score < 0)) | (at_upper & (point.score > 0)))
+    free = ~((at_lower & (at_upper | (point.score < 0))) | (at_upper & (point.score > 0)))
     while True:
         values, vectors = _spectrum(point.information[np.ix_(free, free)])
         step = np.zeros(len(free))
@@ -147,17 +147,39 @@ def boundary_profiles(
         curvature = max(information[k, k] - information[k] @ covariance @ information[k], 0)
         guess = 4 / (slope + np.sqrt(slope**2 + 4 * curvature) + 4 / room)  # a fall of about 2
         inwards = 1 if solution.parameters[k] <= lower[k] else -1
-        steps, falls, start = [0.0], [0.0], solution.parameters
-        while falls[-1] < 6 and abs(steps[-1]) < room and len(steps) < 12:
-            steps.append(inwards * min(max(0.7 * guess, 1.7 * abs(steps[-1])), room))
-            held = np.arange(len(start)) == k
-            value = solution.parameters[k] + steps[-1]
-            limits = np.where(held, value, lower), np.where(held, value, upper)
-            found = maximise(objective, start, *limits, tolerance=1e-2, max_steps=20)
-            best = found.point.value + max(float(found.point.score @ found.step), 0) / 2
-            falls.append(
-                min(max(solution.point.value - np.nan_to_num(best, nan=-1e9), falls[-1]), 1e9)
-            )
-            start = found.parameters
-        profiles[k] = np.array(steps), np.array(falls)
+        profile = _Profile(objective, solution, lower, upper, k)
+        steps, falls = [0.0], [0.0]
+        while falls[-1] < 6 and steps[-1] < room and len(steps) < 12:
+            steps.append(min(max(0.7 * guess, 1.7 * steps[-1]), room))
+            falls.append(profile.fall(inwards * steps[-1]))
+        for _ in range(12):  # a plateau ends in a cliff, which interpolation would misplace
+            jumps = np.diff(falls) - 2 * np.array(falls[:-1])
+            jumps[np.array(falls[:-1]) > 6] = 0
+            after = int(jumps.argmax()) + 1
+            if jumps.max() < 1.5:
+                break
+            steps.insert(after, (steps[after - 1] + steps[after]) / 2)
+            falls.insert(after, profile.fall(inwards * steps[after]))
+        profiles[k] = inwards * np.array(steps), np.maximum.accumulate(falls)
     return profiles
+
+
+class _Profile:
+    """The objective with parameter k moved by a step, and the others maximised again."""
+
+    def __init__(
+        self, objective: Objective, solution: Solution, lower: Floats, upper: Floats, k: int
+    ) -> None:
+        self.objective, self.solution, self.k = objective, solution, k
+        self.lower, self.upper = lower.copy(), upper.copy()
+        self.starts = {0.0: solution.parameters}  # by step
+
+    def fall(self, step: float) -> float:
+        self.lower[self.k] = self.upper[self.k] = self.solution.parameters[self.k] + step
+        start = self.starts[min(self.starts, key=lambda other: abs(other - step))]
+        found = maximise(
+            self.objective, start, self.lower, self.upper, tolerance=1e-2, max_steps=20
+        )
+        self.starts[step] = found.parameters
+        best = found.point.value + max(float(found.point.score @ found.step), 0) / 2
+        return float(np.clip(self.solution.point.value - np.nan_to_num(best, nan=-1e9), 0, 1e9))

@@ -1,0 +1,1 @@
+"""Regression for several infections that one assay tests for at once."""

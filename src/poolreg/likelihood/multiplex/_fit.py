@@ -1,0 +1,209 @@
+"""What `multiplex_glm` returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from poolreg._errors import DataError, check_choice, listing
+from poolreg._typing import Floats
+from poolreg.data._copula import Copula
+from poolreg.data._formula import Formula
+from poolreg.data._table import Frame, Table, as_list
+from poolreg.kernels._engine import weigh
+from poolreg.likelihood._design import Scaling
+from poolreg.likelihood._links import Link
+from poolreg.likelihood._selection import SelectedFit
+from poolreg.results._estimates import normal_quantile
+from poolreg.results._fit import LikelihoodFit, interval_frame
+from poolreg.results._summary import Summary
+
+
+class Margin(NamedTuple):
+    """One infection's regression."""
+
+    infection: str
+    formula: Formula
+    link: Link
+    scaling: Scaling
+    span: slice  # of its coefficients among the parameters
+
+    def predictor(self, table: Table, coefficients: Floats) -> tuple[Floats, Floats]:
+        """The linear predictor of each row, and its working columns."""
+        terms = self.formula.encode(table)
+        matrix = self.scaling.apply(terms)
+        eta = matrix @ coefficients[self.span]
+        return eta if terms.offset is None else eta + terms.offset, matrix
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MultiplexFit(LikelihoodFit):
+    """A fit of several infections. `predict` and `posterior` have a column for each."""
+
+    _margins: tuple[Margin, ...]
+    _copula: Copula
+    _strength: float
+    _coefficients: Floats  # of the working columns
+    _accuracy: Floats  # in the solver's order
+
+    @property
+    def infections(self) -> list[str]:
+        """Their names, in the order of the columns of `predict` and `posterior`."""
+        return [margin.infection for margin in self._margins]
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        table = self._estimates.table(alpha)
+        groups = table.groupby(level=0, sort=False)
+        tables = {str(name): rows.droplevel(0).rename_axis(None) for name, rows in groups}
+        title = "Pooled-testing regression of several infections"
+        return Summary(title, self._facts(), tables, self._notes)
+
+    def predict_joint(self, newdata: Frame | None = None) -> pd.DataFrame:
+        """The probability of each exact combination of infections.
+
+        Returns
+        -------
+        DataFrame
+            With columns such as "none", "ct", "ng" and "ct+ng", which sum to one.
+        """
+        names = [
+            "+".join(name for k, name in enumerate(self.infections) if status >> k & 1) or "none"
+            for status in range(1 << len(self._margins))
+        ]
+        cells = np.exp(self._log_cells(self._table(newdata)))
+        return pd.DataFrame(cells, _index(newdata), names)
+
+    def predict_coinfection(
+        self,
+        newdata: Frame | None = None,
+        alpha: float = 0.05,
+        *,
+        infections: Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """The probability of having all the infections, or at least all of `infections`.
+
+        Returns
+        -------
+        DataFrame
+            Columns estimate, lower and upper. The limits are made on the logit scale.
+        """
+        z, table = normal_quantile(alpha), self._table(newdata)
+        margins = self._margins if infections is None else self._choose(as_list(infections))
+        etas, matrices = zip(
+            *(m.predictor(table, self._coefficients) for m in margins), strict=True
+        )
+        terms = np.stack([m.link._terms(eta) for m, eta in zip(margins, etas, strict=True)])
+        log_cells, slopes = self._copula.log_cells(terms[:, 1], self._strength)
+        covariance = self._estimates.working_covariance
+        gradient = np.zeros((len(table), len(covariance)))
+        for k, margin in enumerate(margins):
+            gradient[:, margin.span] = (slopes[:, k] * terms[k, 3])[:, None] * matrices[k]
+        if self._copula.n_parameters:
+            gradient[:, len(self._coefficients)] = slopes[:, -1]
+        log_all = log_cells[:, -1]
+        rest = -np.expm1(log_all)
+        logit, reach = log_all - np.log(rest), z * _standard_errors(gradient, covariance) / rest
+        limits = special.expit([logit - reach, logit + reach])
+        return interval_frame(special.expit(logit), *limits).set_axis(
+            range(len(table)) if (index := _index(newdata)) is None else index
+        )
+
+    def select(self, criterion: str = "bic") -> "SelectedMultiplexFit":
+        """Choose each infection's terms by the adaptive lasso, with a penalty for each infection.
+
+        Parameters
+        ----------
+        criterion : "bic", "aic" or "eric"
+            What chooses the penalties.
+
+        Returns
+        -------
+        SelectedFit
+            With `params`, in which dropped terms are exactly zero, `kept`, `path` and `predict`.
+        """
+        groups = {
+            margin.infection: range(
+                margin.span.start + margin.formula.has_intercept, margin.span.stop
+            )
+            for margin in self._margins
+        }
+        return SelectedMultiplexFit._of(self, groups, criterion)
+
+    def _choose(self, names: list[str]) -> tuple[Margin, ...]:
+        for name in names:
+            check_choice("infections", name, self.infections)
+        if len(set(names)) < 2:
+            raise DataError(f"A co-infection needs at least two of {listing(self.infections)}.")
+        return tuple(margin for margin in self._margins if margin.infection in names)
+
+    def _predict(self, table: Table) -> Floats:
+        risks = [m.link.inverse(m.predictor(table, self._coefficients)[0]) for m in self._margins]
+        return np.stack(risks, axis=1, dtype=float)
+
+    def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
+        z, frames = normal_quantile(alpha), {}
+        for margin in self._margins:
+            eta, matrix = margin.predictor(table, self._coefficients)
+            covariance = self._estimates.working_covariance[margin.span, margin.span]
+            reach, risk = z * _standard_errors(matrix, covariance), margin.link.inverse
+            limits = np.sort([risk(eta - reach), risk(eta + reach)], axis=0).clip(0, 1)
+            frames[margin.infection] = interval_frame(risk(eta), *limits)
+        return pd.concat(frames, axis=1)
+
+    def _log_cells(self, table: Table) -> Floats:
+        log_risks = [
+            margin.link._terms(margin.predictor(table, self._coefficients)[0])[1]
+            for margin in self._margins
+        ]
+        return self._copula.log_cells(np.stack(log_risks), self._strength)[0]
+
+    def _posterior(self) -> Floats:
+        evidence, count = self.data._evidence, len(self._margins)
+        log_cells = self._log_cells(self.data._records.table)
+        by_status = weigh(evidence.plan, evidence.outcomes(self._accuracy), log_cells)[1]
+        has = np.arange(1 << count)[:, None] >> np.arange(count) & 1
+        return np.minimum(by_status @ has, 1.0)
+
+    def _check_nests(self, smaller: LikelihoodFit) -> None:
+        if not isinstance(smaller, MultiplexFit) or smaller.infections != self.infections:
+            raise DataError("lr_test compares two fits from pr.multiplex_glm to the same results.")
+        if smaller._copula.family not in (self._copula.family, "independence") or any(
+            small.link.name != large.link.name and small.formula.variables
+            for small, large in zip(smaller._margins, self._margins, strict=True)
+        ):
+            raise DataError(
+                "Models with different links or copulas are not nested. Compare their aic."
+            )
+        super()._check_nests(smaller)
+
+    def _facts(self) -> dict[str, str]:
+        def each(values: list[str]) -> str:
+            pairs = map("{}: {}".format, self.infections, values)
+            return "; ".join(pairs) if len(set(values)) > 1 else values[0]
+
+        return {
+            "formula": each([margin.formula.text for margin in self._margins]),
+            "link": each([margin.link.name for margin in self._margins]),
+            "copula": self._copula.family,
+        } | super()._facts()
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SelectedMultiplexFit(SelectedFit[MultiplexFit]):
+    """What `select` returns for several infections."""
+
+    def predict_joint(self, newdata: Frame | None = None) -> pd.DataFrame:
+        """The probability of each exact combination of infections."""
+        return self._shrunk.predict_joint(newdata)
+
+
+def _index(newdata: Frame | None) -> "pd.Index[int] | None":
+    return newdata.index if isinstance(newdata, pd.DataFrame) else None
+
+
+def _standard_errors(gradient: Floats, covariance: Floats) -> Floats:
+    variance: Floats = np.einsum("ik,ik->i", gradient @ covariance, gradient)
+    return np.sqrt(np.maximum(variance, 0))

@@ -1,0 +1,141 @@
+"""The likelihood of several infections: a regression for each, joined by a copula."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import scipy.linalg
+
+from poolreg._typing import Floats
+from poolreg.data._copula import Copula
+from poolreg.data._evidence import CEILING
+from poolreg.data._pooled import PooledData
+from poolreg.kernels import _multiplex
+from poolreg.kernels._config import settings
+from poolreg.kernels._engine import Pass
+from poolreg.likelihood._design import Design
+from poolreg.likelihood._links import Link
+from poolreg.likelihood._regression import FLOOR
+from poolreg.likelihood._solver import Point, Solution, maximise
+
+MODERATE = 0.8  # of a copula's strength
+
+
+class JointRegression:
+    """An objective in each infection's coefficients, the copula's strength, and accuracy."""
+
+    def __init__(
+        self, data: PooledData, designs: Sequence[Design], links: Sequence[Link], copula: Copula
+    ) -> None:
+        self.evidence, self.designs, self.links = data._evidence, designs, links
+        self.copula = copula
+        ends = np.cumsum([0, *(len(design.names) for design in designs)]).tolist()
+        self.spans = [slice(*pair) for pair in pairwise(ends)]
+        self.n_coefficients: int = ends[-1]
+        self.accuracy = slice(self.n_coefficients + copula.n_parameters, None)
+        counts = [self.n_coefficients, copula.n_parameters, len(self.evidence.parameters)]
+        self.lower = np.repeat([-np.inf, copula.limits[0], FLOOR], counts)
+        self.upper = np.repeat([np.inf, copula.limits[1], CEILING], counts)
+
+    def __call__(self, parameters: Floats, thinning: int = 1) -> Point:
+        margins = []
+        for k, (design, link) in enumerate(zip(self.designs, self.links, strict=True)):
+            terms = link._terms(self.predictor(parameters, k)) if link._code is None else None
+            coefficients = parameters[self.spans[k]]
+            margins.append((design.matrix, coefficients, design.offset, link._code or 0, terms))
+        accuracy = parameters[self.accuracy]
+        sums = _multiplex.regress(
+            self.evidence.plan,
+            self.evidence.outcomes(accuracy, derivatives=True),
+            margins,
+            self.copula.at(self.strength(parameters)),
+            thinning,
+            settings(),
+        )
+        self.evidence.add_accuracy_terms(Pass(*sums), accuracy)
+        return Point(*sums[:3])
+
+    def strength(self, parameters: Floats) -> float:
+        return float(parameters[self.n_coefficients]) if self.copula.n_parameters else 0.0
+
+    def predictor(self, parameters: Floats, infection: int) -> Floats:
+        """One infection's linear predictor at each position."""
+        design = self.designs[infection]
+        eta: Floats = np.einsum("k,ki->i", parameters[self.spans[infection]], design.matrix)
+        return eta if design.offset is None else eta + design.offset
+
+    def extreme_risks(self, parameters: Floats) -> Floats:
+        """For `diagnose`: the risks of an infection that is at 0 or 1 throughout, or else all."""
+        risks = [link.inverse(self.predictor(parameters, k)) for k, link in enumerate(self.links)]
+        stuck = [risk for risk in risks if risk.max() < 1e-9 or risk.min() > 1 - 1e-6]
+        return np.concatenate(stuck[:1] or risks)
+
+    def metric(self) -> Floats:
+        """For `diagnose`."""
+        others = np.eye(len(self.lower) - self.n_coefficients) * self.evidence.plan.n_tested
+        return np.asarray(scipy.linalg.block_diag(*(d.gram for d in self.designs), others))
+
+    def start(self) -> Floats:
+        """Independent infections at constant risks, and a good but imperfect assay."""
+        start = np.zeros(len(self.lower))
+        start[self.accuracy] = 0.95
+        for k, (design, link) in enumerate(zip(self.designs, self.links, strict=True)):
+            level = link._predictor(self.evidence.rough_prevalence(k))
+            start[self.spans[k]] = design.constant(level)
+        return start
+
+    def solve(self) -> Solution:
+        """Near perfect dependence the likelihood is rough, and has maxima of its own. So the climb
+        stays at moderate strengths for as long as it can, and the limit is then tried apart."""
+        n, k = self.evidence.plan.n_tested, self.n_coefficients
+        start = self._approach(n // 20_000 + 2) if n >= 60_000 else None
+        if start is None:
+            start = self._fit_margins(1).parameters
+        climb = partial(maximise, self, tolerance=1e-9 if n < 100_000 else 1e-6)
+        solution = climb(start, *self._bounds(-MODERATE, MODERATE))
+        if abs(self.strength(solution.parameters)) >= MODERATE:
+            solution = climb(solution.parameters, self.lower, self.upper)
+        strength = self.strength(solution.parameters)
+        if strength == 0:
+            return solution
+        limit = self.copula.limits[strength > 0]
+        distant = (limit - strength) ** 2 * solution.point.information[k, k] > 3**2
+        if solution.status == "converged" and distant:
+            return solution
+        held = climb(solution.parameters, *self._bounds(limit, limit))
+        if held.point.score[k] * limit < 0 and held.point.value > solution.point.value - 1:
+            solution = _better(solution, climb(held.parameters, self.lower, self.upper))
+        # The likelihood may level off, and steps then stall anywhere short of the limit.
+        return _better(solution, held, allowance=1e-4)
+
+    def _bounds(self, low: float, high: float) -> tuple[Floats, Floats]:
+        """With the strength kept within a narrower range."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        strength = slice(self.n_coefficients, self.accuracy.start)
+        lower[strength], upper[strength] = np.clip([low, high], *self.copula.limits)
+        return lower, upper
+
+    def _fit_margins(self, thinning: int) -> Solution:
+        """Coefficients alone, roughly. If the rest moved from the start, dependence and false
+        positives would stand in for the covariates that have yet to be fitted."""
+        start, held = self.start(), np.isfinite(self.upper)
+        return maximise(
+            lambda parameters: self(parameters, thinning),
+            start, np.where(held, start, -np.inf), np.where(held, start, np.inf),
+            tolerance=0.3, max_steps=8,
+        )  # fmt: skip
+
+    def _approach(self, thinning: int) -> Floats | None:
+        """The early, rough steps need only a sample of the blocks."""
+        rough = maximise(
+            lambda parameters: self(parameters, thinning),
+            self._fit_margins(thinning).parameters, *self._bounds(-MODERATE, MODERATE),
+            tolerance=1e-2, max_steps=20,
+        )  # fmt: skip
+        return rough.parameters if rough.status == "converged" else None
+
+
+def _better(first: Solution, second: Solution, allowance: float = 0) -> Solution:
+    no_worse = second.point.value >= first.point.value - allowance
+    return second if no_worse and second.status == "converged" else first
