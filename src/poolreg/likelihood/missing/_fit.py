@@ -55,7 +55,7 @@ class MissingFit(PredictorFit):
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts() | {"mechanism": self._mechanism}
-        if self._orders:
+        if self._orders and np.isfinite(self._shift):
             rules = ", ".join("×".join([str(n)] * d) for d, n in sorted(self._orders.items()))
             facts["quadrature"] = f"order {rules}; error {self._shift:.0e} standard errors"
         return facts
