@@ -1,0 +1,1 @@
+"""Moment estimators: pool results become pseudo-responses, which a kernel smooths."""

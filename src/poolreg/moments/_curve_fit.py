@@ -1,0 +1,283 @@
+"""The fitted prevalence curve, and what can be read from it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+
+from poolreg._errors import DataError, listing, quote, suggest, warn
+from poolreg._typing import Bools, Floats
+from poolreg.data._assay import CountAssay
+from poolreg.data._table import Columns, Frame, Table, as_list
+from poolreg.moments._covariates import Covariates, Points
+from poolreg.moments._plugin import ErrorModel
+from poolreg.moments._pseudo import PoolModel
+from poolreg.moments._sample import Sample
+from poolreg.results._estimates import normal_quantile
+from poolreg.results._fit import Fit, interval_frame
+from poolreg.results._summary import Summary
+
+# Where the estimated chance of a specimen is below this, dividing by it would give noise.
+_LEAST_PRESENT = 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LocalPolynomialFit(Fit):
+    """What `local_polynomial` returns. Predictions are NaN, with a warning, far from the data."""
+
+    degree: int
+    _covariates: Covariates
+    _sample: Sample
+    _model: PoolModel
+    _weights: Floats  # by kind of pool
+    _bandwidth: Floats
+    _rule: str
+    _error: ErrorModel | None
+
+    @property
+    def bandwidth(self) -> "float | pd.Series[float]":
+        """A number for one covariate, and a Series by term for several."""
+        if len(self._bandwidth) == 1:
+            return float(self._bandwidth[0])
+        by_term = pd.Series(self._bandwidth, index=self._covariates.names)
+        return by_term[list(self._covariates.written)]
+
+    @property
+    def q(self) -> float:
+        """The estimated chance that a member of a pool adds no positive specimen to it."""
+        return self._model.clear
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        covariates, model = self._covariates, self._model
+        widths = zip(covariates.names, self._bandwidth, strict=True)
+        facts = {"formula": covariates.formula.text} | self.data._facts()
+        facts |= {
+            "estimator": _describe(model),
+            "smoother": f"degree {self.degree}, {self._sample.kernel} kernel",
+            "bandwidth": ", ".join(f"{name} {h:.4g}" for name, h in widths) + f" ({self._rule})",
+            "overall prevalence": f"{(1 - model.clear) / (1 - model.missing):.4f}"
+            + " among specimens" * (model.missing > 0),
+        }
+        sizes = pd.DataFrame(
+            {"pools": model.n_pools.astype(int), "weight": self._weights / self._weights.max()},
+            index=pd.Index(model.size, name="size"),
+        )
+        tables = {"Prevalence": self._landmarks(alpha), "Pools": sizes}
+        return Summary("Local polynomial prevalence curve", facts, tables, self._notes)
+
+    def prevalence_between(self, a: float, b: float, covariate: str | None = None) -> float:
+        """The prevalence among those whose covariate is from `a` to `b`, both included.
+
+        It is the mean of the curve over everyone there, with or without a specimen.
+
+        Parameters
+        ----------
+        a, b : float
+            In the units of the formula's term.
+        covariate : str, optional
+            Which term, if there are several continuous ones.
+
+        Examples
+        --------
+        >>> frame = pd.DataFrame({"age": np.linspace(20, 60, 20_000)})
+        >>> data = pr.simulate(frame, frame.age / 400, pr.protocols.MasterPool(4), seed=1)
+        >>> round(pr.local_polynomial("~ age", data).prevalence_between(30, 50), 1)
+        0.1
+        """
+        names = [term.name for term in self._covariates.continuous]
+        if not names:
+            raise DataError("prevalence_between needs a continuous covariate. Use predict.")
+        if covariate is None and len(names) == 1:
+            covariate = names[0]
+        if covariate not in names:
+            raise DataError(f"Give as covariate one of the continuous terms: {listing(names)}.")
+        if not (isinstance(a, Real) and isinstance(b, Real) and a <= b):
+            raise DataError(f"a and b must be numbers with a <= b, not {quote(a)} and {quote(b)}.")
+        everyone = self._covariates.encode(self._table(None))
+        x = everyone.x[names.index(covariate)]
+        risk = self._risk(everyone.take((x >= a) & (x <= b)))
+        return float(risk[_known(risk, f"with {covariate} from {a} to {b}")].mean())
+
+    def predict_marginal(
+        self, newdata: Frame | None = None, *, over: Columns, bandwidth: float | None = None
+    ) -> Floats:
+        """Prevalence given some of the covariates, averaged over the others.
+
+        Use it when specimens are missing at random only given auxiliary variables: fit with them,
+        and then average them out. Each individual's fitted risk is smoothed by a local constant.
+
+        Parameters
+        ----------
+        newdata : data frame, optional
+            It need not have the columns that are averaged over.
+        over : str or list of str
+            The terms to average over.
+        bandwidth : float, optional
+            Of that last smoothing, for the continuous covariates. The default is half the fit's.
+
+        Examples
+        --------
+        >>> frame = pd.DataFrame({"age": np.linspace(20, 60, 20_000), "ill": [0, 1] * 10_000})
+        >>> data = pr.simulate(frame, 0.05 + frame.ill / 10, pr.protocols.MasterPool(4), seed=1)
+        >>> fit = pr.local_polynomial("~ age + ill", data)
+        >>> fit.predict_marginal({"age": [40]}, over="ill").round(1)
+        array([0.1])
+        """
+        covariates, dropped = self._covariates, as_list(over)
+        for name in dropped:
+            if name not in covariates.names:
+                raise DataError(f"{quote(name)} is not a term. {suggest(name, covariates.names)}")
+        kept = covariates.without(dropped)
+        if not kept.names:
+            raise DataError("Keep at least one covariate, or use predict().mean().")
+        widths = self._bandwidth[[covariates.names.index(name) for name in kept.names]] / 2
+        widths[len(kept.continuous) :] = 0
+        if bandwidth is not None:
+            if not (isinstance(bandwidth, Real) and 1e-150 <= bandwidth <= 1e150):
+                raise DataError(f"bandwidth must be a number above 0, not {quote(bandwidth)}.")
+            widths[: len(kept.continuous)] = bandwidth
+        rows, table = self._table(None), self._table(newdata)
+        risk = self._risk(covariates.encode(rows))
+        known = _known(risk, "in the data")
+        ordered, pool = (False,) * len(kept.discrete), np.zeros(known.sum(), np.int64)
+        points = kept.encode(rows).take(known)
+        fitted = Sample(points, ordered, pool, risk[None, known], self._sample.kernel)
+        return say_if_thin(fitted.smooth(kept.encode(table), widths, 0)[0].clip(0, 1), table)
+
+    def pool_size_errors(self, n_tests: int, sizes: Iterable[int] = range(1, 51)) -> pd.DataFrame:
+        """For a new study with this many tests, the curve's asymptotic error by pool size.
+
+        This fit is the pilot. It must have one continuous covariate and a plug-in bandwidth. The
+        new study is taken to have the same assay, and to lose specimens in the same way.
+
+        Returns
+        -------
+        DataFrame
+            By pool size: individuals, the best bandwidth, and error, which is the mean integrated
+            squared error over the central range, weighted by the covariate's density.
+        """
+        if self._error is None:
+            raise DataError(
+                "The pilot fit needs one continuous covariate, and the bandwidth "
+                '"plugin" or "local-plugin".'
+            )
+        assay = self._model.assays[0]
+        if any(other != assay for other in self._model.assays):
+            raise DataError("The pilot fit must use one assay for all its pools.")
+        listed = list(sizes) if isinstance(sizes, Iterable) else []
+        if not listed or not all(isinstance(n, Integral) and n >= 1 for n in [n_tests, *listed]):
+            raise DataError("n_tests and a list of sizes must be whole numbers of at least 1.")
+        size, count = np.array(listed, np.int64), np.full(len(listed), float(n_tests))
+        plan = replace(self._model, size=size, assays=(assay,) * len(size), n_pools=count)
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            noise = self._error.pilot.variances(plan) / (plan.people * (1 - plan.missing))
+            bandwidth, error = self._error.best(np.where(np.isnan(noise), np.inf, noise))
+        columns = {"individuals": size * n_tests, "bandwidth": bandwidth, "error": error}
+        return pd.DataFrame(columns, index=pd.Index(size, name="pool_size"))
+
+    def optimal_pool_size(self, n_tests: int, sizes: Iterable[int] = range(1, 51)) -> int:
+        """The pool size with the least error in `pool_size_errors`.
+
+        Examples
+        --------
+        >>> frame = pd.DataFrame({"age": np.linspace(20, 60, 20_000)})
+        >>> design, assay = pr.protocols.MasterPool(4), pr.Assay(0.9, 0.95)
+        >>> data = pr.simulate(frame, frame.age / 2000, design, assay=assay, seed=1)
+        >>> pr.local_polynomial("~ age", data).optimal_pool_size(500, sizes=[1, 5, 50])
+        5
+        """
+        errors = self.pool_size_errors(n_tests, sizes)["error"]
+        best = int(errors.index[int(errors.argmin())])
+        if len(errors) > 1 and best == errors.index.max():
+            warn(f"The error is still falling at a pool size of {best}. Try larger sizes.")
+        return best
+
+    def _predict(self, table: Table) -> Floats:
+        return say_if_thin(self._risk(self._covariates.encode(table)), table)
+
+    def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
+        frame = self._interval(self._covariates.encode(table), alpha)
+        say_if_thin(frame["estimate"].to_numpy(), table)
+        return frame
+
+    def _risk(self, at: Points) -> Floats:
+        return self._ratio(self._sample.smooth(at, self._bandwidth, self.degree))[0]
+
+    def _ratio(self, fitted: Floats) -> tuple[Floats, Floats]:
+        """Risk, and the chance of a specimen, from the smoothed pseudo-responses."""
+        if not self._model.hidden:
+            return fitted[0].clip(0, 1), np.ones(1)
+        present = np.where(fitted[1] > _LEAST_PRESENT, fitted[1], np.nan)
+        return (fitted[0] / present).clip(0, 1), present.clip(0, 1)
+
+    def _interval(self, at: Points, alpha: float) -> pd.DataFrame:
+        """The risks that lie within z standard errors of the estimate, each by its own variance.
+
+        Unlike estimate ± z standard errors, this does not shrink to a point at an estimate of 0.
+        """
+        z = normal_quantile(alpha)
+        fitted = self._sample.smooth(at, self._bandwidth, self.degree, variance=True)
+        risk, present = self._ratio(fitted)
+        share = self._model.people * self._weights**2
+        none, half, full = (
+            z**2 * fitted[-1] * (share @ self._model.variance(np.array([p]), present) / share.sum())
+            for p in (0.0, 0.5, 1.0)
+        )
+        # The variance is a quadratic in the risk, so the limits are the roots of another.
+        bend = 2 * (none + full) - 4 * half
+        slope = full - none - bend + 2 * bend * risk
+        own = np.maximum(none + (slope - bend * risk) * risk, 0)
+        lead = np.where(bend < 1, 1 - bend, np.nan)
+        root = np.sqrt(slope**2 + 4 * lead * own)
+        limits = np.clip([risk + (slope + sign * root) / (2 * lead) for sign in (-1, 1)], 0, 1)
+        limits[:, bend >= 1] = [[0], [1]]
+        return interval_frame(risk, limits[0], limits[1])
+
+    def _landmarks(self, alpha: float) -> pd.DataFrame:
+        """The curve along each covariate, with the others at their median or commonest level."""
+        x, codes = self._sample.points
+        centre = [*np.median(x, axis=1), *(np.bincount(row).argmax() for row in codes)]
+        labels, columns = [], []
+        for k, term in enumerate(self._covariates.continuous + self._covariates.discrete):
+            if term.levels is None:
+                values = np.unique(np.quantile(x[k], [0.1, 0.25, 0.5, 0.75, 0.9]))
+                shown = [f"{value:.6g}" for value in values]
+            else:
+                values = np.unique(codes[k - len(x)])[:12]
+                shown = [str(level) for level in term.levels[values]]
+            labels += [f"{term.name} = {text}" for text in shown]
+            columns += [[*centre[:k], value, *centre[k + 1 :]] for value in values]
+        grid = np.array(columns, float).T
+        at = Points(grid[: len(x)], grid[len(x) :].astype(np.int64))
+        return self._interval(at, alpha).set_axis(labels)
+
+
+def say_if_thin(values: Floats, table: Table) -> Floats:
+    if (thin := np.isnan(values)).any():
+        warn(
+            f"There is too little data near {table.where(thin)}, so the prediction there is NaN. "
+            "A wider bandwidth or a transformed covariate would reach further."
+        )
+    return values
+
+
+def _known(risk: Floats, who: str) -> Bools:
+    known: Bools = ~np.isnan(risk)
+    if not known.any():
+        raise DataError(f"There is nobody {who} for whom the curve can be estimated.")
+    if not known.all():
+        warn(
+            f"There is too little data near {(~known).sum():,} of the {len(known):,} individuals "
+            f"{who}. The average is over the rest."
+        )
+    return known
+
+
+def _describe(model: PoolModel) -> str:
+    if any(isinstance(assay, CountAssay) for assay in model.assays):
+        return "corrected for dilution"
+    if model.hidden:
+        return "missing specimens, known by their count in each pool"
+    return "missing specimens, known by individual" if model.missing else "complete pools"

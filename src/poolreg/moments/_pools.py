@@ -1,0 +1,217 @@
+"""One pool for each individual, from any records, and whether the pools look random."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poolreg._errors import DataError, listing, warn
+from poolreg._typing import Bools, Floats, Ints
+from poolreg.data._assay import AnyAssay, Assay, CountAssay
+from poolreg.data._by_diagnosis import AnyDiagnosis
+from poolreg.data._records import Records, Roster, Tests
+from poolreg.kernels._moments import ascending_order
+
+_USE_GAM = "Use pr.gam, which fits a smooth curve by the exact likelihood."
+
+
+@dataclass(frozen=True)
+class Pools:
+    """The tested pools, numbered from 0, and after them any that had no specimen at all."""
+
+    of_row: Ints  # -1 for a row that is not smoothed
+    size: Ints  # members, with or without a specimen
+    n_specimens: Ints
+    positive: Bools
+    assay: Ints  # into `assays`
+    assays: tuple[AnyAssay, ...]
+    hidden: bool = False  # only the number of specimens in each pool is known
+    notes: tuple[str, ...] = ()
+
+
+def read_pools(records: Records) -> Pools:
+    """Each individual's first pool. Says so if that leaves any test or person out."""
+    _check_records(records)
+    tests, roster = records.tests, records.roster
+    pools = _from_roster(roster, tests) if roster else _from_tests(tests)
+    for code in np.flatnonzero(np.bincount(pools.assay)):
+        assay = pools.assays[code]
+        if isinstance(assay, Assay) and np.isnan(assay.accuracy()).any():
+            raise DataError(
+                f"local_polynomial needs numbers for the accuracy, not {assay}. pr.gam and pr.glm "
+                "can estimate it from retests."
+            )
+    tested = pools.n_specimens > 0
+    if not pools.positive.any():
+        raise DataError(
+            "No pool is positive, so there is no curve to estimate. pr.prevalence gives an upper "
+            "limit for the prevalence."
+        )
+    if pools.positive[tested].all():
+        raise DataError(
+            "All pools are positive, so risk cannot be estimated. pr.prevalence gives a lower "
+            "limit; smaller pools, or retests with pr.gam, would give more."
+        )
+    return pools
+
+
+def _check_records(records: Records) -> None:
+    tests = records.tests
+    if len(records.infections) > 1:
+        raise DataError(
+            f"local_polynomial fits one infection, and the data has {listing(records.infections)}. "
+            "Build the data with one result column, or use pr.multiplex_glm."
+        )
+    if records.readings_only:
+        raise DataError(
+            "local_polynomial needs positive and negative results, and the data has readings. Give "
+            "from_measurements a pr.BiomarkerAssay, or model the readings with pr.single_index."
+        )
+    diagnoses = any(isinstance(assay, AnyDiagnosis) for assay in tests.assays.values())
+    if diagnoses or records.diagnosis_pool_size is not None:
+        raise DataError(
+            "local_polynomial needs each pool's own result, and the data has final diagnoses. Use "
+            "pr.glm or, if it is known who shared a pool, pr.gam."
+        )
+    if tests.alike:
+        raise DataError(
+            "local_polynomial needs pools formed at random, and in data from from_pools the "
+            f"members of a pool share their covariates. {_USE_GAM}"
+        )
+    if not len(tests):
+        raise DataError("No test has a result. Check the result column.")
+
+
+def _from_roster(roster: Roster, tests: Tests) -> Pools:
+    size, result, assay = roster.pools.sizes(), roster.result[:, 0], tests.assays["pool"]
+    count = size if roster.n_specimens is None else roster.n_specimens
+    if roster.specimen is not None:
+        count = roster.pools.sizes(roster.specimen)
+    tested = np.flatnonzero(result >= 0)
+    if not len(tested):
+        raise DataError(f"No pool has a result, only retests. {_USE_GAM}")
+    kept = np.append(tested, np.flatnonzero(count == 0))
+    hidden = roster.specimen is None and bool((count < size)[tested].any())
+    if isinstance(assay, CountAssay):
+        if hidden:
+            raise DataError(
+                "With a dilution assay it must be known whose specimens were in each pool. Give "
+                "specimen= instead of n_specimens=, or a pr.Assay."
+            )
+        # Dilution depends on the specimens in the tube, so those are the pool.
+        kept, size = tested, count
+    smoothed = kept if hidden else tested
+    number = np.full(len(size) + 1, -1)
+    number[smoothed] = np.arange(len(smoothed))
+    of_row = number[roster.pools.codes]
+    if roster.specimen is not None:
+        of_row[~roster.specimen] = -1
+    untested = (result < 0) & (count > 0)
+    notes = _unused_tests(len(tests) - len(tested))
+    notes += unused_rows(int(size[untested].sum() + (roster.pools.codes < 0).sum()), "result")
+    codes = np.zeros(len(kept), np.int64)
+    return Pools(of_row, size[kept], count[kept], result[kept] == 1, codes, (assay,), hidden, notes)
+
+
+def _from_tests(tests: Tests) -> Pools:
+    first = _first_tests(tests)
+    of_row = np.full(tests.n_units, -1)
+    if first.all():
+        of_row[tests.member] = tests.test
+    else:
+        listed = first[tests.test]
+        of_row[tests.member[listed]] = (np.cumsum(first) - 1)[tests.test[listed]]
+    notes = _unused_tests(int((~first).sum())) + unused_rows(int((of_row < 0).sum()), "result")
+    size, positive = tests.size[first], tests.result[first, 0] == 1
+    assays = tuple(tests.assays.values())
+    return Pools(of_row, size, size, positive, tests.assay[first], assays, notes=notes)
+
+
+def _first_tests(tests: Tests) -> Bools:
+    """Tests that hold everyone once, and that were run whatever any other test showed."""
+    if tests.depth.max() == 1:
+        return np.ones(len(tests), bool)
+
+    def holds_everyone_once(chosen: Bools) -> bool:
+        times = np.bincount(tests.member[chosen[tests.test]], minlength=tests.n_units)
+        return bool((times == (tests.depth > 0)).all())
+
+    if tests.origins:
+        first_stage = np.arange(len(tests)) < len(tests.origins[0][2])
+        if holds_everyone_once(first_stage):
+            return first_stage
+    largest = np.zeros(tests.n_units, np.int64)
+    np.maximum.at(largest, tests.member, tests.size[tests.test])
+    chosen: Bools = tests.size == largest[tests.a_member]
+    outgrown = chosen[tests.test] & (tests.size[tests.test] < largest[tests.member])
+    if outgrown.any() or not holds_everyone_once(chosen):
+        raise DataError(
+            "local_polynomial needs one first pool for each individual, and here the largest pools "
+            f"overlap or were tested more than once. {_USE_GAM}"
+        )
+    return chosen
+
+
+def _unused_tests(count: int) -> tuple[str, ...]:
+    if not count:
+        return ()
+    message = (
+        f"local_polynomial uses only each individual's first pool, and leaves out {count:,} "
+        "retests or other tests. pr.gam uses them all."
+    )
+    return (warn(message),)
+
+
+def unused_rows(count: int, noun: str) -> tuple[str, ...]:
+    return (f"{count:,} individuals are in no pool with a {noun}, and were not used.",) * (
+        count > 0
+    )
+
+
+def check_random(pool: Ints, traits: Iterable[tuple[str, Floats]], advice: str) -> tuple[str, ...]:
+    """Warn if pool-mates are alike in any trait, a named number for each individual."""
+    sizes = np.bincount(pool)
+    pairs = float(sizes @ (sizes - 1))
+    for name, values in traits if pairs else ():
+        scores = values - values.mean()
+        if not (spread := np.abs(scores).max()):
+            continue
+        scores /= spread
+        totals = np.bincount(pool, scores)
+        # The sum of the correlations of an individual with each pool-mate is about the relative
+        # bias of the curve. Under random pooling its mean is zero.
+        excess = float(totals @ totals / (scores @ scores) - 1)
+        # With few pools its distribution is skewed, as a chi-squared one is.
+        freedom = min(len(pool) ** 2 / pairs, len(sizes))
+        noise = np.sqrt(2 * pairs) / len(pool)
+        if excess > max(0.1, noise * (4.5 + 9 / np.sqrt(freedom))):
+            message = (
+                f"Pool-mates are alike in {name} (correlation "
+                f"{min(excess * len(pool) / pairs, 1):.2f}), so the pools were not formed at "
+                f"random and the curve is biased. {advice}"
+            )
+            return (warn(message),)
+    return ()
+
+
+def some_pools(pool: Ints, columns: Iterable[Floats | Ints], step: int) -> Bools:
+    """The individuals of one pool in every `step`, chosen whatever the row order or the units."""
+    # Pools are ordered by a hash of their members' ranks. Whole numbers add up exactly.
+    mixed = np.zeros(len(pool), np.uint32)
+    for column in columns:
+        mixed += _ranks(column)
+        mixed *= np.uint32(0x9E3779B1)
+        mixed ^= mixed >> np.uint32(15)
+    key = np.asarray(np.bincount(pool, mixed), float)
+    chosen = np.zeros(len(key), bool)
+    chosen[ascending_order(key)[::step]] = True
+    return chosen[pool]
+
+
+def _ranks(column: Floats | Ints) -> NDArray[np.uint32]:
+    if column.dtype.kind == "i":
+        return column.astype(np.uint32)
+    if (column[1:] < column[:-1]).any():
+        return np.unique(column, return_inverse=True)[1].astype(np.uint32)
+    return np.cumsum(np.append(True, column[1:] != column[:-1]), dtype=np.uint32)

@@ -1,0 +1,116 @@
+"""Individuals with their pseudo-responses, smoothed over continuous and discrete covariates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from poolreg._typing import Bools, Floats, Ints
+from poolreg.kernels._moments import Smoother
+from poolreg.moments._covariates import Points
+from poolreg.moments._pools import some_pools
+
+
+@dataclass(frozen=True)
+class Sample:
+    """In ascending order of the first continuous covariate, which spares the engine a sort.
+
+    A bandwidth has an entry for each continuous covariate, then one from 0 to 1 for each discrete
+    one: the weight of another level or, if the levels are ordered, of each step between them.
+    """
+
+    points: Points
+    ordered: tuple[bool, ...]  # by discrete covariate
+    pool: Ints
+    responses: Floats  # (response, individual)
+    kernel: str
+    weights: Floats | None = None  # with a mean of 1
+
+    def __len__(self) -> int:
+        return len(self.pool)
+
+    def smooth(
+        self,
+        at: Points,
+        bandwidth: Floats,
+        degree: int,
+        *,
+        left_out: Ints | None = None,
+        variance: bool = False,
+    ) -> Floats:
+        """(response, point); NaN in thin windows. `variance` adds a row: the variance factor."""
+        n_continuous = len(at.x)
+        x, targets, widths = self.points.x, at.x, bandwidth[:n_continuous]
+        if not n_continuous:
+            x, targets, widths = np.zeros((1, len(self))), np.zeros((1, at.x.shape[1])), np.ones(1)
+        result = np.empty((len(self.responses) + variance, targets.shape[1]))
+        for chosen, weights in self._by_level(at.codes, bandwidth[n_continuous:]):
+            smoother = Smoother(x, widths, degree, self.kernel, weights, self.pool, 1.0)
+            where = np.ascontiguousarray(targets[:, chosen])
+            fit = smoother.fit(
+                self.responses, where, None if left_out is None else left_out[chosen]
+            )
+            result[: len(self.responses), chosen] = fit.coefficients[:, 0]
+            if variance:
+                result[-1, chosen] = smoother.variance_factor(fit, where)
+        return result
+
+    def _by_level(self, codes: Ints, borrowing: Floats) -> Iterator[tuple[Any, Floats | None]]:
+        """For each combination of levels: the points that have it, and everyone's weight there."""
+        if not len(codes):
+            yield slice(None), self.weights
+            return
+        if not codes.size:
+            return
+        order = np.lexsort(codes)
+        changes = np.flatnonzero(np.diff(codes[:, order]).any(axis=0)) + 1
+        for chosen in np.split(order, changes):
+            weights = np.ones(len(self)) if self.weights is None else self.weights.copy()
+            for k, own in enumerate(self.points.codes):
+                steps = np.abs(np.arange(own.max() + 1) - codes[k, chosen[0]])
+                weights *= (borrowing[k] ** (steps if self.ordered[k] else steps.clip(0, 1)))[own]
+            yield chosen, weights
+
+    def within(self, limits: Floats) -> Bools:
+        """Who lies within a lower and an upper limit for each continuous covariate."""
+        x = self.points.x
+        return np.asarray(((x >= limits[:, :1]) & (x <= limits[:, 1:])).all(axis=0))
+
+    def thinned(self, most: int, outcome: Ints) -> "Sample":
+        """Whole pools with about `most` individuals. `outcome` labels each pool's responses."""
+        if len(self) <= most:
+            return self
+        columns = [*self.points.x, *self.points.codes, outcome[self.pool]]
+        kept = np.flatnonzero(some_pools(self.pool, columns, -(-len(self) // most)))
+        return replace(
+            self,
+            points=self.points.take(kept),
+            pool=np.unique(self.pool[kept], return_inverse=True)[1],
+            responses=self.responses.take(kept, axis=1),
+            weights=None if self.weights is None else self.weights[kept],
+        )
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Where everyone's continuous covariates lie."""
+
+    ascending: Floats  # (covariate, individual), each row sorted by itself
+
+    def central(self, tail: float) -> Floats:
+        """A lower and an upper quantile of each; the whole range if ties make them equal."""
+        x = self.ascending
+        position = np.array([tail, 1 - tail]) * (x.shape[1] - 1)
+        below = position.astype(int)
+        limits = x[:, below] + (position - below) * (x[:, below + 1] - x[:, below])
+        return np.where(limits[:, :1] < limits[:, 1:], limits, x[:, [0, -1]])
+
+    def bulk(self) -> Floats:
+        """The least and the greatest value of each, but for outliers that would decide a fit."""
+        limits = self.central(0.1)
+        for row, x in zip(limits, self.ascending, strict=True):
+            margin = 20 * (row[1] - row[0])
+            first, end = np.searchsorted(x, [row[0] - margin, row[1] + margin])
+            row[:] = x[first], x[end - 1]
+        return limits
