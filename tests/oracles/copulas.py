@@ -36,7 +36,7 @@ def log_cells(family, delta, log_risks, digits=400):
 
 
 def _gaussian_log_cells(correlation, risks):
-    x, y = (float(mp.sqrt(2) * mp.erfinv(2 * p - 1)) for p in risks)
+    x, y = (special.ndtri_exp(float(mp.log(p))) for p in risks)
     signs = [(-1, -1), (1, -1), (-1, 1), (1, 1)]
     return np.array([_log_orthant(a * x, b * y, a * b * float(correlation)) for a, b in signs])
 
