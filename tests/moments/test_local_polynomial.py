@@ -172,11 +172,13 @@ def test_cross_validation_finds_the_minimum():
     assert np.argmin(scores) == 0
 
 
-@pytest.mark.parametrize("known", ["specimen", "n_specimens"])
+@pytest.mark.parametrize(
+    ("known", "digits"), [("specimen", 1), ("n_specimens", 1), ("specimen", 6)]
+)
 @pytest.mark.parametrize("rule", ["plugin", "local-plugin", "cv"])
-def test_row_order_and_units(known, rule):
+def test_row_order_and_units(known, digits, rule):
     frame = records(24_000)
-    frame["x"] = frame.x.round(1)
+    frame["x"] = frame.x.round(digits)
     fit = pr.local_polynomial("~ x", build(frame, known), bandwidth=rule)
     moved = frame.sample(frac=1, random_state=0).assign(x=lambda f: f.x * 3e7 + 1.6e9)
     other = pr.local_polynomial("~ x", build(moved, known), bandwidth=rule)

@@ -111,17 +111,21 @@ def kernel_moments(
 
 
 def ascending_order(x: Floats) -> Ints:
-    """An argsort of finite values, in a third of the time that NumPy's takes.
+    """An argsort of finite values, in a fraction of the time that NumPy's takes.
 
-    Sorting values is far faster than sorting positions, so each position rides in its value's
-    last bits. The few near ties that this swaps are put right afterwards.
+    Sorting values is far faster than sorting positions, so each value is rounded to a whole number
+    whose last bits carry its position. Any near ties that this swaps are put right afterwards.
     """
-    mask = (1 << len(x).bit_length()) - 1
-    order = (x / 2 - x[:1] / 2).view(np.int64)
-    order &= ~mask
+    bits = len(x).bit_length()
+    scaled = x / 2  # so that the range cannot overflow
+    scaled -= scaled.min(initial=np.inf)
+    scaled /= scaled.max(initial=0) or 1
+    scaled *= 2.0 ** (62 - bits)
+    order = scaled.astype(np.int64)
+    order <<= bits
     order |= np.arange(len(x))
-    order.view(np.float64).sort()
-    order &= mask
+    order.sort()
+    order &= (1 << bits) - 1
     nearly = x.take(order)
     return order.take(nearly.argsort(kind="stable")) if (nearly[1:] < nearly[:-1]).any() else order
 

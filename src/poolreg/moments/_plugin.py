@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from numpy.polynomial.polynomial import polyvander
 from numpy.polynomial.polyutils import mapdomain
 
 from poolreg._typing import Floats, Ints
@@ -28,7 +27,7 @@ _CONSTANTS = {
 }
 # The pilot only enters an integral, so this many individuals are plenty to choose its bandwidth.
 MOST_FOR_PILOT = 10_000
-_BLOCK = 16_384  # individuals whose powers fit in the cache
+_BLOCK = 8192  # individuals whose powers fit in the cache
 _LEAST_PRESENT = 0.05
 _GRID = (np.arange(200) + 0.5) / 200
 
@@ -173,13 +172,17 @@ def _polynomial(z: Floats, response: Floats, weights: Floats | None, degree: int
         return Polynomial([np.average(response, weights=weights)])
     domain = z[0], z[-1]
     degree = min(degree, int(np.count_nonzero(z[1:] != z[:-1])))
-    matrix, side = np.zeros((degree + 1, degree + 1)), np.zeros(degree + 1)
+    sums, side = np.zeros(2 * degree + 1), np.zeros(degree + 1)
     for first in range(0, len(z), _BLOCK):
         block = slice(first, first + _BLOCK)
-        powers = polyvander(mapdomain(z[block], domain, (-1, 1)), degree).T
-        weighted = powers if weights is None else powers * weights[block]
-        matrix += weighted @ powers.T
-        side += weighted @ response[block]
+        centred = mapdomain(z[block], domain, (-1, 1))
+        power = np.ones(len(centred)) if weights is None else weights[block].copy()
+        for k in range(2 * degree + 1):
+            sums[k] += power.sum()
+            if k <= degree:
+                side[k] += power @ response[block]
+            power *= centred
+    matrix = sums[np.add.outer(np.arange(degree + 1), np.arange(degree + 1))]
     return Polynomial(np.linalg.lstsq(matrix, side, rcond=1e-14)[0], domain)
 
 

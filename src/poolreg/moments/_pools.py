@@ -195,22 +195,26 @@ def check_random(pool: Ints, traits: Iterable[tuple[str, Floats]], advice: str) 
     return ()
 
 
-def some_pools(pool: Ints, columns: Iterable[Floats | Ints], step: int) -> Bools:
+def some_pools(pool: Ints, columns: Iterable[Floats | Ints], outcome: Ints, step: int) -> Bools:
     """The individuals of one pool in every `step`, chosen whatever the row order or the units."""
-    # Pools are ordered by a hash of their members' ranks. Whole numbers add up exactly.
-    mixed = np.zeros(len(pool), np.uint32)
-    for column in columns:
-        mixed += _ranks(column)
+    # A pool's key is the sum of a hash of its members' ranks. Whole numbers add up exactly.
+    mixed, distinct = np.zeros(len(pool), np.uint32), 0
+    for ranks in map(_ranks, columns):
+        distinct = max(distinct, int(ranks.max()))
+        mixed += ranks
         mixed *= np.uint32(0x9E3779B1)
         mixed ^= mixed >> np.uint32(15)
-    key = np.asarray(np.bincount(pool, mixed), float)
+    key = np.bincount(pool, mixed).astype(np.int64)
+    if distinct > len(pool) // 2 and len(key) > 100 * step:
+        return np.asarray(key // step * step == key)[pool]
+    # Under heavy ties many pools are alike, and each kind must keep its share of each outcome.
     chosen = np.zeros(len(key), bool)
-    chosen[ascending_order(key)[::step]] = True
+    chosen[ascending_order(key + outcome[: len(key)] / (outcome.max() + 1))[::step]] = True
     return chosen[pool]
 
 
 def _ranks(column: Floats | Ints) -> NDArray[np.uint32]:
-    if column.dtype.kind == "i":
+    if column.dtype.kind == "i":  # already a code
         return column.astype(np.uint32)
     if (column[1:] < column[:-1]).any():
         return np.unique(column, return_inverse=True)[1].astype(np.uint32)

@@ -113,8 +113,8 @@ def pseudo_responses(pools: Pools) -> tuple[PoolModel, Ints, Floats, tuple[str, 
             "about any one member. Check the assay, or use pr.gam."
         )
     # An empty pool counts as what a test of it would show on average.
-    result = np.where(empty, model.false_positive[kind], pools.positive)
-    responses = [(result - baseline[kind]) / gain[kind]]
+    results = np.array([np.zeros(len(kinds)), np.ones(len(kinds)), model.false_positive])
+    responses = [((results - baseline) / gain)[pools.positive + np.int8(2) * empty, kind]]
     if pools.hidden:
         responses.append(pools.n_specimens - (pools.size - 1) * (1 - missing))
     return model, kind, np.array(responses), notes

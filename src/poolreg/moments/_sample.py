@@ -81,8 +81,8 @@ class Sample:
         """Whole pools with about `most` individuals. `outcome` labels each pool's responses."""
         if len(self) <= most:
             return self
-        columns = [*self.points.x, *self.points.codes, outcome[self.pool]]
-        kept = np.flatnonzero(some_pools(self.pool, columns, -(-len(self) // most)))
+        columns = [*self.points.x, *self.points.codes]
+        kept = np.flatnonzero(some_pools(self.pool, columns, outcome, -(-len(self) // most)))
         return replace(
             self,
             points=self.points.take(kept),
