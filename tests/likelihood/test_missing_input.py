@@ -154,6 +154,16 @@ def test_bad_covariates(formula, columns, message):
         pr.glm_missing(formula, pooled(FRAME.assign(**columns)))
 
 
+def test_limits():
+    rng = np.random.default_rng(0)
+    levels = {name: pd.Series(rng.integers(0, 6, 900)).mask(FRAME.index == 7) for name in "abc"}
+    data = pooled(FRAME.assign(**levels, **without([7], *"uvw")))
+    with pytest.raises(pr.DataError, match=r"row 7 .* 216 combinations of levels, over 179"):
+        pr.glm_missing("~ C(a) + C(b) + C(c) + u + v + w", data)
+    with pytest.raises(pr.DataError, match="limit is 1,024"):
+        pr.glm_missing("~ u + C(z)", pooled(people(1200, u=0.1)))
+
+
 def test_a_column_named_status():
     data = pooled(FRAME.assign(status=FRAME.z))
     assert "missing[u]:status_" in pr.glm_missing("~ u + status", data, mechanism="logistic").params

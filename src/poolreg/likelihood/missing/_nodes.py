@@ -83,11 +83,11 @@ class Quadrature:
             rows, [k for k in lacks if k not in sizes], list(sizes), math.prod(sizes.values())
         )
         dimension = len(group.continuous)
+        # Leave room for the first three rules: to start, to fit and to check.
+        most = MAX_NODES // ORDERS.get(dimension, ORDERS[1])[2] ** max(dimension, 1)
         if dimension > max(ORDERS):
             problem = f"at most {max(ORDERS)} continuous covariates can be integrated out"
-        elif group.combinations > (
-            most := MAX_NODES // ORDERS[dimension or 1][2] ** (dimension or 1)
-        ):
+        elif group.combinations > most:
             problem = f"they have {group.combinations:,} combinations of levels, over {most:,}"
         else:
             return group
