@@ -46,6 +46,18 @@ py::tuple weigh(const Plan& plan, const Outcomes& outcomes, const Doubles& log_w
   return py::make_tuple(to_tuple(plan, result), posterior);
 }
 
+// (terms of the log-likelihood, posterior), by individual
+py::tuple weigh_blocks(const Plan& plan, const Outcomes& outcomes, const Doubles& log_weight,
+                       Settings settings) {
+  const Index n = plan.n_individuals(), statuses = 1 << plan.infections;
+  const evidence::OutcomeModel model = outcome_model(plan, outcomes);
+  Doubles terms(n), posterior({n, statuses});
+  const evidence::Weights weights{checked(log_weight, "weights", {n, statuses}), nullptr, 0,
+                                  posterior.mutable_data(), terms.mutable_data()};
+  released(settings, [&](const Execution& run) { evidence::evaluate(plan, model, weights, run); });
+  return py::make_tuple(terms, posterior);
+}
+
 py::tuple regress(const Plan& plan, const Outcomes& outcomes, const Doubles& dense,
                   const std::vector<std::tuple<Index, Indices, Doubles>>& bands,
                   const Doubles& coefficient, const std::optional<Doubles>& offset,
@@ -147,6 +159,7 @@ PYBIND11_MODULE(_evidence, module) {
       });
   py::class_<evidence::Shuffle>(module, "Shuffle").def(py::init(&make_shuffle));
   module.def("weigh", &weigh);
+  module.def("weigh_blocks", &weigh_blocks);
   module.def("regress", &regress);
   module.def("link_terms", &link_terms);
   module.def("gather", &gather);

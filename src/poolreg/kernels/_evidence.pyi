@@ -40,6 +40,9 @@ def weigh(
     settings: tuple[int, int],
     /,
 ) -> tuple[_Evaluation, Floats]: ...
+def weigh_blocks(
+    plan: Plan, outcomes: _Outcomes, log_weight: Floats, settings: tuple[int, int], /
+) -> tuple[Floats, Floats]: ...
 def regress(
     plan: Plan,
     outcomes: _Outcomes,

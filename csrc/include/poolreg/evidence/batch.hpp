@@ -26,6 +26,8 @@ struct Batch {
   // frequency * variance * (slope * direction)(slope * direction)'. Models have a sum of that
   // form to make anyway. It is zero for several infections.
   double* variance = nullptr;
+  // Out, or null: each block's log-likelihood, for one occurrence of it.
+  double* log_likelihood = nullptr;
 };
 
 // Sums over blocks. Matrices are over the model's parameters and then the accuracy parameters;

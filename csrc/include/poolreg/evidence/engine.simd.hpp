@@ -16,11 +16,19 @@ class Engine {
                                    : nullptr;
     bool swept = false;
     for (Index block = 0; block < chunk.count; ++block) {
-      if (likelihood && likelihood[block] >= evidence::safe_likelihood) continue;
-      sweep_.run(Chain{plan_, factors_, chunk, batch, block}, totals);
+      if (likelihood && likelihood[block] >= evidence::safe_likelihood) {
+        if (batch.log_likelihood) batch.log_likelihood[block] = std::log(likelihood[block]);
+        continue;
+      }
+      const double value = sweep_.run(Chain{plan_, factors_, chunk, batch, block}, totals);
+      if (batch.log_likelihood) batch.log_likelihood[block] = value;
       swept = true;
     }
     if (swept) sweep_.flush(totals);
+  }
+
+  bool reads_directions(const evidence::Chunk& chunk) const {
+    return !evidence::needs_variance_only(plan_, factors_, chunk);
   }
 
  private:

@@ -58,8 +58,11 @@ inline void link_terms(evidence::Link link, Index n, const double* eta, evidence
 inline void combine_alike(Index n, const double* multiplicity, evidence::LinkTerms terms) {
   each_vector(n, [=](auto at) {
     const Vec m = at(multiplicity), q = at(terms.weight[0]), p = at(terms.weight[1]);
-    const Vec log_none = m * (p < 0.5 ? log1p(-p) : log(q));
-    const Vec none = exp(log_none), some = -expm1(log_none), odds = none / some;
+    // log q, with log1p's correction where p is small and exact.
+    const Vec rounded = p < 0.5 ? 1 - p : q;
+    const Vec log_none = m * (log(rounded) + (p < 0.5 ? ((1 - rounded) - p) / rounded : Vec{}));
+    const Vec none = exp(log_none), some = log_none > -0.3465 ? -expm1_series(log_none) : 1 - none;
+    const Vec odds = none / some;
     const Vec score0 = m * at(terms.score[0]), curvature0 = m * at(terms.curvature[0]);
     const Vec score1 = -odds * score0;
     const auto rare = some < 1e-100;  // some = m p, so its log has the derivatives of log p

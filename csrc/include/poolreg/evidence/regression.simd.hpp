@@ -13,7 +13,7 @@ class RegressionModel {
         {work_[1], work_[2]}, {work_[3], work_[4]}, {work_[5], work_[6]}};
     double *const slope = work_[7], *const variance = work_[8], *const negative = work_[9],
                   *const positive = work_[10];
-    point_to_columns(n);
+    point_to_columns(n, engine.reads_directions(chunk));
     if (input_.terms) {
       copy_terms(n);
     } else {
@@ -44,9 +44,10 @@ class RegressionModel {
       at.set(complete, curvature);
       at.set(variance, curvature - times * at(variance) * at(slope) * at(slope));
     });
-    add_dots(n, score, columns_.data(), length(columns_), totals.score.data());
-    add_gram(n, variance, columns_.data(), length(columns_), totals.curvature.data(), totals.size,
+    add_dots(n, score, columns_.data(), input_.n_dense, totals.score.data());
+    add_gram(n, variance, columns_.data(), input_.n_dense, totals.curvature.data(), totals.size,
              slope);
+    add_band_sums(n, score, variance, totals);
     if (double* out = input_.by_position) {
       std::copy_n(positive, n, out + first_);
       std::copy_n(score, n, out + plan_.n_tested + first_);
@@ -55,21 +56,21 @@ class RegressionModel {
   }
 
  private:
-  // Bands are spread out for this chunk only.
-  void point_to_columns(Index n) {
+  // The engine takes whole columns, so bands are spread out for it, one chunk at a time.
+  void point_to_columns(Index n, bool spread) {
     for (Index k = 0; k < input_.n_dense; ++k)
       columns_[k] = input_.dense + k * plan_.n_tested + first_;
     spread_.resize(length(columns_) - input_.n_dense, n);
     Index before = 0;
     for (const evidence::Band& band : input_.bands) {
-      for (Index k = before; k < before + band.n_columns; ++k) {
+      for (Index k = before; spread && k < before + band.n_columns; ++k) {
         std::fill_n(spread_[k], n, 0);
         columns_[input_.n_dense + k] = spread_[k];
       }
       for (Index i = 0; i < n; ++i) {
         const Index column = band.first[first_ + i];
         require(column >= 0 && column <= band.n_columns - 4, "a band leaves its columns");
-        for (Index k = 0; k < 4; ++k)
+        for (Index k = 0; spread && k < 4; ++k)
           spread_[before + column + k][i] = band.value[4 * (first_ + i) + k];
       }
       before += band.n_columns;
@@ -78,12 +79,47 @@ class RegressionModel {
 
   void predict(Index n, double* eta) const {
     const double* offset = input_.offset ? input_.offset + first_ : nullptr;
-    each_vector(n, [=, columns = columns_.data(), count = length(columns_),
+    each_vector(n, [=, columns = columns_.data(), count = input_.n_dense,
                     coefficient = input_.coefficient](auto at) {
       Vec total = offset ? at(offset) : Vec{};
       for (Index k = 0; k < count; ++k) total += coefficient[k] * at(columns[k]);
       at.set(eta, total);
     });
+    const double* coefficient = input_.coefficient + input_.n_dense;
+    for (const evidence::Band& band : input_.bands) {
+      for (Index i = 0; i < n; ++i) {
+        const double *b = coefficient + band.first[first_ + i], *v = band.value + 4 * (first_ + i);
+        eta[i] += (b[0] * v[0] + b[1] * v[1]) + (b[2] * v[2] + b[3] * v[3]);
+      }
+      coefficient += band.n_columns;
+    }
+  }
+
+  // The rows of score and curvature that belong to bands, from their non-zeros alone.
+  void add_band_sums(Index n, const double* score, const double* weight,
+                     evidence::Totals& totals) const {
+    const Index size = totals.size, n_dense = input_.n_dense;
+    const auto add_four = [](double* __restrict to, double factor, const double* __restrict from) {
+      for (int k = 0; k < 4; ++k) to[k] += factor * from[k];
+    };
+    Index start = n_dense;
+    for (const evidence::Band& band : input_.bands) {
+      for (Index i = first_; i < first_ + n; ++i) {
+        const double* value = band.value + 4 * i;
+        add_four(&totals.score[start + band.first[i]], score[i - first_], value);
+        for (int j = 0; j < 4; ++j) {
+          double* const row = &totals.curvature[(start + band.first[i] + j) * size];
+          const double factor = weight[i - first_] * value[j];
+          for (Index k = 0; k < n_dense; ++k) row[k] += factor * columns_[k][i - first_];
+          double* part = row + n_dense;
+          for (const evidence::Band* other = input_.bands.data(); other <= &band; ++other) {
+            add_four(part + other->first[i], factor, other->value + 4 * i);
+            part += other->n_columns;
+          }
+        }
+      }
+      start += band.n_columns;
+    }
   }
 
   void copy_terms(Index n) {

@@ -15,6 +15,11 @@ inline bool has_closed_form(const Plan& plan, const Factors& factors, const Chun
          (factors.n_counts == 0 || shape.members == 1);
 }
 
+// Individuals tested alone covary with nothing, so the engine does not read their directions.
+inline bool needs_variance_only(const Plan& plan, const Factors& factors, const Chunk& chunk) {
+  return plan.shapes[chunk.shape].members == 1 && has_closed_form(plan, factors, chunk);
+}
+
 struct Schedule {
   Index n_directions;
   Lists tasks;  // of chunks

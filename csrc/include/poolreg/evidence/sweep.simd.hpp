@@ -19,22 +19,26 @@ class Sweep {
         mean_(2 * row_),
         cross_(size_ * row_) {}
 
-  void run(const Chain& chain, evidence::Totals& totals) {
+  // Returns the block's log-likelihood.
+  double run(const Chain& chain, evidence::Totals& totals) {
     const double* frequency = chain.plan.frequencies(chain.chunk);
     times_ = frequency ? frequency[chain.block] : 1;
     const double likelihood = plain_.likelihood(chain);
-    if (likelihood >= evidence::safe_likelihood) {
-      totals.log_likelihood += times_ * std::log(likelihood);
-      return walk(chain, plain_, totals);
-    }
-    const double log_likelihood = wide_.likelihood(chain).log();
+    const bool safe = likelihood >= evidence::safe_likelihood;
+    const double log_likelihood = safe ? std::log(likelihood) : wide_.likelihood(chain).log();
     totals.log_likelihood += times_ * log_likelihood;
-    if (std::isfinite(log_likelihood)) return walk(chain, wide_, totals);
-    for (Index member = 0; member < chain.shape.members; ++member) {
-      chain.batch.variance[chain.individual(member)] = 0;
-      for (int status = 0; status < chain.statuses; ++status)
-        chain.batch.posterior[status][chain.individual(member)] = not_a_number;
+    if (safe) {
+      walk(chain, plain_, totals);
+    } else if (std::isfinite(log_likelihood)) {
+      walk(chain, wide_, totals);
+    } else {
+      for (Index member = 0; member < chain.shape.members; ++member) {
+        chain.batch.variance[chain.individual(member)] = 0;
+        for (int status = 0; status < chain.statuses; ++status)
+          chain.batch.posterior[status][chain.individual(member)] = not_a_number;
+      }
     }
+    return log_likelihood;
   }
 
   // Moves the covariance of the blocks run since the last call into the totals.
@@ -70,11 +74,12 @@ class Sweep {
   void pass_member(const Chain& chain, Index t, evidence::Totals& totals) {
     const evidence::Step& step = chain.shape.steps[t];
     const Index i = chain.individual(step.item), finding = chain.own_finding(step.item);
+    const bool alone = evidence::needs_variance_only(chain.plan, chain.factors, chain.chunk);
     for (int status = 1; status < chain.statuses; ++status) {
       double* score = &score_[status * row_];
-      const double* const* direction = chain.batch.direction + (status - 1) * n_directions_;
+      const Index first = (status - 1) * n_directions_;
       for (Index k = 0; k < n_directions_; ++k)
-        score[1 + k] = chain.batch.slope[i] * direction[k][i];
+        score[1 + k] = alone ? 0 : chain.batch.slope[i] * chain.batch.direction[first + k][i];
       std::fill(score + 1 + n_directions_, score + 1 + size_, 0);
       for (int k = 0; k < chain.plan.infections; ++k)
         if (status >> k & 1) add_contrast(chain.factors, finding, k, score);
@@ -92,7 +97,7 @@ class Sweep {
       default:
         move_states<16>(chain, t);
     }
-    chain.batch.variance[i] = 0;
+    chain.batch.variance[i] = alone ? flow_[0] * flow_[row_] : 0;
     for (int status = 0; status < chain.statuses; ++status) {
       const double posterior = flow_[status * row_];
       chain.batch.posterior[status][i] = posterior;

@@ -12,6 +12,8 @@ struct Weights {
   const double* direction = nullptr;
   Index n_directions = 0;
   double* posterior = nullptr;  // out: [individual][status]; NaN in a block that is impossible
+  // Out, or null: [individual], terms whose sum over a block is its log-likelihood.
+  double* log_likelihood = nullptr;
 };
 
 }  // namespace poolreg::evidence
