@@ -1,7 +1,99 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import poolreg as pr
 from poolreg.cli import main
+
+RECORDS = "lab.csv --pool pool --result result"
+
+
+@pytest.fixture
+def frame(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"age": rng.integers(16, 60, 1000), "pool": np.arange(1000) // 4})
+    frame["site"] = np.where(frame.pool < 100, "=1+1", "<b>north</b>")
+    frame["result"] = (np.bincount(frame.pool, rng.random(1000) < frame.age / 400) > 0)[frame.pool]
+    frame["__import__('pathlib').Path('ran').touch()"] = 1
+    monkeypatch.chdir(tmp_path)
+    frame.to_csv("lab.csv", index=False)
+    return frame
+
+
+def run(line):
+    return main(line.split())
 
 
 def test_demo(capsys):
-    assert main(["demo"]) == 0
+    assert run("demo") == 0
     text = capsys.readouterr().out
     assert all(part in text for part in ["true", "symptoms", "Tests saved", "Time taken"])
+
+
+@pytest.mark.parametrize(("command", "formula"), [("glm", "~age+site"), ("gam", "~s(age)+site")])
+def test_json_is_the_librarys_answer(frame, capsys, command, formula):
+    assert (
+        run(f"{command} {RECORDS} --formula {formula} --sensitivity 0.9 --json --plot a.png") == 0
+    )
+    data = pr.PooledData.from_individuals(frame, pool="pool", result="result", assay=pr.Assay(0.9))
+    found = {
+        row["term"]: row["estimate"] for row in json.loads(capsys.readouterr().out)["coefficients"]
+    }
+    assert found == pytest.approx(getattr(pr, command)(formula, data).params.to_dict())
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG") and not Path("ran").exists()
+
+
+def test_a_row_per_pool(frame, capsys):
+    frame.groupby("pool").result.agg(["size", "max"]).to_csv("pools.csv")
+    assert run("prevalence pools.csv --size size --result max --json") == 0
+    by_pool = json.loads(capsys.readouterr().out)
+    assert run(f"prevalence {RECORDS} --json") == 0
+    assert json.loads(capsys.readouterr().out) == by_pool and by_pool["strata"][0]["n_tests"] == 250
+
+
+def test_users_text_stays_text(frame):
+    assert run(f"prevalence {RECORDS} --by site --output a.csv --plot a.svg") == 0
+    assert pd.read_csv("a.csv").site.tolist() == ["<b>north</b>", "'=1+1"]
+    assert run(f"prevalence {RECORDS} --by site --output a.html") == 0
+    assert (
+        "&lt;b&gt;north" in Path("a.html").read_text()
+        and "<b>north" not in Path("a.html").read_text()
+    )
+
+
+def test_a_failed_write_leaves_the_old_files(frame, monkeypatch):
+    Path("a.csv").write_text("old")
+
+    def fail(path, *_):
+        path.write_bytes(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(Path, "write_text", fail)
+    assert run(f"prevalence {RECORDS} --output a.csv --plot a.png") == 2
+    assert Path("a.csv").read_text() == "old" and {p.name for p in Path().iterdir()} == {
+        "a.csv",
+        "lab.csv",
+    }
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"glm {RECORDS} --formula ~agee", "Did you mean 'age'?"),
+        (f"glm {RECORDS} --formula ~.", "formula"),
+        (f"glm {RECORDS}", "--formula"),
+        ("prevalence lab.csv --pool Pool --result result", "Did you mean 'pool'?"),
+        ("prevalence none.csv --pool pool --result result", "none.csv: No such file"),
+        (f"prevalence {RECORDS} --sensitivity 95", "0.95 for 95%"),
+        (f"prevalence {RECORDS} --size age", "not allowed"),
+        (f"prevalence {RECORDS} --output lab.csv", "different files"),
+        (f"prevalence {RECORDS} --output no/a.csv", "no/a.csv: No such file"),
+    ],
+)
+def test_a_mistake_gets_one_line(frame, capsys, line, message):
+    assert run(line) == 2
+    out, error = capsys.readouterr()
+    assert not out and error.count("\n") == 1 and message in error and not Path("ran").exists()

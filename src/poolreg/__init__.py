@@ -10,19 +10,25 @@ if _TYPE_CHECKING:
     from poolreg._errors import FitWarning as FitWarning
     from poolreg.data._assay import Assay as Assay
     from poolreg.data._pooled import PooledData as PooledData
+    from poolreg.data.dilution._biomarker import BiomarkerAssay as BiomarkerAssay
+    from poolreg.data.files._read import read_table as read_table
     from poolreg.kernels._config import get_include as get_include
     from poolreg.kernels._config import show_config as show_config
     from poolreg.likelihood._glm import glm as glm
     from poolreg.likelihood._links import Link as Link
+    from poolreg.likelihood.prevalence._estimator import prevalence as prevalence
+    from poolreg.likelihood.smooth._estimator import gam as gam
     from poolreg.simulation import protocols as protocols
     from poolreg.simulation._simulate import simulate as simulate
 
 _HOMES = {
     "Assay": "data._assay",
+    "BiomarkerAssay": "data.dilution._biomarker",
     "DataError": "_errors",
     "FitWarning": "_errors",
     "Link": "likelihood._links",
     "PooledData": "data._pooled",
+    "gam": "likelihood.smooth._estimator",
     "get_include": "kernels._config",
     "glm": "likelihood._glm",
     "glm_missing": "likelihood.missing._estimator",
@@ -30,7 +36,9 @@ _HOMES = {
     "local_polynomial": "moments._local_polynomial",
     "multiplex_glm": "likelihood.multiplex._estimator",
     "single_index": "moments._single_index",
+    "prevalence": "likelihood.prevalence._estimator",
     "protocols": "simulation.protocols",
+    "read_table": "data.files._read",
     "show_config": "kernels._config",
     "simulate": "simulation._simulate",
 }

@@ -1,18 +1,96 @@
-"""The poolreg command."""
+"""The poolreg command: a thin layer over read_table, PooledData and three estimators."""
 
 import argparse
+import sys
 import time
+import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
 
 import pandas as pd
 
-from poolreg.likelihood._glm import glm
+import poolreg as pr
+from poolreg._output import as_csv, as_json, as_records, whole_file
+from poolreg.likelihood.prevalence._estimator import INTERVALS, METHODS
+from poolreg.results._plots import plot_prevalence
+from poolreg.results._summary import Summary
 from poolreg.simulation._example import FORMULA, TRUTH, screening_programme
+
+
+class _Report(NamedTuple):
+    summary: Summary
+    table: pd.DataFrame  # for CSV
+    content: dict[str, Any]  # for JSON
+    draw: Any  # returns axes
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise pr.DataError(f"{message}. See '{self.prog} --help'.")
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="poolreg", description="Regression for pooled (group) testing data.")
+    parser.add_argument("--version", action="version", version=f"poolreg {pr.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("demo", help="fit a simulated screening programme")
+    for name, job in [
+        ("prevalence", "prevalence, overall or by stratum"),
+        ("glm", "regression on covariates"),
+        ("gam", "regression with smooth terms such as s(age)"),
+    ]:
+        command = commands.add_parser(name, help=job, description=job, allow_abbrev=False)
+        command.add_argument("file", type=Path, help="CSV, TSV or Excel")
+        add = command.add_argument_group("analysis").add_argument
+        if name == "prevalence":
+            add("--by", nargs="+", action="extend", metavar="COLUMN", help="strata")
+            add("--method", choices=METHODS, default=METHODS[0])
+            add("--interval", choices=INTERVALS, default=INTERVALS[0])
+        else:
+            add("--formula", required=True, help='such as "~ age + sex"; it is run as code')
+            add("--link", choices=["logit", "probit", "cloglog"], default="logit")
+        add("--alpha", type=float, default=0.05, help="0.05 for 95%% intervals")
+        _add_common(command)
+    return parser
+
+
+def _add_common(command: argparse.ArgumentParser) -> None:
+    records = command.add_argument_group("records")
+    layout, add = records.add_mutually_exclusive_group(required=True), records.add_argument
+    layout.add_argument(
+        "--pool", nargs="+", action="extend", metavar="COLUMN", help="a row per person: their pool"
+    )
+    layout.add_argument("--size", metavar="COLUMN", help="a row per pool: its size")
+    layout.add_argument("--individual", action="store_true", help="everyone was tested alone")
+    add("--result", required=True, metavar="COLUMN")
+    add("--retest", metavar="COLUMN", help="with --pool: each person's own result")
+    add("--specimen", metavar="COLUMN", help="with --pool: whether they gave a specimen")
+    add("--n-pools", metavar="COLUMN", help="with --size: --result then counts positive pools")
+    for rate in "--sensitivity", "--specificity":
+        add(rate, type=_number_or_word, default=1.0, help="a number (default 1), or 'estimate'")
+    add = command.add_argument_group("the file, if it is ambiguous").add_argument
+    for option in "--sheet", "--encoding", "--separator", "--decimal":
+        add(option)
+    add("--header-line", type=int)
+    add = command.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="JSON instead of a summary")
+    add("--output", type=Path, metavar="FILE", help=".csv, .tsv, .json, .html or .txt")
+    add("--plot", type=Path, metavar="FILE", help=".png, .pdf or .svg")
 
 
 def _demo() -> None:
     data = screening_programme(100_000)
+    glm = pr.glm  # loaded before the clock starts
     start = time.perf_counter()
     fit = glm(FORMULA, data)
     elapsed = time.perf_counter() - start
@@ -24,9 +102,115 @@ def _demo() -> None:
     print(f"Time taken:  {1000 * elapsed:.0f} ms for the fit, with standard errors")
 
 
+def _read(options: argparse.Namespace) -> pr.PooledData:
+    if options.size and (options.retest or options.specimen):
+        raise pr.DataError("--retest and --specimen need a row per person: use --pool, not --size.")
+    if options.n_pools and not options.size:
+        raise pr.DataError("--n-pools needs a row per pool: use --size.")
+    assay = pr.Assay(options.sensitivity, options.specificity)
+    names = ("sheet", "encoding", "separator", "decimal", "header_line")
+    frame = pr.read_table(
+        options.file, text=options.pool or (), **{name: getattr(options, name) for name in names}
+    )
+    if options.size:
+        return pr.PooledData.from_pools(
+            frame, size=options.size, result=options.result, n_pools=options.n_pools, assay=assay
+        )
+    return pr.PooledData.from_individuals(
+        frame,
+        pool=options.pool,
+        result=options.result,
+        retest=options.retest,
+        specimen=options.specimen,
+        assay=assay,
+    )
+
+
+def _prevalence(data: pr.PooledData, options: argparse.Namespace) -> _Report:
+    by = options.by or []
+    table = pr.prevalence(
+        data, by=by, method=options.method, interval=options.interval, alpha=options.alpha
+    )
+    used = {name: table.attrs[name] for name in ("method", "interval")}
+    shown = table.set_index(by) if by else table.set_axis(["all"])
+    notes = [table.attrs["note"]] if "note" in table.attrs else []
+    summary = Summary("Prevalence", data._facts() | used, {"": shown}, notes)
+    content = used | {"alpha": options.alpha, "strata": as_records(table)}
+    return _Report(summary, table, content, lambda: plot_prevalence(table, by))
+
+
+def _regression(data: pr.PooledData, options: argparse.Namespace) -> _Report:
+    fit = getattr(pr, options.command)(options.formula, data, link=options.link)
+    limits = fit.conf_int(options.alpha)
+    columns = {"estimate": fit.params, "std_error": fit.bse, "p_value": fit.pvalues}
+    table = pd.DataFrame(columns | {"lower": limits[0], "upper": limits[1]}).reset_index(
+        names="term"
+    )
+    content = {"formula": options.formula, "link": options.link, "alpha": options.alpha}
+    content |= {name: getattr(fit, name) for name in ("nobs", "llf", "aic", "bic", "converged")}
+    content["coefficients"] = as_records(table)
+    if options.command == "gam":
+        content["smooths"] = as_records(fit.smooths.reset_index(names="term"))
+    return _Report(
+        fit.summary(options.alpha), table, content, lambda: fit.plot(alpha=options.alpha)
+    )
+
+
+def _format(report: _Report, suffix: str) -> str:
+    if suffix == ".json":
+        return as_json(report.content | {"notes": list(report.summary.notes)})
+    if suffix == ".html":
+        return f'<!doctype html>\n<meta charset="utf-8">\n{report.summary.as_html()}\n'
+    if suffix in (".csv", ".tsv"):
+        return as_csv(report.table, "," if suffix == ".csv" else "\t")
+    return f"{report.summary}\n"
+
+
+def _analyse(options: argparse.Namespace) -> None:
+    paths = [path.resolve() for path in (options.file, options.output, options.plot) if path]
+    if len(set(paths)) < len(paths):
+        raise pr.DataError("The input, --output and --plot must be different files.")
+    if options.plot and options.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise pr.DataError(f"--plot must end in .png, .pdf or .svg, not {options.plot.name!r}.")
+    suffix = (
+        ".json" if options.json else options.output.suffix.lower() if options.output else ".txt"
+    )
+    if suffix not in (".csv", ".tsv", ".json", ".html", ".txt"):
+        raise pr.DataError("--output must end in .csv, .tsv, .json, .html or .txt.")
+    analysis = _prevalence if options.command == "prevalence" else _regression
+    report = analysis(_read(options), options)
+    with ExitStack() as files:  # neither file is replaced unless both were written
+        if options.plot:
+            axes = report.draw()
+            figure = getattr(axes, "flat", [axes])[0].figure
+            figure.savefig(files.enter_context(whole_file(options.plot)), dpi=150)
+        if options.output:
+            files.enter_context(whole_file(options.output)).write_text(
+                _format(report, suffix), "utf-8"
+            )
+    if not options.output:
+        sys.stdout.write(_format(report, suffix))
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"poolreg: {kind}:", *str(message).split(), file=sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="poolreg", description="Regression for pooled tests.")
-    parser.add_argument("command", choices=["demo"])
-    parser.parse_args(arguments)
-    _demo()
+    """Run the command. A mistake gives one line on standard error, and exit status 2."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pr.FitWarning)
+        try:
+            options = _parser().parse_args(arguments)
+            _demo() if options.command == "demo" else _analyse(options)
+        except KeyboardInterrupt:
+            return 130
+        except BrokenPipeError:
+            return 141
+        except (ValueError, OSError, ImportError, MemoryError) as error:
+            named = isinstance(error, OSError) and error.filename
+            _say("error", f"{error.filename}: {error.strerror}." if named else error)  # type: ignore[union-attr]
+            return 2
+    for warning in caught:
+        _say("warning", warning.message)
     return 0

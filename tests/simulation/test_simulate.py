@@ -78,3 +78,9 @@ def test_glm_recovers_the_truth(protocol):
 def test_bad_input(call, message):
     with pytest.raises(pr.DataError, match=message):
         call()
+
+
+def test_sharing_a_seed_with_the_covariates_is_harmless():
+    frame = pd.DataFrame({"x": np.random.default_rng(0).random(2000)})
+    fit = pr.glm("~ x", pr.simulate(frame, 0.2, protocols.Individual(), seed=0))
+    assert abs(fit.params.x) < 4 * fit.bse.x

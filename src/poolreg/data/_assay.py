@@ -105,6 +105,13 @@ class DilutionAssay(CountAssay):
     """A CountAssay that is learnt from training readings, and thresholds a pool's reading."""
 
     @abstractmethod
+    def _threshold(self, pool_size: int) -> float: ...
+
+    @abstractmethod
+    def _for_prevalence(self, prevalence: float) -> "DilutionAssay":
+        """The assay with any open thresholds chosen for this prevalence."""
+
+    @abstractmethod
     def _classify(self, pool_size: Ints, readings: Floats) -> "tuple[DilutionAssay, Bools]":
         """The assay with its thresholds settled for these pools, and their results."""
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Ints
-from poolreg.data._assay import AnyAssay, Assay, Rate, check_assay
+from poolreg.data._assay import AnyAssay, Assay, CountAssay, Rate, check_assay
 from poolreg.data._records import Alike, Records, Stage, Tests
 from poolreg.data._table import Columns, Frame, Groups, Table, as_list
 
@@ -33,11 +33,16 @@ def read_pools(
     tested = (positive >= 0) & (total > 0)
     by_result = np.stack([np.where(tested, total - positive, np.maximum(total, 1)), positive], 1)
     row, outcome = np.nonzero(by_result > 0)
-    units = np.arange(len(row))
     results = np.where(tested[row], outcome, -1).astype(np.int8)[:, None]
-    stage = Stage(units, units, results, 0, "the pool in", partial(_where, table, row))
-    alike = Alike(row, sizes[row].astype(float), by_result[row, outcome].astype(float))
-    tests = Tests.collect(len(row), [stage], {"pool": check_assay(assay, "assay")}, alike)
+    pool, multiplicity = np.arange(len(row)), sizes[row].astype(float)
+    if isinstance(assay, CountAssay):  # it matters how many are positive, so each is a unit
+        assay.positive_probabilities(int(sizes.max()))  # refuses a huge pool before it is listed
+        pool, multiplicity = np.repeat(pool, sizes[row]), np.ones(sizes[row].sum())
+    stage = Stage(
+        pool, np.arange(len(pool)), results, 0, "the pool in", partial(_where, table, row)
+    )
+    alike = Alike(row[pool], multiplicity, by_result[row, outcome][pool].astype(float))
+    tests = Tests.collect(len(pool), [stage], {"pool": check_assay(assay, "assay")}, alike)
     return Records(table, tests, (result,), bookkeeping=(size, result, *filter(None, [n_pools])))
 
 

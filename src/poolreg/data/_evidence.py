@@ -49,6 +49,8 @@ class Evidence:
         self._assay, self._result = tests.assay[example], tests.result[example]
         self._size = tests.size[example]
         self.parameters = self._find_parameters()
+        if self.dilutes:  # so that a missing threshold, say, is reported now
+            self.outcomes(np.full(len(self.parameters), 0.9))
         self.first_stage = _first_stage(tests)
         frequency = tests.alike.frequency if tests.alike else None
         try:

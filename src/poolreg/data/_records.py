@@ -95,9 +95,8 @@ class Tests:
     @cached_property
     def size(self) -> Ints:
         """Specimens in each test."""
-        if self.alike:
-            return self.alike.multiplicity[self.a_member].astype(np.int64)
-        return np.bincount(self.test, minlength=len(self))
+        specimens = self.alike.multiplicity[self.member] if self.alike else None
+        return np.bincount(self.test, specimens, len(self)).astype(np.int64, copy=False)
 
     @cached_property
     def frequency(self) -> Floats:

@@ -15,7 +15,7 @@ Columns: TypeAlias = str | Sequence[str]
 
 _POSITIVE = ("1", "1.0", "positive", "pos", "+", "yes", "true", "detected", "reactive")
 _NEGATIVE = ("0", "0.0", "negative", "neg", "-", "no", "false", "not detected", "non-reactive")
-_WORDS = (
+RESULT_WORDS = (
     dict.fromkeys(_POSITIVE, 1)
     | dict.fromkeys([*_NEGATIVE, "nonreactive", "non reactive"], 0)
     | {"": -1}
@@ -127,7 +127,7 @@ class Table:
         # With this many distinct values the column is wrong, and the first few will show it.
         words = [" ".join(str(value).casefold().split()) for value in values[:1000]]
         meaning = np.full(len(values) + 1, -2, np.int8)
-        meaning[: len(words)], meaning[-1] = [_WORDS.get(word, -2) for word in words], -1
+        meaning[: len(words)], meaning[-1] = [RESULT_WORDS.get(word, -2) for word in words], -1
         flags: Results = meaning[codes]
         self.refuse(
             name,

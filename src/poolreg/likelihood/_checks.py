@@ -22,8 +22,9 @@ def check_likelihood_data(data: PooledData, estimator: str, *, several: bool = F
     if len(records.infections) > 1 and not several:
         raise DataError(
             f"{estimator} fits one infection, and the data has {listing(records.infections)}. "
-            f"Build the data with one result column, as in result={records.infections[0]!r}, or "
-            "fit them together with pr.multiplex_glm."
+            f"Build the data with one result column, as in result={records.infections[0]!r}, and "
+            "blank the retests of pools negative for it; or fit them together with "
+            "pr.multiplex_glm."
         )
     if records.roster and records.roster.hides_members:
         raise DataError(
@@ -86,14 +87,14 @@ def diagnose(
             "The results have probability zero where the fit starts. Check that the assay allows "
             "them, and that the link gives probabilities inside (0, 1)."
         )
-    flat = _flat_direction(solution, metric)
+    flat = flat_direction(solution, metric)
     if solution.status == "converged" and flat is None:
         return True, []
     direction = (solution.step if flat is None or solution.status != "converged" else flat).copy()
     if rotation is not None:
         direction[: len(rotation)] = rotation @ direction[: len(rotation)]
     moving = np.abs(direction) >= 0.05 * np.abs(direction).max()
-    involved = listing([name for name, moves in zip(names, moving, strict=True) if moves])
+    involved = listing(list(dict.fromkeys(n for n, m in zip(names, moving, strict=True) if m)))
     fitted = prevalences()
     if fitted.max() < 1e-9 or fitted.min() > 1 - 1e-6:
         few = fitted.max() < 1e-9
@@ -123,7 +124,7 @@ def diagnose(
     return False, [warn(message)]
 
 
-def _flat_direction(solution: Solution, metric: Floats) -> Floats | None:
+def flat_direction(solution: Solution, metric: Floats) -> Floats | None:
     """A direction with next to no information, both beside the others and in itself."""
     score, information = solution.point.score, solution.point.information
     loose = solution.free | (np.abs(score) < 1e-5)  # a ridge may end at a bound

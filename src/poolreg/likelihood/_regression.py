@@ -14,7 +14,7 @@ from poolreg.kernels._config import settings
 from poolreg.kernels._engine import Band, Pass, weigh
 from poolreg.likelihood._checks import warn_boundary
 from poolreg.likelihood._design import Design
-from poolreg.likelihood._links import Link
+from poolreg.likelihood._links import Link, as_link
 from poolreg.likelihood._solver import (
     Objective,
     Point,
@@ -38,6 +38,10 @@ class Regression:
         self.n_coefficients = len(design.names) + sum(band.n_columns for band in bands)
         plan, alike = self.evidence.plan, self.evidence.tests.alike
         self._multiplicity = alike.multiplicity[plan.order[: plan.n_tested]] if alike else None
+        self._shift = None
+        if self._multiplicity is not None and link is as_link("cloglog"):
+            # Under this link, m alike individuals act as one whose predictor is log m higher.
+            self._shift, self._multiplicity = np.log(self._multiplicity), None
         n_accuracy = len(self.evidence.parameters)
         self._known = None if n_accuracy else self.evidence.outcomes(np.empty(0))
         self.lower = np.repeat([-np.inf, FLOOR], [self.n_coefficients, n_accuracy])
@@ -64,6 +68,8 @@ class Regression:
             parameters[self.n_coefficients :],
         )
         offset = self.design.offset if offset is None else offset
+        if self._shift is not None:
+            offset = self._shift if offset is None else offset + self._shift
         code, terms = self.link._code, None
         if code is None:
             terms = self.link._terms(self.predictor(coefficients, offset))
@@ -133,10 +139,11 @@ class Regression:
         jacobian: Floats,
         terms: dict[str, list[int]],
         objective: Objective | None = None,
+        covariance: Floats | None = None,
     ) -> tuple[Estimates, list[str]]:
         """Coefficients `names` = `jacobian` @ working ones, then accuracy; and any warnings.
 
-        `objective` is what was maximised, if not this likelihood itself.
+        A penalised fit gives its own `covariance`, and the `objective` that it maximised.
         """
         accuracy = self.evidence.parameters
         full = np.zeros((len(names) + len(accuracy), len(solution.parameters)))
@@ -144,9 +151,12 @@ class Regression:
         full[len(names) :, full.shape[1] - len(accuracy) :] = np.eye(len(accuracy))
         labels = names + [parameter.name for parameter in accuracy]
         values = full @ solution.parameters
-        covariance = invert(solution.point.information, solution.free)
+        if covariance is None:
+            covariance = invert(solution.point.information, solution.free)
+        # Bands may have been given fewer parameters; only the last ones have bounds.
+        lower, upper = self.lower[-len(covariance) :], self.upper[-len(covariance) :]
         shift = full.shape[0] - full.shape[1]
-        profiles = boundary_profiles(objective or self, solution, self.lower, self.upper)
+        profiles = boundary_profiles(objective or self, solution, lower, upper)
         boundary = {k + shift: profile for k, profile in profiles.items()}
         values[list(boundary)] = values[list(boundary)].round()
         notes = [warn_boundary(labels[k], values[k]) for k in boundary]

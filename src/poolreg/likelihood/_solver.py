@@ -119,7 +119,7 @@ def _bounded_step(
 def _spectrum(information: Floats) -> tuple[Floats, Floats]:
     """Values and vectors with inverse = vectors diag(1 / values) vectors'; values are near 1."""
     diagonal = np.abs(np.diagonal(information))
-    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-18 * diagonal.max(initial=0) + 1e-200))
+    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-18 * min(diagonal.max(initial=0), 1e8) + 1e-200))
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
     return values, scale[:, None] * vectors
 

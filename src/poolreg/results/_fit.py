@@ -4,15 +4,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError
-from poolreg._typing import Floats
+from poolreg._typing import Floats, Seed
+from poolreg.data._assay import DilutionAssay
 from poolreg.data._pooled import PooledData
-from poolreg.data._table import Frame, Table
+from poolreg.data._table import Columns, Frame, Table
+from poolreg.results import _bootstrap, _plots
 from poolreg.results._estimates import ChiSquareTest, Estimates
 from poolreg.results._summary import Summary
 
@@ -26,6 +28,9 @@ class Fit(ABC):
     _variables: tuple[str, ...]  # the columns that a prediction reads
     _notes: tuple[str, ...] = ()
 
+    _quantity: ClassVar[str] = "prevalence"  # what is predicted
+    _range: ClassVar[tuple[float, float]] = (0.0, 1.0)
+
     def predict(self, newdata: Frame | None = None) -> Floats:
         """Each individual's prevalence given their covariates, for `newdata` or the fitted rows."""
         return self._predict(self._table(newdata))
@@ -38,6 +43,62 @@ class Fit(ABC):
     @abstractmethod
     def summary(self, alpha: float = 0.05) -> Summary:
         """The data, the estimates and any warnings, to print or to show in a notebook."""
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        variables: Columns | None = None,
+        kind: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """Draw the fit with matplotlib, and return the axes (an array, if there are several).
+
+        Parameters
+        ----------
+        ax : Axes or a list of them, optional
+            One Axes gets the first curve, unless `variables` says otherwise.
+        variables : str or list of str, optional
+            The covariates to show. The others are held at their median or most common value.
+        kind : "curves", "coefficients" or "surface"
+            Curves have a panel for each variable, with a band and a rug. A surface needs two
+            continuous variables.
+        alpha : float
+        """
+        return _plots.plot(self, ax, variables, kind, alpha)
+
+    def bootstrap(
+        self, n: int = 500, seed: Seed = None, n_jobs: int | None = None
+    ) -> _bootstrap.Bootstrap:
+        """Refit to `n` resamples of whole blocks of linked individuals, and of training readings.
+
+        `n_jobs` is joblib's, and the result for a `seed` does not depend on it.
+
+        Examples
+        --------
+        >>> pr.glm("~ age", screening).bootstrap(20, seed=1).conf_int().shape
+        (2, 2)
+        """
+        return _bootstrap.bootstrap(self, n, seed, n_jobs)
+
+    @property
+    def threshold(self) -> float | dict[int, float] | None:
+        """A dilution assay's threshold: a number, or {pool size: number} if they differ."""
+        tests = self.data._records.tests
+        used = {
+            size: assay._threshold(size)
+            for code, assay in enumerate(tests.assays.values())
+            if isinstance(assay, DilutionAssay)
+            for size in np.unique(tests.size[tests.assay == code]).tolist()
+        }
+        return used if len(set(used.values())) > 1 else next(iter(used.values()), None)
+
+    def _interval_frame(self, estimate: Floats, lower: Floats, upper: Floats) -> pd.DataFrame:
+        """For predictions of one infection, or of several in columns."""
+        if estimate.ndim == 1:
+            return interval_frame(estimate, lower, upper)
+        parts = map(interval_frame, estimate.T, lower.T, upper.T)
+        return pd.concat(dict(zip(self.data._records.infections, parts, strict=True)), axis=1)
 
     @abstractmethod
     def _predict(self, table: Table) -> Floats: ...

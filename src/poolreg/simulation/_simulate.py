@@ -61,6 +61,10 @@ def simulate(
     table = Table(Table.wrap(frame).frame.copy())
     if not len(table):
         raise DataError("frame has no rows.")
+    if isinstance(seed, int | np.integer):
+        # Covariates are often drawn from default_rng(seed). The same stream here would tie each
+        # status to them, so take a branch of it that nothing else uses.
+        seed = np.random.SeedSequence(int(seed), spawn_key=tuple(b"poolreg"))
     rng = np.random.default_rng(seed)
     infections, risks = _read_risks(table, probability)
     status = _draw_status(risks, copula, rng)

@@ -1,0 +1,98 @@
+"""Bootstrap samples of a data set: whole blocks of linked individuals, and training readings."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from poolreg._typing import Ints
+from poolreg.data._assay import AnyAssay, DilutionAssay
+from poolreg.data._pooled import PooledData
+from poolreg.data._records import Alike, Records, Roster, Tests
+from poolreg.data._table import Groups, Table
+
+
+def blocks(data: PooledData) -> Ints:
+    """Each unit's block, numbered from 0. Someone without a specimen stays with their pool."""
+    roster = data._records.roster
+    if roster is None:
+        return data._evidence.plan.blocks()
+    codes = roster.pools.codes
+    return np.where(codes >= 0, codes, len(roster.pools) + np.cumsum(codes < 0) - 1)
+
+
+def count_blocks(data: PooledData) -> int:
+    """Of those that hold a result."""
+    records = data._records
+    if records.tests.alike or records.readings_only:
+        return data.n_tests
+    return len(np.unique(blocks(data)[records.tests.a_member]))
+
+
+class _Copies:
+    """The items of each drawn block, draw after draw, and where a given item landed."""
+
+    def __init__(self, block_of_item: Ints, drawn: Ints, n_blocks: int) -> None:
+        order = np.argsort(block_of_item, kind="stable")
+        sizes = np.bincount(block_of_item, minlength=n_blocks)
+        starts = np.cumsum(sizes) - sizes
+        self._shift = np.cumsum(sizes[drawn]) - sizes[drawn] - starts[drawn]
+        self._place = np.empty_like(order)
+        self._place[order] = np.arange(len(order))
+        self.draw = np.repeat(np.arange(len(drawn)), sizes[drawn])
+        self.items = order[np.arange(len(self.draw)) - self._shift[self.draw]]
+
+    def position(self, item: Ints, draw: Ints) -> Ints:
+        return self._place[item] + self._shift[draw]
+
+
+def resample(data: PooledData, rng: np.random.Generator) -> PooledData:
+    records, tests, block = data._records, data._records.tests, blocks(data)
+    n_blocks = int(block.max()) + 1
+    if tests.alike:  # a block stands for many pools, which are drawn by their number
+        frequency = np.empty(n_blocks)
+        frequency[block] = tests.alike.frequency
+        times = rng.multinomial(int(frequency.sum()), frequency / frequency.sum())
+        drawn = np.flatnonzero(times)
+    else:
+        drawn = rng.integers(n_blocks, size=n_blocks)
+    units, each_test, pairs = (
+        _Copies(of_item, drawn, n_blocks)
+        for of_item in (block, block[tests.a_member], block[tests.member])
+    )
+    rows, alike = units.items, None
+    if tests.alike:
+        rows, multiplicity = tests.alike.row[rows], tests.alike.multiplicity[rows]
+        alike = Alike(np.arange(len(rows)), multiplicity, times[drawn][units.draw].astype(float))
+    table = records.table.take(rows)
+    copied = Tests(
+        len(rows),
+        each_test.position(tests.test[pairs.items], pairs.draw),
+        units.position(tests.member[pairs.items], pairs.draw),
+        tests.result[each_test.items],
+        tests.assay[each_test.items],
+        _resampled_assays(tests, rng),
+        alike=alike,
+    )
+    roster = records.roster and _copy_roster(records.roster, table, drawn, units)
+    sizes = records.diagnosis_pool_size
+    new: Records = replace(records, table=table, tests=copied, roster=roster)
+    return PooledData(new if sizes is None else replace(new, diagnosis_pool_size=sizes[rows]))
+
+
+def _resampled_assays(tests: Tests, rng: np.random.Generator) -> dict[str, AnyAssay]:
+    """One assay under two labels is resampled once."""
+    distinct = {id(assay): assay for assay in tests.assays.values()}
+    new = {k: a._resample(rng) if isinstance(a, DilutionAssay) else a for k, a in distinct.items()}
+    return {label: new[id(assay)] for label, assay in tests.assays.items()}
+
+
+def _copy_roster(roster: Roster, table: Table, drawn: Ints, units: _Copies) -> Roster:
+    is_pool = drawn < len(roster.pools)
+    pools, codes = drawn[is_pool], np.where(is_pool, np.cumsum(is_pool) - 1, -1)[units.draw]
+    return Roster(
+        Groups(table, roster.pools.columns, codes),
+        roster.result[pools],
+        None if roster.specimen is None else roster.specimen[units.items],
+        None if roster.n_specimens is None else roster.n_specimens[pools],
+        None if roster.measurement is None else roster.measurement[pools],
+    )

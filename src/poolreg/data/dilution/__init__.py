@@ -1,0 +1,1 @@
+"""Assays that weaken as pools grow."""

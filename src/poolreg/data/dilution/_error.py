@@ -1,0 +1,75 @@
+"""The measurement error in a reading."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from poolreg._errors import DataError
+from poolreg._typing import Floats
+from poolreg.kernels import pool_exceedance
+from poolreg.kernels._deconvolution import Characteristic
+
+Sampler = Callable[[int, np.random.Generator], Any]
+
+
+@dataclass(frozen=True)
+class MeasurementError:
+    """A constant bias shifts pool and training readings alike, so only the spread matters."""
+
+    kind: str | Characteristic  # as `pool_exceedance` takes it
+    scale: float
+    sampler: Sampler | None = None
+
+    @classmethod
+    def of(cls, error: Any) -> "MeasurementError":
+        name = getattr(getattr(error, "dist", None), "name", None)
+        if name in ("norm", "laplace") and np.ndim(error.std()) == 0 and error.std() > 0:
+            deviation = float(error.std())
+            return (
+                cls("normal", deviation) if name == "norm" else cls("laplace", deviation / 2**0.5)
+            )
+        if isinstance(error, tuple | list) and len(error) == 2 and all(map(callable, error)):
+            function, sampler = error
+            draws = np.asarray(sampler(4000, np.random.default_rng(0)), float)
+            scale = float(np.sqrt(np.mean(draws**2))) if draws.shape == (4000,) else np.nan
+            u = np.array([0, 0.5, 1]) / (scale or np.nan)
+            sampled = np.exp(1j * np.outer(u, draws)).mean(axis=1)
+            if not (np.abs(function(u) - sampled) < 0.08).all():
+                raise DataError(
+                    "The error's characteristic function does not describe its sampler's draws. "
+                    "They are called as function(u), on an array, and sampler(size, rng)."
+                )
+            return cls(function, scale, sampler)
+        raise DataError(
+            "error must be None, a frozen scipy.stats.norm or laplace with a positive scale, such "
+            "as norm(0, 0.01), or a pair (characteristic function, sampler)."
+        )
+
+    @property
+    def deviation(self) -> float:
+        return self.scale * (2**0.5 if self.kind == "laplace" else 1)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        if self.sampler:
+            return np.asarray(self.sampler(size, rng), float)
+        return (rng.laplace if self.kind == "laplace" else rng.normal)(0, self.scale, size)
+
+    def exceedance(
+        self, negatives: Floats, positives: Floats, size: int, thresholds: Floats, cutoffs: Floats
+    ) -> Floats:
+        """(cut-off, threshold, number of positives), not clipped."""
+        # A reading above this makes any pool positive. Capping it spares integrating fast waves.
+        lowest = min(negatives.min(), positives.min())
+        cap = lowest + size * (max(thresholds.max() - lowest, 0) + 30 * self.scale)
+        capped = np.minimum(negatives, cap), np.minimum(positives, cap)
+        try:
+            return pool_exceedance(
+                *capped, size, thresholds, cutoffs, error=self.kind, scale=self.scale
+            )
+        except ValueError as error:
+            raise DataError(
+                f"Cannot remove the measurement error for pools of {size}: {error}. Give a larger "
+                "bandwidth, or error=None if the error is tiny beside the readings."
+            ) from None

@@ -1,0 +1,120 @@
+"""From a column of text to numbers, identifiers or words."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from poolreg._errors import DataError, quote, warn
+from poolreg._typing import Bools, Ints
+from poolreg.data._table import RESULT_WORDS
+
+_MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "<na>", "#n/a", "#na", "#null!", ".", "\\n"}
+# These can be levels, and "-" a negative result, so they are blank only among numbers.
+_NO_NUMBER = {"-", "--", "–", "—", "?", "none", "nil", "missing", "unknown"}
+
+
+def _pattern(decimal: str, groups: str) -> str:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{groups} '’][0-9]{{3}})+)"
+    return rf"[-+−]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+
+
+NUMBER = {".": re.compile(_pattern(".", ",")), ",": re.compile(_pattern(",", "."))}
+
+
+def tidy(cell: object) -> str:
+    """A cell as text, without stray spaces or a spreadsheet's ="007" wrapping."""
+    if isinstance(cell, float):  # from a workbook; a fourth decimal marks the point as decimal
+        text = str(int(cell)) if cell.is_integer() else repr(cell)
+        return text + "0" * bool(re.fullmatch(r"-?\d+\.\d{3}", text))
+    text = " ".join(str(cell).replace("\u200b", "").split())
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One column, as codes into its distinct values."""
+
+    name: str
+    codes: Ints
+    values: "pd.Index[Any]"
+    lines: Ints  # of the file, by row
+
+    @cached_property
+    def _folded(self) -> "pd.Index[Any]":
+        return self.values.str.casefold()
+
+    @cached_property
+    def _reads_as(self) -> dict[str, Bools]:
+        return {mark: np.asarray(self.values.str.fullmatch(NUMBER[mark]), bool) for mark in NUMBER}
+
+    @cached_property
+    def _is_number(self) -> Bools:
+        return self._reads_as["."] | self._reads_as[","]
+
+    @cached_property
+    def _stray(self) -> Bools:
+        return ~self._is_number & ~self._folded.isin(_MISSING | _NO_NUMBER)
+
+    @cached_property
+    def decimal_marks(self) -> set[str]:
+        """Those that some value needs: 1,5 needs a comma, but 1,500 could have either."""
+        point, comma = self._reads_as["."], self._reads_as[","]
+        needs = {".": point & ~comma, ",": comma & ~point}
+        return set() if self._stray.any() else {mark for mark in needs if needs[mark].any()}
+
+    def as_text(self) -> "pd.Series[Any]":
+        values = self.values.where(~self._folded.isin(_MISSING)).to_numpy(object)
+        return pd.Series(values[self.codes]).infer_objects()
+
+    def convert(self, decimal: str | None, usual: dict[str, str]) -> "pd.Series[Any]":
+        """`usual` gives the file's decimal mark, if it shows one, for an ambiguous separator."""
+        if self._stray.any() or not self._is_number.any():
+            self._warn_of_strays()
+            return self.as_text()
+        numbers = self.values[self._is_number]
+        if numbers.str.fullmatch(r"0[0-9]+|[0-9]{16,}").any():  # identifiers: digits would be lost
+            return self.as_text()
+        mark = decimal or self._choose_mark(numbers, usual)
+        wrong = self._is_number & ~self._reads_as[mark]
+        if wrong.any():
+            raise DataError(
+                f"{self._locate(wrong)}, but its decimal mark is {mark!r}. Use one mark throughout."
+            )
+        digits = numbers.str.replace(f"[^-+−0-9eE{mark}]", "", regex=True)
+        plain = digits.str.replace(",", ".").str.replace("−", "-")
+        converted = np.full(len(self.values), np.nan)
+        converted[self._is_number] = plain.to_numpy(object).astype(float)
+        column = converted[self.codes]
+        whole = not plain.str.contains("[.eE]").any() and bool((np.abs(column) < 2**53).all())
+        return pd.Series(column.astype(np.int64) if whole else column)
+
+    def _choose_mark(self, numbers: "pd.Index[Any]", usual: dict[str, str]) -> str:
+        if self.decimal_marks:
+            return max(self.decimal_marks, key=lambda mark: self._reads_as[mark][self.codes].sum())
+        used = [mark for mark in NUMBER if numbers.str.contains(mark, regex=False).any()]
+        if len(used) == 1 and used[0] in usual:
+            return usual[used[0]]
+        if used:
+            unclear = np.asarray(self.values.str.contains("[0-9][.,]"), bool)
+            raise DataError(
+                f"{self._locate(unclear)}, where the mark could be decimal or separate thousands. "
+                "Say which is the decimal mark."
+            )
+        return "."
+
+    def _warn_of_strays(self) -> None:
+        strays = self._stray & ~self._folded.isin(list(RESULT_WORDS))
+        if 0 < strays[self.codes].sum() < self._is_number[self.codes].sum():
+            warn(
+                f"{self._locate(strays)} among its numbers, so it was kept as text. Correct the "
+                "file if it should be numeric."
+            )
+
+    def _locate(self, marked: Bools) -> str:
+        row = int(marked[self.codes].argmax())
+        value = quote(self.values[self.codes[row]])
+        return f"Column {quote(self.name)} has {value} on line {self.lines[row]}"

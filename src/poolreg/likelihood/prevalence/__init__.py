@@ -1,0 +1,1 @@
+"""Prevalence without covariates, by stratum."""

@@ -1,0 +1,1 @@
+"""Smooth terms, by penalised likelihood."""

@@ -1,0 +1,104 @@
+"""A knot at every distinct value: Li and Xie's estimator.
+
+Such a spline is a spline on the few knots of its Basis, plus a *detail* that is zero at those
+knots. The penalty is then the sum of theirs. Each round takes one EM step with the spline kernel,
+which settles the detail, and then Newton steps on the exact likelihood in the few-knot curves,
+linear terms and accuracy together. Those are the directions in which EM alone would crawl.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import interpolate
+
+from poolreg._typing import Floats
+from poolreg.kernels import smoothing_spline_details
+from poolreg.likelihood._solver import Solution, invert
+from poolreg.likelihood.smooth._model import SmoothModel, row_variances, sparse_rows
+
+MAX_ROUNDS = 500
+
+
+class Detail(NamedTuple):
+    """At each distinct position. Variances and df treat the individuals as independent."""
+
+    position: Floats
+    values: Floats
+    slopes: Floats
+    variances: Floats
+    edf: float
+
+    def __call__(self, position: Floats) -> tuple[Floats, Floats]:
+        """Values and variances anywhere."""
+        inside = position.clip(self.position[0], self.position[-1])
+        curve = interpolate.CubicHermiteSpline(self.position, self.values, self.slopes)
+        beyond = (position - inside) * np.where(position < inside, self.slopes[0], self.slopes[-1])
+        return curve(inside) + beyond, np.interp(inside, self.position, self.variances)
+
+
+class _Curve:
+    """One exact smooth, while it is being fitted."""
+
+    def __init__(self, model: SmoothModel, j: int, x: Floats, penalty: float) -> None:
+        self.basis, self.block, self.penalty = model.bases[j], model.blocks[j], penalty
+        self.position, first, self.of_row = np.unique(
+            self.basis.position(x), return_index=True, return_inverse=True
+        )
+        self.knot = np.searchsorted(self.position, self.basis.knots)
+        ones = np.ones(len(first))
+        self.rows = sparse_rows(np.c_[ones, self.position], [self.basis.band(x[first])])
+        # From values at the knots to intercept, slope and curved coefficients; and on to `rows`.
+        self.split = np.linalg.inv(np.c_[ones[self.knot], self.basis.knots, self.basis.at_knots])
+        self.expand = np.zeros((self.rows.shape[1], len(self.knot)))
+        self.expand[:2, :2], self.expand[2:, 2:] = np.eye(2), self.basis.to_bsplines
+        self.detail = np.zeros(len(first))
+
+    def step(self, parameters: Floats, score: Floats, weight: Floats) -> float:
+        """An EM step, of which the detail is kept. Returns how far it moved."""
+        self.weight = np.bincount(self.of_row, weight).astype(float)
+        curve = self.rows @ (self.expand[:, 2:] @ parameters[self.block]) + self.detail
+        working = curve + np.bincount(self.of_row, score) / self.weight
+        self.spline = smoothing_spline_details(self.position, working, self.weight, self.penalty)
+        coarse = self.rows @ (self.expand @ (self.split @ self.spline.values[self.knot]))
+        change = self.spline.values - coarse - self.detail
+        size = float(np.abs(change).max())
+        self.detail = self.detail + change / max(size, 1)
+        return size
+
+    def finish(self, share: float) -> Detail:
+        """`share` is how much of the information in the true statuses the tests keep."""
+        weight = share * self.weight
+        spline = smoothing_spline_details(self.position, self.detail, weight, self.penalty)
+        through = self.spline.values[self.knot]
+        coarse = interpolate.CubicSpline(self.basis.knots, through, bc_type="natural")
+        slopes = self.spline.slopes - coarse(self.position, 1)
+        gram = (self.rows.T @ self.rows.multiply(weight[:, None])).toarray()
+        penalty = np.diag(np.r_[0, 0, self.penalty * self.basis.roughness])
+        inverse = invert(self.expand.T @ gram @ self.expand + penalty, np.ones(len(penalty), bool))
+        from_knots = row_variances(self.rows, self.expand @ inverse @ self.expand.T)
+        variances = np.maximum(spline.variances - from_knots, 0)
+        return Detail(self.position, self.detail, slopes, variances, float(variances @ weight))
+
+
+def refine(
+    model: SmoothModel, penalties: Floats, solution: Solution, covariates: Mapping[int, Floats]
+) -> tuple[Solution, dict[int, Detail]]:
+    """Add details to the smooths whose covariates, by position, are given."""
+    curves = {j: _Curve(model, j, x, penalties[j]) for j, x in covariates.items()}
+    base = 0 if model.offset is None else model.offset
+    for _ in range(MAX_ROUNDS):
+        moved = 0.0
+        for curve in curves.values():
+            working = model.working_values(solution.parameters)
+            moved = max(moved, curve.step(solution.parameters, *working))
+            model.offset = base + np.sum([c.detail[c.of_row] for c in curves.values()], axis=0)
+        solution = model.solve(penalties, solution.parameters, max(moved / 10, 1e-8))
+        if moved < 1e-8 or solution.status != "converged":
+            break
+    else:
+        solution = solution._replace(status="failed")
+    # The mean squared score is the information about one individual's own predictor.
+    score, weight = model.working_values(solution.parameters)
+    share = float(np.clip((score**2 / model.frequency).sum() / weight.sum(), 1e-6, 1))
+    return solution, {j: curve.finish(share) for j, curve in curves.items()}

@@ -1,0 +1,91 @@
+"""What `gam` returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import pandas as pd
+
+from poolreg._typing import Floats
+from poolreg.data._formula import Formula, Terms
+from poolreg.data._table import Table
+from poolreg.likelihood._design import Scaling
+from poolreg.likelihood._predictor_fit import PredictorFit
+from poolreg.likelihood.smooth._basis import Basis, SmoothCall
+from poolreg.likelihood.smooth._exact import Detail
+from poolreg.likelihood.smooth._model import row_variances, sparse_rows
+from poolreg.results._summary import Summary
+
+
+class Smooth(NamedTuple):
+    call: SmoothCall
+    basis: Basis
+    penalty: float
+    edf: float
+    detail: Detail | None
+
+
+def with_straight_parts(
+    formula: Formula, linear: Terms, calls: Sequence[SmoothCall], table: Table, advice: str = ""
+) -> tuple[Terms, list[Floats]]:
+    """The unpenalised columns, and each smooth's covariate."""
+    frame = formula.covariates(table, advice)
+    covariates = [formula.evaluate(call.expression, table, frame) for call in calls]
+    names = linear.names + [call.label for call in calls]
+    return linear._replace(names=names, columns=[*linear.columns, *covariates]), covariates
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GAMFit(PredictorFit):
+    """What `gam` returns. Information criteria count effective degrees of freedom."""
+
+    _scaling: Scaling
+    _smooths: tuple[Smooth, ...]
+    _parameters: Floats
+    _expand: Floats  # from them to the coefficients of working columns and B-splines
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """A row for each smooth: edf, penalty and number of knots."""
+        rows = {
+            s.call.label: (s.edf, s.penalty, len(s.detail.position if s.detail else s.basis.knots))
+            for s in self._smooths
+        }
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["edf", "penalty", "knots"])
+
+    @property
+    def penalty(self) -> "float | pd.Series[float]":
+        """The penalty used; for several smooths, a Series. `gam` accepts either."""
+        return self._smooths[0].penalty if len(self._smooths) == 1 else self.smooths["penalty"]
+
+    @property
+    def edf(self) -> float:
+        """Effective degrees of freedom of the smooths together; a straight line has 1."""
+        return sum(smooth.edf for smooth in self._smooths)
+
+    @property
+    def _df(self) -> float:
+        in_smooths = sum(1 + len(smooth.basis.roughness) for smooth in self._smooths)
+        return len(self._parameters) - in_smooths + self.edf
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        tables = {"Linear terms": self._estimates.table(alpha), "Smooth terms": self.smooths}
+        shown = {heading: table for heading, table in tables.items() if len(table)}
+        return Summary("Pooled-testing additive model", self._facts(), shown, self._notes)
+
+    def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
+        calls = [smooth.call for smooth in self._smooths]
+        terms, covariates = with_straight_parts(
+            self._formula, self._formula.encode(table), calls, table
+        )
+        pairs = list(zip(self._smooths, covariates, strict=True))
+        rows = sparse_rows(self._scaling.apply(terms), [s.basis.band(x) for s, x in pairs])
+        eta = rows @ (self._expand @ self._parameters)
+        if terms.offset is not None:
+            eta += terms.offset
+        details = [s.detail(s.basis.position(x)) for s, x in pairs if s.detail]
+        eta += sum(values for values, _ in details)
+        if not variance:
+            return eta, None
+        covariance = self._expand @ self._estimates.working_covariance @ self._expand.T
+        return eta, row_variances(rows, covariance) + sum(extra for _, extra in details)

@@ -1,0 +1,111 @@
+"""The penalised likelihood of linear terms and smooths, in the solver's parameters.
+
+These are the linear terms' coefficients (with each smooth's straight part), then each smooth's
+curved coefficients, then any estimated accuracy.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from poolreg._typing import Floats
+from poolreg.kernels._engine import Band
+from poolreg.likelihood._regression import Regression
+from poolreg.likelihood._solver import Objective, Point, Solution, maximise
+from poolreg.likelihood.smooth._basis import Basis
+
+
+def sparse_rows(dense: Floats, bands: Sequence[Band]) -> scipy.sparse.csr_array:
+    """A (row, column) design of dense columns and then bands."""
+    starts = np.cumsum([dense.shape[1], *(band.n_columns for band in bands)])
+    columns = [np.broadcast_to(np.arange(dense.shape[1]), dense.shape)]
+    columns += [
+        band.first[:, None] + np.arange(s, s + 4) for band, s in zip(bands, starts, strict=False)
+    ]
+    values = np.hstack([dense, *(band.values for band in bands)])
+    ends = np.arange(len(dense) + 1) * values.shape[1]
+    return scipy.sparse.csr_array(
+        (values.ravel(), np.hstack(columns).ravel(), ends), shape=(len(dense), int(starts[-1]))
+    )
+
+
+def row_variances(rows: scipy.sparse.csr_array, covariance: Floats) -> Floats:
+    """The diagonal of rows @ covariance @ rows.T, a slice at a time to bound the memory."""
+    slices = (rows[first : first + 20_000] for first in range(0, rows.shape[0], 20_000))
+    parts = [np.asarray(part.multiply(part @ covariance).sum(axis=1)) for part in slices]
+    return np.concatenate([np.empty(0), *parts])
+
+
+class SmoothModel:
+    def __init__(self, regression: Regression, bases: Sequence[Basis]) -> None:
+        self.regression, self.bases = regression, bases
+        self.n_linear = len(regression.design.names)
+        n_accuracy = len(regression.evidence.parameters)
+        # From our parameters to the regression's, whose smooths are B-splines.
+        self.expand: Floats = scipy.linalg.block_diag(
+            np.eye(self.n_linear), *(basis.to_bsplines for basis in bases), np.eye(n_accuracy)
+        )
+        ends = np.cumsum([self.n_linear, *(len(basis.roughness) for basis in bases)])
+        self.blocks = [slice(a, b) for a, b in pairwise(ends)]
+        # (smooth, parameter): the diagonal of each penalty
+        self.roughness = np.zeros((len(bases), self.expand.shape[1]))
+        for row, block, basis in zip(self.roughness, self.blocks, bases, strict=True):
+            row[block] = basis.roughness
+        self._kept = np.r_[: ends[-1], len(self.expand) - n_accuracy : len(self.expand)]
+        self.lower, self.upper = regression.lower[self._kept], regression.upper[self._kept]
+        self.offset = regression.design.offset
+        plan, alike = regression.evidence.plan, regression.evidence.tests.alike
+        units = plan.order[: plan.n_tested]
+        self.frequency = alike.frequency[units] if alike else np.broadcast_to(1.0, len(units))
+        self._last: tuple[Floats, Floats | None, Point] | None = None
+
+    def start(self) -> Floats:
+        return self.regression.start()[self._kept]
+
+    def likelihood(self, parameters: Floats) -> Point:
+        """The last value is remembered, since a change of penalty leaves it as it was."""
+        last = self._last
+        if last and last[1] is self.offset and np.array_equal(last[0], parameters):
+            return last[2]
+        found = self.regression.evaluate(self.expand @ parameters, offset=self.offset)[0]
+        information = self.expand.T @ found.information @ self.expand
+        point = Point(found.value, found.score @ self.expand, information)
+        self._last = parameters, self.offset, point
+        return point
+
+    def last_evaluated(self) -> Floats:
+        assert self._last
+        return self._last[0]
+
+    def objective(self, penalties: Floats) -> Objective:
+        return partial(self._penalised, penalties @ self.roughness)
+
+    def _penalised(self, diagonal: Floats, parameters: Floats) -> Point:
+        value, score, information = self.likelihood(parameters)
+        pull = diagonal * parameters
+        return Point(
+            value - float(pull @ parameters) / 2, score - pull, information + np.diag(diagonal)
+        )
+
+    def solve(self, penalties: Floats, start: Floats, tolerance: float = 1e-8) -> Solution:
+        return maximise(
+            self.objective(penalties), start, self.lower, self.upper, tolerance=tolerance
+        )
+
+    def working_values(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """EM's score and weight for each position's linear predictor."""
+        values = self.regression.evaluate(
+            self.expand @ parameters, offset=self.offset, by_position=True
+        )[1]
+        return values[1], np.maximum(np.abs(values[2]), 1e-12)
+
+    def weighted_gram(self, weight: Floats) -> Floats:
+        """X'WX over the coefficients, without the accuracy parameters."""
+        rows = sparse_rows(self.regression.design.matrix.T, self.regression.bands)
+        count = self.blocks[-1].stop
+        expand = self.expand[: rows.shape[1], :count]
+        return np.asarray(expand.T @ (rows.T @ rows.multiply(weight[:, None])).toarray() @ expand)

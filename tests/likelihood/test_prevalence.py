@@ -1,0 +1,145 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import optimize, special
+
+import poolreg as pr
+
+LIMITS = ["estimate", "lower", "upper"]
+Z = special.ndtri(0.975)
+INTERVALS = ["skew-score", "score", "lrt", "wald"]
+
+
+def pools(size, n, k, assay=None, **columns):
+    frame = pd.DataFrame({"size": np.atleast_1d(size), "n": n, "k": k, **columns})
+    return pr.PooledData.from_pools(
+        frame, size="size", result="k", n_pools="n", assay=assay or pr.Assay()
+    )
+
+
+def test_reference_chicago(shared, expected):
+    frame = shared("data/chicago_west_nile.csv")
+    for species in "CULEX PIPIENS", "CULEX RESTUANS", "CULEX TERRITANS":
+        for key, right in expected["prevalence_chicago"][species].items():
+            assay = pr.Assay(0.9, 0.995) if "assay" in key else pr.Assay()
+            data = pr.PooledData.from_pools(
+                frame, size="NumMosquitos", result="WnvPresent", assay=assay
+            )
+            options = dict(zip(["method", "interval"], key.split()[0].split("/"), strict=False))
+            found = pr.prevalence(data, by="Species", **options).set_index("Species").loc[species]
+            assert_allclose(found[LIMITS[: np.size(right)]], right, rtol=0, atol=1e-7)
+
+
+@given(st.integers(0, 2**32), st.sampled_from([(1, 1), (0.9, 0.98), (0.8, 1)]))
+def test_small_strata_against_a_grid(seed, accuracy):
+    rng = np.random.default_rng(seed)
+    size, n = rng.integers(1, 50, 3), rng.integers(1, 5, 3)
+    k = rng.binomial(n, rng.choice([0, 0.3, 0.7, 1]))
+    data, (se, sp) = pools(size, n, k, pr.Assay(*accuracy)), accuracy
+
+    def log_likelihood(p):
+        clear = (1 - np.asarray(p)[..., None]) ** size
+        negative = sp * clear + (1 - se) * (1 - clear)
+        return (special.xlogy(k, 1 - negative) + special.xlogy(n - k, negative)).sum(axis=-1)
+
+    estimate, lower, upper = pr.prevalence(data, method="mle", interval="lrt").loc[0, LIMITS]
+    top = log_likelihood(estimate)
+    assert top >= log_likelihood(special.expit(np.linspace(-12, 8, 2000))).max() - 1e-9
+    for limit in lower, upper:
+        fall = 2 * (top - log_likelihood(limit))
+        assert fall == pytest.approx(Z**2, abs=1e-6) or (limit in (0, 1) and fall < Z**2)
+    for interval in INTERVALS:
+        estimate, lower, upper = pr.prevalence(data, interval=interval).loc[0, LIMITS]
+        assert 0 <= lower <= estimate <= upper <= 1 and upper - lower > 1e-4
+
+
+def test_closed_forms():
+    firth = pr.prevalence(pools(10, 40, 7)).estimate[0]  # Burrows' estimator
+    assert firth == pytest.approx(1 - (1 - 7 / (40 + 9 / 20)) ** 0.1)
+    wilson = (7 + Z**2 / 2 + np.array([-Z, Z]) * np.sqrt(7 * 33 / 40 + Z**2 / 4)) / (40 + Z**2)
+    found = pr.prevalence(pools(10, 40, 7), interval="score").loc[0, LIMITS[1:]]
+    assert_allclose(found, 1 - (1 - wilson) ** 0.1)
+    assert pr.prevalence(pools(5000, 10_000, 5), method="mle").estimate[0] == pytest.approx(
+        1.00025e-7, rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("interval", INTERVALS)
+def test_extreme_strata(interval):
+    data = pools([20, 20, 20, 20, 5], [9, 9, 1, 1, 0], [0, 9, 0, 1, 0], site=[*"abcd", None])
+    found = pr.prevalence(data, by="site", interval=interval, method="mle")
+    assert list(found) == ["site", *LIMITS, "n_individuals", "n_tests", "n_positive"]
+    assert_allclose(found.estimate, [0, 1, 0, 1, np.nan])
+    assert (found.lower[[0, 2, 4]] == 0).all() and (found.upper[[1, 3, 4]] == 1).all()
+    assert (
+        0.01 < found.upper[0] < found.upper[2] < 0.2 and 0 < found.lower[3] < found.lower[1] < 0.1
+    )
+    assert found.n_individuals.tolist() == [180, 180, 20, 20, 0]
+
+
+def test_no_positives_where_false_ones_were_due():
+    assert pr.prevalence(pools(5, 500, 0, pr.Assay(0.9, 0.95))).upper[0] > 5e-4
+
+
+@pytest.mark.parametrize("order_by", ["g", None])
+@pytest.mark.parametrize("protocol", [pr.protocols.Dorfman(4), pr.protocols.Array(3, 4)])
+def test_any_protocol_agrees_with_the_glm(protocol, order_by):
+    frame = pd.DataFrame({"g": np.repeat(list("abc"), 600)}).assign(a=lambda f: f.g == "a")
+    data = pr.simulate(
+        frame,
+        np.repeat([0.03, 0.1, 0.05], 600),
+        protocol,
+        assay=pr.Assay(0.9, 0.97),
+        order_by=order_by,
+        seed=0,
+    )
+    found, fit = pr.prevalence(data, by="g"), pr.glm("~ 0 + g", data)
+    assert (found.attrs["method"], found.attrs["interval"]) == ("mle", "lrt")
+    assert_allclose(found.estimate, special.expit(fit.params), rtol=1e-7)
+
+    def excess(p):
+        held = pr.glm(f"~ 0 + I(g == 'b') + I(g == 'c') + offset(a * {special.logit(p)})", data)
+        return 2 * (fit.llf - held.llf) - Z**2
+
+    assert found.upper[0] == pytest.approx(
+        optimize.brentq(excess, found.estimate[0], 0.2), rel=1e-6
+    )
+    wald = pr.prevalence(data, by="g", interval="wald")
+    assert_allclose(
+        wald.upper - wald.estimate,
+        Z * fit.bse * (wald.estimate - wald.estimate**2).values,
+        rtol=1e-3,
+    )
+
+
+@pytest.mark.parametrize("order_by", ["g", None])
+def test_a_stratum_without_positives_under_retesting(order_by):
+    frame = pd.DataFrame({"g": np.repeat(list("abc"), 200)})
+    found = pr.prevalence(
+        pr.simulate(
+            frame, np.repeat([0, 0.1, 1], 200), pr.protocols.Dorfman(4), order_by=order_by, seed=0
+        ),
+        by="g",
+    )
+    edge = np.exp(-(Z**2) / 400)
+    assert_allclose(found.loc[[0, 2], LIMITS], [[0, 0, 1 - edge], [1, edge, 1]], rtol=1e-6)
+
+
+def test_refusals():
+    frame = pd.DataFrame({"pool": np.arange(400) // 2, "sex": np.arange(400) % 2}).eval(
+        "y = pool < 30"
+    )
+    data = pr.PooledData.from_individuals(frame, pool="pool", result="y")
+    for options, message in [
+        ({"by": "Sex"}, "Did you mean 'sex'"),
+        ({"by": "sex"}, "cannot identify"),
+        ({"method": "bayes"}, "firth"),
+        ({"alpha": 95}, "alpha"),
+    ]:
+        with pytest.raises(pr.DataError, match=message):
+            pr.prevalence(data, **options)
+    with pytest.raises(pr.DataError, match="not defined with retests"):
+        pr.prevalence(pr.simulate(frame, 0.1, pr.protocols.Dorfman(4), seed=0), method="mir")
