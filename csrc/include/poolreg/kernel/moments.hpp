@@ -73,11 +73,17 @@ inline void leave_pools_out(const Window& window, const Sources& sources, const 
   const Grouping members(sources.n, pool, n_pools);
   const Index stride = 1 + window.n_columns;
   std::vector<double> by_pool(sources.n * stride);
-  for (Index k = 0; k < members.start[n_pools]; ++k) {
-    by_pool[k * stride] = sources.x[members.position[k]];
-    for (Index column = 0; column < window.n_columns; ++column)
-      by_pool[k * stride + 1 + column] = sources.value(column, members.position[k]);
-  }
+  parallel_ranges(execution, members.start[n_pools], 16384, 10, [&](Index begin, Index end) {
+    for (Index k = begin; k < end; ++k) {
+      const Index i = members.position[k], ahead = members.position[std::min(k + 24, end - 1)];
+      __builtin_prefetch(sources.x + ahead);
+      if (sources.weight) __builtin_prefetch(sources.weight + ahead);
+      if (window.n_columns > 1) __builtin_prefetch(sources.response + ahead);
+      by_pool[k * stride] = sources.x[i];
+      for (Index column = 0; column < window.n_columns; ++column)
+        by_pool[k * stride + 1 + column] = sources.value(column, i);
+    }
+  });
   const double per_target = 3.0 * std::min(small, sources.n / std::max<Index>(n_pools, 1));
   parallel_ranges(execution, targets.n, 2048, per_target, [&](Index begin, Index end) {
     POOLREG_DISPATCH(execution.level, subtract_pools)

@@ -82,6 +82,14 @@ inline void subtract_pools(const kernel::Window window, const double* members,
   each_vector(end - begin, [&](auto at) {
     Index size[lanes] = {}, largest = 0;
     for (Index lane = 0, i = begin + at.index; lane < lanes && i < end; ++lane, ++i) {
+      // Pools lie far apart in memory, so a pool's place, and then its members, are fetched early.
+      if (i + 32 < end && left_out[i + 32] >= 0) __builtin_prefetch(&pools.start[left_out[i + 32]]);
+      if (i + 16 < end && left_out[i + 16] >= 0) {
+        const Index* limits = &pools.start[left_out[i + 16]];
+        __builtin_prefetch(members + limits[0] * stride);
+        __builtin_prefetch(members + (limits[0] + limits[1]) * stride / 2);
+        __builtin_prefetch(members + limits[1] * stride);
+      }
       if (left_out[i] < 0 || pools.size(left_out[i]) > most) continue;
       size[lane] = pools.size(left_out[i]);
       largest = std::max(largest, size[lane]);
