@@ -4,13 +4,13 @@ PYTHON ?= python3
 BUILD_INPUTS := pyproject.toml $(shell find csrc src meson.build -type f -not -name '*.pyc')
 CXX_FILES := $(shell find . -name '*.[ch]pp' -not -path './.*' -not -path './build/*')
 
-.PHONY: demo test lint format compare accuracy clean
+.PHONY: demo test lint format examples package sanitize oldest compare accuracy clean
 
 demo: .venv-demo/installed
 	@.venv-demo/bin/poolreg demo
 
 test: .venv-test/installed
-	.venv-test/bin/pytest
+	.venv-test/bin/pytest --numprocesses auto --maxprocesses 4
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .
@@ -22,6 +22,24 @@ format: .venv-lint/installed
 	.venv-lint/bin/ruff check --fix --exit-zero .
 	.venv-lint/bin/ruff format .
 	.venv-lint/bin/clang-format -i $(CXX_FILES)
+
+examples: .venv-test/installed
+	examples/run .venv-test
+
+package:
+	PYTHON=$(PYTHON) .ci/package
+
+# Python itself is not instrumented, so GCC's runtimes are preloaded and its leaks ignored.
+sanitize: .venv-sanitize/bin/pip
+	CXX=g++ CXXFLAGS="-O1 -g1 -fno-sanitize-recover=all -fsanitize=float-cast-overflow -D_GLIBCXX_ASSERTIONS" \
+	  .venv-sanitize/bin/pip install --quiet -Csetup-args=-Dbuildtype=plain \
+	  -Csetup-args=-Db_sanitize=address,undefined ".[test]"
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	  ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
+	  .venv-sanitize/bin/pytest --capture=sys tests/kernels
+
+oldest: .venv-oldest/installed
+	.venv-oldest/bin/pytest --numprocesses auto --maxprocesses 4
 
 compare: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.compare $(ONLY)
@@ -47,7 +65,9 @@ build/wheel/built: $(BUILD_INPUTS) | .venv-build/bin/pip
 .venv-test/installed: EXTRAS = [test]
 .venv-lint/installed: EXTRAS = [lint,plot,excel]
 .venv-bench/installed: EXTRAS = [bench]
+.venv-oldest/installed: EXTRAS = [test]
+.venv-oldest/installed: PINS = --constraint .ci/oldest.txt
 .venv-%/installed: build/wheel/built | .venv-%/bin/pip
 	.venv-$*/bin/pip uninstall --quiet --yes poolreg 2>/dev/null
-	.venv-$*/bin/pip install --quiet "$$(ls build/wheel/*.whl)$(EXTRAS)"
+	.venv-$*/bin/pip install --quiet $(PINS) "$$(ls build/wheel/*.whl)$(EXTRAS)"
 	touch $@

@@ -1,6 +1,7 @@
 project(
   'poolreg',
   'cpp',
+  'cython',
   version: '0.1.0',
   license: 'BSD-3-Clause',
   meson_version: '>=1.2.0',

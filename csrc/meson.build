@@ -1,6 +1,6 @@
 # Instruction sets are chosen in the source (simd/each_level.hpp), so no -m flag appears here.
 core = declare_dependency(
-  include_directories: include_directories('include'),
+  include_directories: include_directories('include', 'bindings'),
   compile_args: meson.get_compiler('cpp').get_supported_arguments(
     '-ffp-contract=fast',
     '-fno-math-errno',
@@ -11,13 +11,9 @@ core = declare_dependency(
 pybind11 = dependency('pybind11')
 
 foreach name : ['simd', 'evidence', 'kernel', 'multiplex', 'missing', 'spline', 'fourier']
-  if not import('fs').exists('bindings' / name + '.cpp')
-    continue
-  endif
   py.extension_module(
     '_' + name,
     'bindings' / name + '.cpp',
-    include_directories: include_directories('bindings'),
     dependencies: [core, pybind11],
     install: true,
     subdir: 'poolreg/kernels',

@@ -16,8 +16,12 @@ if _TYPE_CHECKING:
     from poolreg.kernels._config import show_config as show_config
     from poolreg.likelihood._glm import glm as glm
     from poolreg.likelihood._links import Link as Link
+    from poolreg.likelihood.missing._estimator import glm_missing as glm_missing
+    from poolreg.likelihood.multiplex._estimator import multiplex_glm as multiplex_glm
     from poolreg.likelihood.prevalence._estimator import prevalence as prevalence
     from poolreg.likelihood.smooth._estimator import gam as gam
+    from poolreg.moments._local_polynomial import local_polynomial as local_polynomial
+    from poolreg.moments._single_index import single_index as single_index
     from poolreg.simulation import protocols as protocols
     from poolreg.simulation._simulate import simulate as simulate
 

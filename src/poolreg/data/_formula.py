@@ -224,7 +224,7 @@ class Formula:
         names = TRANSFORMS | self._names() | {name: frame[name] for name in self.variables}
         try:
             with np.errstate(all="ignore"):
-                return stateful_eval(expression, names, {}, state, None)
+                return stateful_eval(expression, names | {"Q": names.__getitem__}, {}, state, None)
         except Exception as error:  # the expression is the user's own code
             raise DataError(f"Cannot evaluate {expression}: {error}") from error
 

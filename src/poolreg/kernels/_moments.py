@@ -79,7 +79,7 @@ def kernel_moments(
 
     Examples
     --------
-    >>> from poolreg.kernels._moments import kernel_moments
+    >>> from poolreg.kernels import kernel_moments
     >>> x = np.linspace(0, 1, 101)
     >>> kernel_moments(x, x**2, [0.5], bandwidth=0.1, degree=2).derivatives.round(6).ravel()
     array([0.25, 1.  , 2.  ])

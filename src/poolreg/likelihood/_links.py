@@ -61,9 +61,11 @@ class Link:
             if self.derivative is None:
                 slope, bend = _differences(self.inverse, eta)
             else:
-                slope, bend = _call(self.derivative, eta), _differences(self.derivative, eta)[0]
+                slope = _call(self.derivative, eta)
             if self.second_derivative is not None:
                 bend = _call(self.second_derivative, eta)
+            elif self.derivative is not None:
+                bend = _differences(self.derivative, eta)[0]
             weight, sign = np.stack([1 - p, p]), np.array([[-1], [1]])
             score = np.where(weight > 0, sign * slope / weight, 0)
             curvature = np.where(weight > 0, score**2 - sign * bend / weight, 0)

@@ -1,19 +1,22 @@
 """The fitted single-index model."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from poolreg._errors import DataError, listing
+from poolreg._plotting import panels
 from poolreg._typing import Floats
 from poolreg.data._formula import Formula, Terms
-from poolreg.data._table import Frame, Table
+from poolreg.data._table import Columns, Frame, Table
 from poolreg.kernels._moments import Smoother
 from poolreg.moments._curve_fit import say_if_thin
 from poolreg.results._estimates import normal_quantile
 from poolreg.results._fit import ParametricFit, interval_frame
+from poolreg.results._plots import draw_band
 from poolreg.results._summary import Summary
 
 
@@ -71,6 +74,9 @@ class SingleIndexFit(ParametricFit):
     _responses: Floats  # the pseudo-response, and then the whitened covariates
     _spread: float  # the standard deviation of the pseudo-responses about the curve
 
+    _quantity = "mean level"
+    _range = (-np.inf, np.inf)
+
     def summary(self, alpha: float = 0.05) -> Summary:
         facts = {"formula": self._formula.text} | self.data._facts()
         facts |= {
@@ -107,9 +113,13 @@ class SingleIndexFit(ParametricFit):
             say_if_thin(frame["estimate"].to_numpy(), Table(frame))
         return frame
 
-    def _index_curve(self, alpha: float) -> tuple[pd.DataFrame, Floats]:
-        """For a plot: the curve on a grid, and each individual's index."""
-        return self.curve(alpha=alpha), self.index()
+    def _plot(self, ax: Any, variables: Columns | None, kind: str | None, alpha: float) -> Any:
+        if variables is not None or kind is not None:
+            return super()._plot(ax, variables, kind, alpha)
+        (ax,), curve = panels(ax), self.curve(alpha=alpha)
+        draw_band(ax, curve["index"], curve, self.index())
+        ax.set(xlabel="index", ylabel=self._quantity)
+        return ax
 
     def _whitened(self, table: Table) -> Floats:
         return self._whitening.apply(index_columns(self._formula.encode(table))[1])

@@ -65,6 +65,9 @@ class Fit(ABC):
             continuous variables.
         alpha : float
         """
+        return self._plot(ax, variables, kind, alpha)
+
+    def _plot(self, ax: Any, variables: Columns | None, kind: str | None, alpha: float) -> Any:
         return _plots.plot(self, ax, variables, kind, alpha)
 
     def bootstrap(

@@ -129,7 +129,8 @@ def gam(
         link=link,
         llf=point.value,
         converged=converged,
-        _refit=partial(gam, formula, link=link, penalty=penalty),
+        # A resample repeats pools, and a criterion would take their noise for signal.
+        _refit=partial(gam, formula, link=link, penalty=[smooth.penalty for smooth in smooths]),
         _variables=formula.variables,
         _notes=(*notes, *more),
         _estimates=estimates,
