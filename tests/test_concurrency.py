@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import special
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import poolreg as pr
 from poolreg.kernels import _evidence, evidence
@@ -81,3 +82,10 @@ def test_ctrl_c_stops_the_core(monkeypatch):
     finally:
         signal.signal(signal.SIGINT, previous)
     assert not finished
+
+
+def test_the_number_of_blas_threads_is_restored(fits):
+    with threadpool_limits(2):
+        with ThreadPoolExecutor(3) as pool:
+            list(pool.map(lambda _: fits[1](), range(3)))
+        assert {i["num_threads"] for i in threadpool_info() if i["user_api"] == "blas"} == {2}

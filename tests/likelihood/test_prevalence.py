@@ -143,3 +143,10 @@ def test_refusals():
             pr.prevalence(data, **options)
     with pytest.raises(pr.DataError, match="not defined with retests"):
         pr.prevalence(pr.simulate(frame, 0.1, pr.protocols.Dorfman(4), seed=0), method="mir")
+
+
+def test_many_strata_are_each_estimated_as_if_alone():
+    k = np.arange(4500) % 7
+    found = pr.prevalence(pools([10] * 4500, 6, k, site=np.arange(4500)), by="site")
+    alone = np.array([pr.prevalence(pools(10, 6, one)).loc[0, LIMITS] for one in range(7)])
+    assert_allclose(found[LIMITS], alone[k])

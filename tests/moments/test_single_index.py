@@ -156,7 +156,7 @@ def test_what_the_fit_offers():
     assert fit.wald_test("site").df == 2
     assert fit.wald_test("b").statistic == pytest.approx((fit.params.b / fit.bse.b) ** 2)
     assert "3 individuals are in no pool with a reading" in str(fit.summary())
-    curve, index = fit._index_curve(0.05)
+    curve, index = fit.curve(), fit.index()
     assert list(curve) == ["index", "estimate", "lower", "upper"]
     assert curve.eval("lower < estimate < upper").all()
     assert_allclose(fit.curve(index).estimate, fit.predict(), atol=1e-9)

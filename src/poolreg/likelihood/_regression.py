@@ -28,6 +28,11 @@ from poolreg.results._estimates import Estimates
 FLOOR = 1e-3  # of an estimated sensitivity or specificity
 
 
+def bounds(n_coefficients: int, n_accuracy: int) -> tuple[Floats, Floats]:
+    counts = [n_coefficients, n_accuracy]
+    return np.repeat([-np.inf, FLOOR], counts), np.repeat([np.inf, CEILING], counts)
+
+
 class Regression:
     """An objective in the design's coefficients, those of any bands, and estimated accuracy."""
 
@@ -44,8 +49,7 @@ class Regression:
             self._shift, self._multiplicity = np.log(self._multiplicity), None
         n_accuracy = len(self.evidence.parameters)
         self._known = None if n_accuracy else self.evidence.outcomes(np.empty(0))
-        self.lower = np.repeat([-np.inf, FLOOR], [self.n_coefficients, n_accuracy])
-        self.upper = np.repeat([np.inf, CEILING], [self.n_coefficients, n_accuracy])
+        self.lower, self.upper = bounds(self.n_coefficients, n_accuracy)
 
     def __call__(self, parameters: Floats, thinning: int = 1) -> Point:
         return self.evaluate(parameters, thinning=thinning)[0]
@@ -153,8 +157,7 @@ class Regression:
         values = full @ solution.parameters
         if covariance is None:
             covariance = invert(solution.point.information, solution.free)
-        # Bands may have been given fewer parameters; only the last ones have bounds.
-        lower, upper = self.lower[-len(covariance) :], self.upper[-len(covariance) :]
+        lower, upper = bounds(len(covariance) - len(accuracy), len(accuracy))
         shift = full.shape[0] - full.shape[1]
         profiles = boundary_profiles(objective or self, solution, lower, upper)
         boundary = {k + shift: profile for k, profile in profiles.items()}

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.linalg import lapack
 
 from poolreg._typing import Bools, Floats
 
@@ -120,7 +121,12 @@ def _spectrum(information: Floats) -> tuple[Floats, Floats]:
     """Values and vectors with inverse = vectors diag(1 / values) vectors'; values are near 1."""
     diagonal = np.abs(np.diagonal(information))
     scale = 1 / np.sqrt(np.maximum(diagonal, 1e-18 * min(diagonal.max(initial=0), 1e8) + 1e-200))
-    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+    scaled = information * np.outer(scale, scale)
+    if len(scaled) > 12:  # where it exists, a Cholesky factor serves, at a fraction of the cost
+        factor, failed = lapack.dpotrf(scaled)
+        if not failed and np.diagonal(factor).min() > 1e-4:
+            return np.ones(len(scaled)), scale[:, None] * lapack.dtrtri(factor)[0]
+    values, vectors = np.linalg.eigh(scaled)
     return values, scale[:, None] * vectors
 
 

@@ -160,7 +160,6 @@ def _diagnose(solution: Solution, model: JointModel, risk: Regression) -> tuple[
 
 
 def _estimates(found: Maximum, model: JointModel, risk: Regression) -> tuple[Estimates, list[str]]:
-    risk.lower, risk.upper = found.likelihood.lower, found.likelihood.upper
     estimates, notes = risk.estimates(
         found.solution,
         model.labels,

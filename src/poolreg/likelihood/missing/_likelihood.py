@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from poolreg._typing import Floats
-from poolreg.data._evidence import CEILING, Evidence
+from poolreg.data._evidence import Evidence
 from poolreg.kernels import _missing
 from poolreg.kernels._config import settings
 from poolreg.kernels._engine import weigh
-from poolreg.likelihood._regression import FLOOR
+from poolreg.likelihood._regression import bounds
 from poolreg.likelihood._solver import Point
 from poolreg.likelihood.missing._model import JointModel
 from poolreg.likelihood.missing._nodes import Chunk, Nodes
@@ -65,8 +65,7 @@ class Likelihood:
     def __init__(self, evidence: Evidence, nodes: Nodes) -> None:
         self.evidence, self.nodes = evidence, nodes
         self.size = len(nodes.model.labels)
-        self.lower = np.repeat([-np.inf, FLOOR], [self.size, len(evidence.parameters)])
-        self.upper = np.repeat([np.inf, CEILING], [self.size, len(evidence.parameters)])
+        self.lower, self.upper = bounds(self.size, len(evidence.parameters))
         sample = nodes.sample
         # The core works on standardised covariates; this returns their density to the user's units.
         self._units = sum(

@@ -1,5 +1,7 @@
 """Prevalence and its interval in each stratum."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -56,15 +58,9 @@ def prevalence(
     check_choice("method", method, METHODS)
     check_choice("interval", interval, INTERVALS)
     z, strata, evidence = normal_quantile(alpha), Strata.of(data._records, by), data._evidence
-    likelihood: Likelihood
-    if strata.mixed or evidence.parameters:
-        likelihood = Profiles(data, strata)
-    elif evidence.dilutes or evidence.tests.depth.max() > 1:
-        likelihood = Blocks(data, strata)
-    else:
-        likelihood = SinglePools(data, strata)
-    notes = {}
-    if not isinstance(likelihood, SinglePools):
+    linked, notes = strata.mixed or bool(evidence.parameters), {}
+    parts: Iterable[tuple[Likelihood, Strata]]
+    if linked or evidence.dilutes or evidence.tests.depth.max() > 1:
         reason = "retests, overlapping pools, dilution, estimated accuracy or pools that mix strata"
         if method == "mir" or interval == "score":
             raise DataError(
@@ -73,7 +69,21 @@ def prevalence(
             )
         method, interval = "mle", "wald" if interval == "wald" else "lrt"
         notes["note"] = f'"{method}" and "{interval}" were used, as the design has {reason}.'
+        parts = [((Profiles if linked else Blocks)(data, strata), strata)]
+    else:
+        parts = SinglePools.in_slabs(data, strata)
+    estimates = np.hstack([_estimate(each, part, method, interval, z) for each, part in parts])
+    counts = np.array([strata.n_individuals, strata.n_tests, strata.n_positive], np.int64)
+    columns = dict(zip(REPORTED, [*estimates, *counts], strict=True))
+    result = pd.concat([strata.keys, pd.DataFrame(columns)], axis=1)
+    result.attrs = {"method": method, "interval": interval, **notes}  # type: ignore[dict-item]
+    return result
 
+
+def _estimate(
+    likelihood: Likelihood, strata: Strata, method: str, interval: str, z: float
+) -> Floats:
+    """Rows of estimates, lower limits and upper limits."""
     tested, best = strata.n_tests > 0, likelihood.maximum()
     start = np.where(np.isfinite(best), best, strata.guess)
     estimate = special.expit(best)
@@ -101,18 +111,7 @@ def prevalence(
     upper = np.where(tested & (best < np.inf), limits[1], 1)
     if method != "mir":
         lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
-    counts = strata.n_individuals, strata.n_tests, strata.n_positive
-    columns = (
-        np.where(tested, estimate, np.nan),
-        lower,
-        upper,
-        *(c.astype(np.int64) for c in counts),
-    )
-    result = pd.concat(
-        [strata.keys, pd.DataFrame(dict(zip(REPORTED, columns, strict=True)))], axis=1
-    )
-    result.attrs = {"method": method, "interval": interval, **notes}  # type: ignore[dict-item]
-    return result
+    return np.stack([np.where(tested, estimate, np.nan), lower, upper])
 
 
 def _firth(pools: SinglePools, start: Floats, wanted: Bools) -> Floats:

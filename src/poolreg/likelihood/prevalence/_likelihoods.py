@@ -1,5 +1,7 @@
 """Each stratum's log-likelihood in the logit of its prevalence, for three kinds of design."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -7,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from poolreg._errors import DataError
-from poolreg._typing import Floats
+from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._formula import Terms
 from poolreg.data._pooled import PooledData
 from poolreg.kernels import _evidence
@@ -22,6 +24,7 @@ from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
 from poolreg.likelihood.prevalence._strata import Strata
 
 MAX_LINKED_STRATA = 100
+SLAB = 2000
 
 
 class Likelihood(Protocol):
@@ -51,23 +54,49 @@ def _best(likelihood: "SinglePools | Blocks", strata: Strata) -> Floats:
     return mode
 
 
+@dataclass(frozen=True)
 class SinglePools:
-    """Everyone was in one test at most, so the pools are independent trials."""
+    """Everyone was in one test at most, so the pools are independent trials.
 
-    def __init__(self, data: PooledData, strata: Strata) -> None:
-        tests, self._strata = data._records.tests, strata
+    Arrays run over kinds of pool: a stratum, a size and an assay.
+    """
+
+    _strata: Strata
+    _stratum: Ints
+    _size: Floats
+    _pools: Floats
+    _positive: Floats
+    _false: Floats
+    _missed: Floats
+    _gain: Floats
+
+    @classmethod
+    def in_slabs(cls, data: PooledData, strata: Strata) -> "Iterator[tuple[SinglePools, Strata]]":
+        """A few thousand strata at a time, which stay in cache through all the iterations."""
+        tests = data._records.tests
         stratum = strata.of_unit[tests.a_member]
-        kinds = pd.factorize(tests.size * len(tests.assays) + tests.assay)[0]
-        cell, distinct = pd.factorize(kinds * len(strata) + stratum)
-        test = np.empty(len(distinct), np.int64)
-        test[cell] = np.arange(len(tests))
-        self._stratum, self._size = stratum[test], tests.size[test].astype(float)
-        self._pools = np.bincount(cell, tests.frequency)
-        self._positive = np.bincount(cell, tests.frequency * tests.result[:, 0])
+        kinds, distinct = pd.factorize(tests.size * len(tests.assays) + tests.assay)
+        _, test, cell = np.unique(stratum * len(distinct) + kinds, True, True)
         specificity, sensitivity = data._evidence.accuracy(np.empty(0))[tests.assay[test], 0].T
-        self._false, self._missed = 1 - specificity, 1 - sensitivity
-        self._gain = sensitivity + specificity - 1
-        self.perfect = self._total(self._gain < 1) == 0
+        stratum = stratum[test]
+        columns = np.array([
+            tests.size[test],
+            np.bincount(cell, tests.frequency),
+            np.bincount(cell, tests.frequency * tests.result[:, 0]),
+            1 - specificity,
+            1 - sensitivity,
+            sensitivity + specificity - 1,
+        ])  # fmt: skip
+        for first in range(0, len(strata), SLAB):
+            part, cells = (
+                strata.part(first, SLAB),
+                slice(*np.searchsorted(stratum, [first, first + SLAB])),
+            )
+            yield cls(part, stratum[cells] - first, *columns[:, cells]), part
+
+    @property
+    def perfect(self) -> Bools:
+        return np.asarray(self._total(self._gain < 1) == 0)
 
     def _total(self, values: np.ndarray) -> Floats:
         return np.bincount(self._stratum, values, len(self._strata)).astype(float)

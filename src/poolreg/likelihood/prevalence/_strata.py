@@ -27,6 +27,12 @@ class Strata:
     def __len__(self) -> int:
         return len(self.keys)
 
+    def part(self, first: int, count: int) -> "Strata":
+        """Some strata's keys and counts."""
+        at = slice(first, first + count)
+        counts = self.n_individuals[at], self.n_tests[at], self.n_positive[at], self.guess[at]
+        return Strata(self.keys.iloc[at], np.empty(0, np.int64), self.mixed, *counts)
+
     @classmethod
     def of(cls, records: Records, by: Columns | None) -> "Strata":
         table, tests = records.table, records.tests

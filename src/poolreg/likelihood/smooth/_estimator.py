@@ -10,6 +10,7 @@ from poolreg._errors import DataError, check_choice, listing
 from poolreg._typing import Floats
 from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData
+from poolreg.likelihood._blas import one_blas_thread
 from poolreg.likelihood._checks import (
     MISSING_COVARIATE,
     check_informative,
@@ -34,6 +35,7 @@ from poolreg.likelihood.smooth._smoothness import (
 _CRITERIA = {"reml": by_restricted_likelihood, "gcv": by_cross_validation}
 
 
+@one_blas_thread()
 def gam(
     formula: str | Formula,
     data: PooledData,

@@ -15,7 +15,7 @@ from scipy import interpolate
 from poolreg._typing import Floats
 from poolreg.kernels import smoothing_spline_details
 from poolreg.likelihood._solver import Solution, invert
-from poolreg.likelihood.smooth._model import SmoothModel, row_variances, sparse_rows
+from poolreg.likelihood.smooth._model import SmoothModel, gram, row_variances, sparse_rows
 
 MAX_ROUNDS = 500
 
@@ -73,9 +73,9 @@ class _Curve:
         through = self.spline.values[self.knot]
         coarse = interpolate.CubicSpline(self.basis.knots, through, bc_type="natural")
         slopes = self.spline.slopes - coarse(self.position, 1)
-        gram = (self.rows.T @ self.rows.multiply(weight[:, None])).toarray()
+        information = self.expand.T @ gram(self.rows, weight) @ self.expand
         penalty = np.diag(np.r_[0, 0, self.penalty * self.basis.roughness])
-        inverse = invert(self.expand.T @ gram @ self.expand + penalty, np.ones(len(penalty), bool))
+        inverse = invert(information + penalty, np.ones(len(penalty), bool))
         from_knots = row_variances(self.rows, self.expand @ inverse @ self.expand.T)
         variances = np.maximum(spline.variances - from_knots, 0)
         return Detail(self.position, self.detail, slopes, variances, float(variances @ weight))

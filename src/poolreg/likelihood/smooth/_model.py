@@ -4,7 +4,7 @@ These are the linear terms' coefficients (with each smooth's straight part), the
 curved coefficients, then any estimated accuracy.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import pairwise
 
@@ -33,11 +33,26 @@ def sparse_rows(dense: Floats, bands: Sequence[Band]) -> scipy.sparse.csr_array:
     )
 
 
+def _dense_slices(rows: scipy.sparse.csr_array) -> Iterator[tuple[slice, Floats]]:
+    """A few rows at a time, so that memory stays bounded."""
+    for first in range(0, rows.shape[0], 4096):
+        part = slice(first, first + 4096)
+        yield part, rows[part].toarray()
+
+
 def row_variances(rows: scipy.sparse.csr_array, covariance: Floats) -> Floats:
-    """The diagonal of rows @ covariance @ rows.T, a slice at a time to bound the memory."""
-    slices = (rows[first : first + 20_000] for first in range(0, rows.shape[0], 20_000))
-    parts = [np.asarray(part.multiply(part @ covariance).sum(axis=1)) for part in slices]
+    """The diagonal of rows @ covariance @ rows.T."""
+    parts = [np.einsum("ik,ik->i", x @ covariance, x) for _, x in _dense_slices(rows)]
     return np.concatenate([np.empty(0), *parts])
+
+
+def gram(rows: scipy.sparse.csr_array, weight: Floats) -> Floats:
+    """rows.T @ diag(weight) @ rows, for weights that are not negative."""
+    total = np.zeros((rows.shape[1],) * 2)
+    for part, x in _dense_slices(rows):
+        x *= np.sqrt(weight[part, None])
+        total += x.T @ x
+    return total
 
 
 class SmoothModel:
@@ -108,4 +123,4 @@ class SmoothModel:
         rows = sparse_rows(self.regression.design.matrix.T, self.regression.bands)
         count = self.blocks[-1].stop
         expand = self.expand[: rows.shape[1], :count]
-        return np.asarray(expand.T @ (rows.T @ rows.multiply(weight[:, None])).toarray() @ expand)
+        return np.asarray(expand.T @ gram(rows, weight) @ expand)

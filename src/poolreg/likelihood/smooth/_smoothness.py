@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from poolreg._typing import Floats
 from poolreg.likelihood._solver import Point, Solution, invert, maximise
@@ -22,6 +22,8 @@ def concave_part(information: Floats) -> Floats:
     Pools make the observed information noisy in the directions that they say little about. Where
     it is negative it could all but cancel the penalty, and a Laplace approximation would explode.
     """
+    if not linalg.lapack.dpotrf(information)[1]:
+        return information
     scale = np.sqrt(np.maximum(np.abs(np.diagonal(information)), 1e-300))
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
     vectors *= scale[:, None]
