@@ -24,10 +24,13 @@ class FitWarning(UserWarning):
 quiet: ContextVar[bool] = ContextVar("quiet", default=False)
 
 
+_INSIDE = ("poolreg.", "contextlib")  # the second stands between a decorated estimator and its user
+
+
 def caller() -> tuple[FrameType, int]:
     """The nearest stack frame outside poolreg, and its stack level as seen by our caller."""
     frame, level = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("poolreg."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     return frame, level
 

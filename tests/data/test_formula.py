@@ -112,3 +112,16 @@ def test_bad_covariates(formula, table, message):
 def test_bad_new_data(formula, new, message):
     with pytest.raises(pr.DataError, match=message):
         fit(formula, frame()).predict(new)
+
+
+@pytest.mark.parametrize("term", ["label", "C(id)", "C(a):C(b)"])
+def test_too_many_levels_are_refused_before_they_are_coded(term):
+    table = pd.DataFrame({"id": range(300_000)}).eval("y = id % 2\na = id % 500\nb = id % 499")
+    with pytest.raises(pr.DataError, match="limit is 4,096"):
+        fit(f"~ {term}", table.assign(label="p" + table.id.astype(str)))
+
+
+def test_smooths_see_the_callers_names_and_quoted_columns():
+    unit, data = 10, fit("~ x", frame()).data
+    right = pr.gam("~ s(x)", data, penalty=1)
+    assert pr.gam("~ s(Q('x') * unit)", data, penalty=unit**3).llf == pytest.approx(right.llf)

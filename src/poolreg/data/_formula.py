@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import math
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -22,6 +23,7 @@ from poolreg._errors import DataError, caller, listing, quote, suggest
 from poolreg._typing import Bools, Floats
 from poolreg.data._covariates import clean_covariate
 from poolreg.data._table import Table
+from poolreg.kernels._evidence import max_parameters
 
 INTERCEPT = "Intercept"
 
@@ -125,6 +127,7 @@ class Formula:
         formula = replace(self, fitted=True, numeric=numeric, state=state)
         matrix = None
         if not all(_is_plain(term, numeric) for term in self.terms):
+            self._check_size(frame, numeric)
             spec = formulaic.ModelSpec(
                 formulaic.SimpleFormula(self.terms), na_action="ignore", output="numpy",
                 transform_state=copy.deepcopy(state),
@@ -187,6 +190,23 @@ class Formula:
         if self.spec is None:
             return {_plain_name(term): [k] for k, term in enumerate(self.terms)}
         return {_plain_name(term): columns for term, columns in self.spec.term_indices.items()}
+
+    def _check_size(self, frame: pd.DataFrame, numeric: frozenset[str]) -> None:
+        """Refuse a term with too many levels before its columns take the memory."""
+        for term in self.terms:
+            factors = [
+                name
+                for factor in term.factors
+                for name in _names_in(factor)[0]
+                if (factor.expr == name and name not in numeric)
+                or (factor.expr in (f"C({name})", f"C(`{name}`)") and name in frame)
+            ]
+            count = math.prod(max(frame[name].nunique() - 1, 1) for name in factors)
+            if count > max_parameters:
+                raise DataError(
+                    f"{term} makes at least {count:,} columns, and the limit is "
+                    f"{max_parameters:,}. Is it an identifier, or a number that should be numeric?"
+                )
 
     def _collect(self, table: Table, frame: pd.DataFrame, matrix: Any, *, finite: bool) -> Terms:
         def checked(values: Floats, name: str) -> Floats:

@@ -64,14 +64,19 @@ def resample(data: PooledData, rng: np.random.Generator) -> PooledData:
         rows, multiplicity = tests.alike.row[rows], tests.alike.multiplicity[rows]
         alike = Alike(np.arange(len(rows)), multiplicity, times[drawn][units.draw].astype(float))
     table = records.table.take(rows)
+    # Tests stay in the order of their stages, by which estimators tell first pools from later ones.
+    ends = np.cumsum([len(groups) for _, _, groups in tests.origins], dtype=np.int64)
+    stage = np.searchsorted(ends, each_test.items, side="right")
+    order = np.argsort(stage, kind="stable")
     copied = Tests(
         len(rows),
-        each_test.position(tests.test[pairs.items], pairs.draw),
+        np.argsort(order)[each_test.position(tests.test[pairs.items], pairs.draw)],
         units.position(tests.member[pairs.items], pairs.draw),
-        tests.result[each_test.items],
-        tests.assay[each_test.items],
+        tests.result[each_test.items[order]],
+        tests.assay[each_test.items[order]],
         _resampled_assays(tests, rng),
-        alike=alike,
+        [("resampled test", str, np.flatnonzero(stage == k)) for k in range(len(ends))],
+        alike,
     )
     roster = records.roster and _copy_roster(records.roster, table, drawn, units)
     sizes = records.diagnosis_pool_size

@@ -144,8 +144,9 @@ def _surface(fit: "Fit", frame: pd.DataFrame, names: list[str], ax: Any) -> Any:
         filled = each.contourf(across, up, layers[:, :, k], levels=12, cmap="YlGnBu")
         label = fit._quantity + f" of {infections[k]}" * (layers.shape[2] > 1)
         each.figure.colorbar(filled, ax=each, label=literal(label))
-        each.plot(*seen.T, ".", color="black", alpha=0.2, markersize=2, scalex=False, scaley=False)
+        each.plot(*seen.T, ".", color="black", alpha=0.2, markersize=2)
         each.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+        each.set(xlim=across[0, [0, -1]], ylim=up[[0, -1], 0])
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 

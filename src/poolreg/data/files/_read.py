@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import IO, Any
 
@@ -89,8 +90,7 @@ def _columns(rows: Sequence[Sequence[object]], header_line: int | None) -> list[
         raise DataError(
             f"Line {widths.argmax() + 1} has {widths.max():,} cells, far more than the rest."
         )
-    grid = pd.DataFrame(rows, dtype=object)
-    encoded = [_encode(grid[k]) for k in grid.columns]
+    encoded = [_encode(column) for column in zip_longest(*rows, fillvalue="")]
     filled = np.array([np.asarray(values != "")[codes] for codes, values in encoded], bool).T
     if not filled.any():
         raise DataError("The file is empty.")
@@ -122,10 +122,10 @@ def _columns(rows: Sequence[Sequence[object]], header_line: int | None) -> list[
     return columns
 
 
-def _encode(column: "pd.Series[Any]") -> "tuple[Any, pd.Index[Any]]":
-    """Codes into tidied text; a short row's absent cells are blank."""
-    codes, values = pd.factorize(column)
-    return codes, pd.Index([*map(tidy, values), ""], dtype=object)
+def _encode(column: Sequence[object]) -> "tuple[Any, pd.Index[Any]]":
+    """Codes into tidied text."""
+    codes, values = pd.factorize(np.array(column, object), use_na_sentinel=False)
+    return codes, pd.Index(list(map(tidy, values)), dtype=object)
 
 
 def _find_header(filled: Bools, head: list[list[str]]) -> int:
