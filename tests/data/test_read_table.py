@@ -39,6 +39,7 @@ def read(content, **options):
             CLEAN.replace(",,", f",{word},")
             for word in ["NA", "n/a", "#N/A", "NULL", ".", "-", " "]
         ),
+        CLEAN.replace("ü", "u\u0308"),
         GERMAN,
         GERMAN.replace("1250", "1.250"),
         "sep=;\n" + GERMAN,
@@ -96,6 +97,7 @@ def test_values(content, values):
         ('x,y\n"1,2\n3,4\n', "quotation mark", None),
         ("x;y\n1,5;1\n2,5;1\n3.5;1\n", "'3.5' on line 4", None),
         ("x,y\n", "no rows", None),
+        ("trap,n\na,2\nb,3\nTotal,5\n", "Line 4 is labelled 'Total'", None),
         ("\n", "empty", None),
         (b"PK\x03\x04 and no more", "cannot be opened", None),
     ],

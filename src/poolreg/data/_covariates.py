@@ -48,7 +48,7 @@ def _refuse_numbers_as_text(table: Table, name: str) -> None:
     """One stray word makes a numeric column text, and text would become a level per value."""
     codes, values = pd.factorize(table.column(name))
     text = pd.Series(np.asarray(values, object)).astype(str).str.replace(",", ".")
-    is_number = pd.to_numeric(text, errors="coerce").notna().to_numpy()
+    is_number = np.isfinite(pd.to_numeric(text, errors="coerce").to_numpy(float))
     as_levels = f"If its values are categories, write C({name})."
     if is_number.all():
         raise DataError(

@@ -1,6 +1,7 @@
 """The likelihood of a binary regression, on whatever protocol the data has."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -115,13 +116,15 @@ class Regression:
     def solve(self) -> Solution:
         start, n = self.start(), self.evidence.plan.n_tested
         if n >= 100_000 and self.link._code is not None:
-            # The early, rough steps need only a sample of the blocks.
-            thinning = n // 40_000 + 6
-            rough = maximise(
-                lambda parameters: self(parameters, thinning),
-                start, self.lower, self.upper, tolerance=1e-2, max_steps=12,
-            )  # fmt: skip
-            if rough.status == "converged" and rough.free.all():
+            # The early, rough steps need only a sample of the blocks. One step on a larger sample
+            # then comes near enough to spare a full pass.
+            for thinning, tolerance in (n // 40_000 + 6, 1e-2), (5, 0.2):
+                rough = maximise(
+                    partial(self, thinning=thinning),
+                    start, self.lower, self.upper, tolerance=tolerance, max_steps=12,
+                )  # fmt: skip
+                if rough.status != "converged" or not rough.free.all():
+                    break
                 start = rough.parameters
         # A large sample has small standard errors, so that the last step is relatively exact.
         return maximise(

@@ -1,6 +1,7 @@
 """read_table."""
 
 import os
+import re
 from collections.abc import Collection, Sequence
 from itertools import zip_longest
 from pathlib import Path
@@ -15,6 +16,8 @@ from poolreg.data._table import Columns, as_list
 from poolreg.data.files._text import decode, split
 from poolreg.data.files._values import NUMBER, Cells, tidy
 from poolreg.data.files._workbook import is_workbook, read_workbook
+
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal):?", re.IGNORECASE)
 
 
 def read_table(
@@ -106,6 +109,13 @@ def _columns(rows: Sequence[Sequence[object]], header_line: int | None) -> list[
     body = np.flatnonzero(filled.any(axis=1) & (np.arange(len(rows)) > header))
     if header < 0 or not len(body):
         raise DataError(f"The file has no rows below its header, on line {header + 1}.")
+    codes, values = encoded[filled[body[-1]].argmax()]
+    label = values[codes[body[-1]]]
+    if _TOTAL.fullmatch(label) and (codes[body] == codes[body[-1]]).sum() == 1:
+        raise DataError(
+            f"Line {body[-1] + 1} is labelled {quote(label)}, so it would count the rows above it "
+            "twice. Remove it from the file."
+        )
     names, columns = cells_of(header), []
     for k, (name, (codes, values)) in enumerate(zip(names, encoded, strict=True)):
         holds = filled[body, k]

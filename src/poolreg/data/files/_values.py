@@ -1,6 +1,7 @@
 """From a column of text to numbers, identifiers or words."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -30,7 +31,8 @@ def tidy(cell: object) -> str:
     if isinstance(cell, float):  # from a workbook; a fourth decimal marks the point as decimal
         text = str(int(cell)) if cell.is_integer() else repr(cell)
         return text + "0" * bool(re.fullmatch(r"-?\d+\.\d{3}", text))
-    text = " ".join(str(cell).replace("\u200b", "").split())
+    # An accent may be stored as part of its letter or after it, which would make two levels.
+    text = " ".join(unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").split())
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
 
 
