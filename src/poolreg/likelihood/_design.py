@@ -110,7 +110,7 @@ def _orthogonalise(matrix: Floats, shift: Floats, names: list[str]) -> tuple[Flo
     new = np.zeros(count)
     new[: len(triangle)] = np.abs(np.diagonal(triangle))
     for k in range(count):
-        parts = np.abs(scipy.linalg.solve_triangular(triangle[:k, :k], triangle[:k, k])) * size[:k]
+        parts = np.abs(np.linalg.solve(triangle[:k, :k], triangle[:k, k])) * size[:k]
         if new[k] > 1e-13 * (size[k] + parts.sum()):
             continue
         others = [names[j] for j in np.flatnonzero(parts > 1e-7 * parts.max(initial=0))]
