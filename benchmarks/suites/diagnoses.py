@@ -29,7 +29,7 @@ def kept(records, what, pool_size, assay):
 
 
 class Diagnoses:
-    params = [[3000, 1_000_000], ["diagnoses only", "with membership"]]
+    params = [[3000, 100_000, 1_000_000], ["diagnoses only", "with membership"]]
     param_names = ["people", "kept"]
 
     def setup(self, people, what):
@@ -38,4 +38,7 @@ class Diagnoses:
         self.data = kept(records, what, 5, ASSAY)
 
     def time_fit(self, people, what):
+        pr.glm(FORMULA, self.data)
+
+    def peakmem_fit(self, people, what):
         pr.glm(FORMULA, self.data)

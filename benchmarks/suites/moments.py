@@ -19,7 +19,7 @@ def readings(n):
 
 
 class KernelEngine:
-    params = [[10_000, 1_000_000], list(KERNELS)]
+    params = [[10_000, 100_000, 1_000_000], list(KERNELS)]
     param_names = ["people", "kernel"]
 
     def setup(self, people, kernel):
@@ -29,6 +29,9 @@ class KernelEngine:
 
     def time_grid(self, people, kernel):
         kernel_moments(*self.sample, GRID.x1, bandwidth=0.1, kernel=kernel)
+
+    def peakmem_grid(self, people, kernel):
+        self.time_grid(people, kernel)
 
     def time_leave_pools_out(self, people, kernel):
         kernel_moments(*self.sample, bandwidth=0.1, kernel=kernel, pool=self.pool)
@@ -49,7 +52,7 @@ class LocalPolynomial:
 
 
 class SingleIndex:
-    params = [5000, 50_000]
+    params = [5000, 15_000, 50_000]
     param_names = ["people"]
 
     def setup(self, people):

@@ -7,7 +7,7 @@ from .population import FORMULA
 
 
 class Multiplex:
-    params = [[3000, 100_000], [2, 3, 4]]
+    params = [[3000, 20_000, 100_000], [2, 3, 4]]
     param_names = ["people", "infections"]
     timeout = 300
 

@@ -37,7 +37,9 @@ def describe_protocol(records: Records, evidence: Evidence) -> str:
         return f"{kind} {pools} (width {width}){retests}"
     if n_pools.max() > 1:
         return f"{pools}, with confirmatory tests{retests}"
-    return f"Dorfman, {pools}{retests}" if retests else f"master pools of {describe_sizes(tests.size)}"
+    return (
+        f"Dorfman, {pools}{retests}" if retests else f"master pools of {describe_sizes(tests.size)}"
+    )
 
 
 def _nested(evidence: Evidence) -> bool:
