@@ -167,8 +167,7 @@ class Evidence:
 
 def _first_stage(tests: Tests) -> tuple[Floats, float, Floats]:
     """Tests by assay, specimens, and positives by infection, over everyone's largest tests."""
-    largest = np.zeros(tests.n_units, np.int64)
-    np.maximum.at(largest, tests.member, tests.size[tests.test])
+    largest = tests.largest_size()
     weight = tests.frequency * (tests.size == largest[tests.a_member])
     count = np.bincount(tests.assay, weight, len(tests.assays)).astype(float)
     positive = np.array([(weight * (result == 1)).sum() for result in tests.result.T])

@@ -108,6 +108,12 @@ class Tests:
         """How many tests each unit was in."""
         return np.bincount(self.member, minlength=self.n_units)
 
+    def largest_size(self) -> Ints:
+        """The size of each unit's largest test; 0 if it was in none."""
+        largest = np.zeros(self.n_units, np.int64)
+        np.maximum.at(largest, self.member, self.size[self.test])
+        return largest
+
     def name(self, test: int) -> str:
         """For a message: "pool 12", say."""
         for noun, name, groups in self.origins:

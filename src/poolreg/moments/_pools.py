@@ -141,8 +141,7 @@ def _first_tests(tests: Tests) -> Bools:
         first_stage = np.arange(len(tests)) < len(tests.origins[0][2])
         if holds_everyone_once(first_stage):
             return first_stage
-    largest = np.zeros(tests.n_units, np.int64)
-    np.maximum.at(largest, tests.member, tests.size[tests.test])
+    largest = tests.largest_size()
     chosen: Bools = tests.size == largest[tests.a_member]
     outgrown = chosen[tests.test] & (tests.size[tests.test] < largest[tests.member])
     if outgrown.any() or not holds_everyone_once(chosen):
