@@ -8,24 +8,14 @@ import scipy.linalg
 from poolreg._errors import DataError, listing, warn
 from poolreg._typing import Floats
 from poolreg.data._pooled import PooledData, check_data
+from poolreg.data._suitability import check_results
 from poolreg.likelihood._solver import Solution
-
-MISSING_COVARIATE = (
-    "Those people were still in their pools, so dropping them would bias the others. Fill the "
-    "values in, or use pr.glm_missing, which models them."
-)
 
 
 def check_likelihood_data(data: PooledData, estimator: str, *, several: bool = False) -> None:
     """Refuse data that the evidence engine cannot weigh. `several` admits several infections."""
     records = check_data(data)._records
-    if len(records.infections) > 1 and not several:
-        raise DataError(
-            f"{estimator} fits one infection, and the data has {listing(records.infections)}. "
-            f"Build the data with one result column, as in result={records.infections[0]!r}, and "
-            "blank the retests of pools negative for it; or fit them together with "
-            "pr.multiplex_glm."
-        )
+    check_results(records, estimator, several=several)
     if records.roster and records.roster.hides_members:
         raise DataError(
             f"{estimator} needs to know whose specimens were in each pool, and the data has only "
@@ -36,13 +26,6 @@ def check_likelihood_data(data: PooledData, estimator: str, *, several: bool = F
             f"{estimator} needs to know who shared a pool. Give pool= to from_diagnoses, or use "
             "pr.glm, which can work from the pool size alone."
         )
-    if records.readings_only:
-        raise DataError(
-            f"{estimator} needs positive and negative results, and the data has readings. Give "
-            "from_measurements a pr.BiomarkerAssay, or model the readings with pr.single_index."
-        )
-    if not len(records.tests):
-        raise DataError("No test has a result. Check the result column.")
     if data._evidence.dilutes and data._evidence.plan.width > 1:
         raise DataError(
             "A dilution assay needs pools that do not overlap, with or without individual retests. "
@@ -50,23 +33,6 @@ def check_likelihood_data(data: PooledData, estimator: str, *, several: bool = F
             "PooledData.from_tests."
         )
     data._evidence.check_identified()
-
-
-def check_informative(data: PooledData) -> None:
-    """With every result alike, the likelihood rises all the way to a prevalence of 0 or 1."""
-    records = data._records
-    for name, result in zip(records.infections, records.tests.result.T, strict=True):
-        which = f" for {name!r}" * (len(records.infections) > 1)
-        if not (result == 1).any():
-            raise DataError(
-                f"No pool is positive{which}, so there is nothing to regress. pr.prevalence gives "
-                "an upper limit for the prevalence."
-            )
-        if not (result == 0).any():
-            raise DataError(
-                f"All pools are positive{which}, so risk cannot be estimated. pr.prevalence gives "
-                "a lower limit; smaller pools or retests would give more."
-            )
 
 
 def diagnose(

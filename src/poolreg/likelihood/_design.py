@@ -27,6 +27,12 @@ class Scaling:
         matrix *= self.scale
         return matrix @ self.rotation
 
+    def predictor(self, terms: Terms, coefficients: Floats) -> tuple[Floats, Floats]:
+        """The linear predictor of any rows, and their working columns."""
+        matrix = self.apply(terms)
+        eta = matrix @ coefficients
+        return eta if terms.offset is None else eta + terms.offset, matrix
+
     def jacobian(self) -> Floats:
         """Takes working coefficients to those of the user's columns."""
         jacobian = self.scale[:, None] * self.rotation
@@ -42,6 +48,11 @@ class Design:
     gram: Floats  # matrix @ matrix.T
     scaling: Scaling
     has_intercept: bool
+
+    def predictor(self, coefficients: Floats) -> Floats:
+        """The linear predictor at each position."""
+        eta: Floats = np.einsum("k,ki->i", coefficients, self.matrix)
+        return eta if self.offset is None else eta + self.offset
 
     def constant(self, value: float) -> Floats:
         """Coefficients whose linear predictor is nearest to `value`, allowing for the offset."""

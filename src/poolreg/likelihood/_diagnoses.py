@@ -106,16 +106,12 @@ class DiagnosisRegression:
 
     def predictor(self, coefficients: Floats) -> Floats:
         """The linear predictor at each position."""
-        eta: Floats = np.einsum("k,ki->i", coefficients, self.design.matrix)
-        return eta if self.design.offset is None else eta + self.design.offset
+        return self.design.predictor(coefficients)
 
     def _curve(self, coefficients: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The risk with its two derivatives in the linear predictor, and the residual."""
-        log_risk, score, curvature = self.link._terms(self.predictor(coefficients))[1::2]
-        risk = np.exp(log_risk)
-        residual = self.diagnoses.positive - self._alarm - self._gain * risk
-        slope = risk * score
-        return risk, slope, slope * score - risk * curvature, residual
+        risk, slope, bend = self.link._derivatives(self.predictor(coefficients))
+        return risk, slope, bend, self.diagnoses.positive - self._alarm - self._gain * risk
 
     def __call__(self, coefficients: Floats) -> Point:
         _, slope, bend, residual = self._curve(coefficients)

@@ -9,20 +9,16 @@ from poolreg._errors import DataError
 from poolreg._typing import Floats
 from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData, check_data
+from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.data._table import Table
-from poolreg.likelihood._checks import (
-    MISSING_COVARIATE,
-    check_informative,
-    check_likelihood_data,
-    diagnose,
-)
+from poolreg.likelihood._checks import check_likelihood_data, diagnose
 from poolreg.likelihood._design import Scaling, make_design
 from poolreg.likelihood._diagnoses import DiagnosisRegression, own_posterior
 from poolreg.likelihood._links import Link, as_link
 from poolreg.likelihood._predictor_fit import PredictorFit
 from poolreg.likelihood._regression import Regression
 from poolreg.likelihood._selection import SelectedFit
-from poolreg.results._estimates import ChiSquareTest
+from poolreg.results._estimates import ChiSquareTest, variances
 from poolreg.results._fit import LikelihoodFit
 from poolreg.results._summary import Summary
 
@@ -55,13 +51,8 @@ class GLMFit(PredictorFit):
         return SelectedFit._of(self, {self.data._records.infections[0]: terms}, criterion)
 
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
-        terms = self._formula.encode(table)
-        matrix, count = self._scaling.apply(terms), len(self._coefficients)
-        eta = matrix @ self._coefficients + (0 if terms.offset is None else terms.offset)
-        if not variance:
-            return eta, None
-        covariance = self._estimates.working_covariance[:count, :count]
-        return eta, np.einsum("ik,ik->i", matrix @ covariance, matrix)
+        eta, matrix = self._scaling.predictor(self._formula.encode(table), self._coefficients)
+        return eta, variances(matrix, self._estimates.working_covariance) if variance else None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -119,7 +110,7 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
     if formula.smooths:
         raise DataError(f"{formula.smooths[0]} is a smooth term. Use pr.gam for it.")
     formula, terms = formula.fit(records.table, MISSING_COVARIATE)
-    check_informative(data)
+    check_informative(records)
     design = make_design(terms, data._evidence.rows)
     model = (Regression if exact else DiagnosisRegression)(data, design, link)
     solution = model.solve()

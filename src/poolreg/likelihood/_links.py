@@ -72,6 +72,17 @@ class Link:
             terms = np.concatenate([[np.log1p(-p), np.log(p)], score, curvature])
             return np.where((p >= 0) & (p <= 1), terms, np.nan)
 
+    def _interval(self, eta: Floats, reach: Floats) -> Floats:
+        """Rows of probabilities: at eta, and the lower and upper ones within `reach` of it."""
+        limits = np.sort([self.inverse(eta - reach), self.inverse(eta + reach)], axis=0)
+        return np.vstack([self.inverse(eta), limits.clip(0, 1)])
+
+    def _derivatives(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
+        """The probability, and its first and second derivatives; NaN outside [0, 1]."""
+        log_p, score, curvature = self._terms(eta)[1::2]
+        p = np.exp(log_p)
+        return p, p * score, p * (score**2 - curvature)
+
     def _predictor(self, probability: float) -> float:
         """A linear predictor that gives about this probability."""
         half = np.geomspace(1e-4, 1e8, 4000)

@@ -32,9 +32,7 @@ class PredictorFit(LikelihoodFit):
         z = normal_quantile(alpha)
         eta, variance = self._predictor(table, variance=True)
         assert variance is not None
-        reach = z * np.sqrt(np.maximum(variance, 0))
-        limits = np.clip([self.link.inverse(eta - reach), self.link.inverse(eta + reach)], 0, 1)
-        return interval_frame(self.link.inverse(eta), limits.min(axis=0), limits.max(axis=0))
+        return interval_frame(*self.link._interval(eta, z * np.sqrt(variance)))
 
     def _posterior(self) -> Floats:
         eta = self._predictor(self.data._records.table)[0]

@@ -11,12 +11,8 @@ import pandas as pd
 from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Floats, Ints
 from poolreg.data._formula import Formula, _names_in, parse_code
+from poolreg.data._suitability import MISSING_COVARIATE
 from poolreg.data._table import Table
-
-MISSING_COVARIATE = (
-    "Those people may have been in a pool, and dropping them would bias the rest of it. Fill the "
-    "values in, or use pr.glm_missing, which models them."
-)
 
 
 class Points(NamedTuple):

@@ -19,8 +19,9 @@ from poolreg.moments import _plugin
 from poolreg.moments._covariates import Covariates, Points
 from poolreg.moments._cross_validation import cross_validate
 from poolreg.moments._curve_fit import LocalPolynomialFit
-from poolreg.moments._pools import Pools, check_random, read_pools
+from poolreg.moments._pools import Pools, read_pools
 from poolreg.moments._pseudo import PoolModel, pseudo_responses
+from poolreg.moments._randomness import check_random
 from poolreg.moments._sample import Extent, Sample
 
 Bandwidth: TypeAlias = str | float | Sequence[float] | Mapping[str, float]

@@ -1,17 +1,15 @@
-"""One pool for each individual, from any records, and whether the pools look random."""
+"""One pool for each individual, from any records."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from poolreg._errors import DataError, listing, warn
-from poolreg._typing import Bools, Floats, Ints
+from poolreg._errors import DataError, warn
+from poolreg._typing import Bools, Ints
 from poolreg.data._assay import AnyAssay, Assay, CountAssay
 from poolreg.data._by_diagnosis import AnyDiagnosis
 from poolreg.data._records import Records, Roster, Tests
-from poolreg.kernels._moments import ascending_order
+from poolreg.data._suitability import check_informative, check_results
 
 _USE_GAM = "Use pr.gam, which fits a smooth curve by the exact likelihood."
 
@@ -42,32 +40,13 @@ def read_pools(records: Records) -> Pools:
                 f"local_polynomial needs numbers for the accuracy, not {assay}. pr.gam and pr.glm "
                 "can estimate it from retests."
             )
-    tested = pools.n_specimens > 0
-    if not pools.positive.any():
-        raise DataError(
-            "No pool is positive, so there is no curve to estimate. pr.prevalence gives an upper "
-            "limit for the prevalence."
-        )
-    if pools.positive[tested].all():
-        raise DataError(
-            "All pools are positive, so risk cannot be estimated. pr.prevalence gives a lower "
-            "limit; smaller pools, or retests with pr.gam, would give more."
-        )
+    check_informative(records, pools.positive[pools.n_specimens > 0, None].view(np.int8))
     return pools
 
 
 def _check_records(records: Records) -> None:
+    check_results(records, "local_polynomial")
     tests = records.tests
-    if len(records.infections) > 1:
-        raise DataError(
-            f"local_polynomial fits one infection, and the data has {listing(records.infections)}. "
-            "Build the data with one result column, or use pr.multiplex_glm."
-        )
-    if records.readings_only:
-        raise DataError(
-            "local_polynomial needs positive and negative results, and the data has readings. Give "
-            "from_measurements a pr.BiomarkerAssay, or model the readings with pr.single_index."
-        )
     diagnoses = any(isinstance(assay, AnyDiagnosis) for assay in tests.assays.values())
     if diagnoses or records.diagnosis_pool_size is not None:
         raise DataError(
@@ -79,8 +58,6 @@ def _check_records(records: Records) -> None:
             "local_polynomial needs pools formed at random, and in data from from_pools the "
             f"members of a pool share their covariates. {_USE_GAM}"
         )
-    if not len(tests):
-        raise DataError("No test has a result. Check the result column.")
 
 
 def _from_roster(roster: Roster, tests: Tests) -> Pools:
@@ -166,55 +143,3 @@ def unused_rows(count: int, noun: str) -> tuple[str, ...]:
     return (f"{count:,} individuals are in no pool with a {noun}, and were not used.",) * (
         count > 0
     )
-
-
-def check_random(pool: Ints, traits: Iterable[tuple[str, Floats]], advice: str) -> tuple[str, ...]:
-    """Warn if pool-mates are alike in any trait, a named number for each individual."""
-    sizes = np.bincount(pool)
-    pairs = float(sizes @ (sizes - 1))
-    for name, values in traits if pairs else ():
-        scores = values - values.mean()
-        if not (spread := np.abs(scores).max()):
-            continue
-        scores /= spread
-        totals = np.bincount(pool, scores)
-        # The sum of the correlations of an individual with each pool-mate is about the relative
-        # bias of the curve. Under random pooling its mean is zero.
-        excess = float(totals @ totals / (scores @ scores) - 1)
-        # With few pools its distribution is skewed, as a chi-squared one is.
-        freedom = min(len(pool) ** 2 / pairs, len(sizes))
-        noise = np.sqrt(2 * pairs) / len(pool)
-        if excess > max(0.1, noise * (4.5 + 9 / np.sqrt(freedom))):
-            message = (
-                f"Pool-mates are alike in {name} (correlation "
-                f"{min(excess * len(pool) / pairs, 1):.2f}), so the pools were not formed at "
-                f"random and the curve is biased. {advice}"
-            )
-            return (warn(message),)
-    return ()
-
-
-def some_pools(pool: Ints, columns: Iterable[Floats | Ints], outcome: Ints, step: int) -> Bools:
-    """The individuals of one pool in every `step`, chosen whatever the row order or the units."""
-    # A pool's key is the sum of a hash of its members' ranks. Whole numbers add up exactly.
-    mixed, distinct = np.zeros(len(pool), np.uint32), 0
-    for ranks in map(_ranks, columns):
-        distinct = max(distinct, int(ranks.max()))
-        mixed += ranks
-        mixed *= np.uint32(0x9E3779B1)
-        mixed ^= mixed >> np.uint32(15)
-    key = np.bincount(pool, mixed).astype(np.int64)
-    if distinct > len(pool) // 2 and len(key) > 100 * step:
-        return np.asarray(key // step * step == key)[pool]
-    # Under heavy ties many pools are alike, and each kind must keep its share of each outcome.
-    chosen = np.zeros(len(key), bool)
-    chosen[ascending_order(key + outcome[: len(key)] / (outcome.max() + 1))[::step]] = True
-    return chosen[pool]
-
-
-def _ranks(column: Floats | Ints) -> NDArray[np.uint32]:
-    if column.dtype.kind == "i":  # already a code
-        return column.astype(np.uint32)
-    if (column[1:] < column[:-1]).any():
-        return np.unique(column, return_inverse=True)[1].astype(np.uint32)
-    return np.cumsum(np.append(True, column[1:] != column[:-1]), dtype=np.uint32)

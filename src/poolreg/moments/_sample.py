@@ -1,15 +1,15 @@
 """Individuals with their pseudo-responses, smoothed over continuous and discrete covariates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.kernels._moments import Smoother
+from poolreg.kernels._moments import Smoother, ascending_order
 from poolreg.moments._covariates import Points
-from poolreg.moments._pools import some_pools
 
 
 @dataclass(frozen=True)
@@ -114,3 +114,29 @@ class Extent:
             first, end = np.searchsorted(x, [row[0] - margin, row[1] + margin])
             row[:] = x[first], x[end - 1]
         return limits
+
+
+def some_pools(pool: Ints, columns: Iterable[Floats | Ints], outcome: Ints, step: int) -> Bools:
+    """The individuals of one pool in every `step`, chosen whatever the row order or the units."""
+    # A pool's key is the sum of a hash of its members' ranks. Whole numbers add up exactly.
+    mixed, distinct = np.zeros(len(pool), np.uint32), 0
+    for ranks in map(_ranks, columns):
+        distinct = max(distinct, int(ranks.max()))
+        mixed += ranks
+        mixed *= np.uint32(0x9E3779B1)
+        mixed ^= mixed >> np.uint32(15)
+    key = np.bincount(pool, mixed).astype(np.int64)
+    if distinct > len(pool) // 2 and len(key) > 100 * step:
+        return np.asarray(key // step * step == key)[pool]
+    # Under heavy ties many pools are alike, and each kind must keep its share of each outcome.
+    chosen = np.zeros(len(key), bool)
+    chosen[ascending_order(key + outcome[: len(key)] / (outcome.max() + 1))[::step]] = True
+    return chosen[pool]
+
+
+def _ranks(column: Floats | Ints) -> NDArray[np.uint32]:
+    if column.dtype.kind == "i":  # already a code
+        return column.astype(np.uint32)
+    if (column[1:] < column[:-1]).any():
+        return np.unique(column, return_inverse=True)[1].astype(np.uint32)
+    return np.cumsum(np.append(True, column[1:] != column[:-1]), dtype=np.uint32)

@@ -14,7 +14,8 @@ from poolreg.kernels._moments import Smoother
 from poolreg.moments._covariates import check_plain_terms
 from poolreg.moments._index_fit import SingleIndexFit, Whitening, index_columns
 from poolreg.moments._index_search import IndexProblem, Minimum, search, separation
-from poolreg.moments._pools import check_random, unused_rows
+from poolreg.moments._pools import unused_rows
+from poolreg.moments._randomness import check_random
 from poolreg.results._estimates import Estimates
 
 _MISSING = (

@@ -21,6 +21,13 @@ def normal_quantile(alpha: float) -> float:
     return -float(special.ndtri(alpha / 2))
 
 
+def variances(gradient: Floats, covariance: Floats) -> Floats:
+    """Of functions of the leading parameters, from a row of derivatives for each."""
+    leading = slice(gradient.shape[1])
+    spread = gradient @ covariance[leading, leading]
+    return np.asarray(np.einsum("ik,ik->i", spread, gradient).clip(0))
+
+
 class ChiSquareTest(NamedTuple):
     """The result of a Wald or likelihood-ratio test."""
 

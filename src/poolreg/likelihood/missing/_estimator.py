@@ -9,7 +9,8 @@ import scipy.linalg
 from poolreg._errors import DataError, listing, warn
 from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData
-from poolreg.likelihood._checks import check_informative, check_likelihood_data, diagnose
+from poolreg.data._suitability import check_informative
+from poolreg.likelihood._checks import check_likelihood_data, diagnose
 from poolreg.likelihood._links import Link, as_link
 from poolreg.likelihood._regression import Regression
 from poolreg.likelihood._solver import Point, Solution, invert
@@ -91,7 +92,7 @@ def glm_missing(
     sample = Sample.learn(records.table, [formula, *missingness.formulas.values()], list(names))
     patterns = find_patterns(sample, records)
     missingness.check(patterns)
-    check_informative(data)
+    check_informative(records)
     specified = Specification(formula, data, link, sample, missingness, patterns)
     model, formula = specified.model, specified.model.blocks[0].formula
     regression = Regression(data, specified.design, link)

@@ -15,7 +15,7 @@ from poolreg.likelihood.missing._covariates import Sample
 from poolreg.likelihood.missing._likelihood import integrate
 from poolreg.likelihood.missing._model import JointModel
 from poolreg.likelihood.missing._nodes import Nodes, Quadrature
-from poolreg.results._estimates import normal_quantile
+from poolreg.results._estimates import normal_quantile, variances
 from poolreg.results._fit import LikelihoodFit
 from poolreg.results._summary import Summary
 
@@ -74,18 +74,9 @@ class MissingFit(PredictorFit):
         return self._status
 
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
-        terms = self._formula.encode(table)
-        matrix = self._model.blocks[0].scaling.apply(terms)
-        eta = matrix @ self._parameters[: len(terms.names)]
-        return eta if terms.offset is None else eta + terms.offset, (
-            self._variance(matrix) if variance else None
-        )
-
-    def _variance(self, gradient: Floats) -> Floats:
-        """Of functions of the leading parameters."""
-        leading = slice(gradient.shape[1])
-        spread = gradient @ self._estimates.working_covariance[leading, leading]
-        return np.asarray((spread * gradient).sum(axis=1))
+        terms, scaling = self._formula.encode(table), self._model.blocks[0].scaling
+        eta, matrix = scaling.predictor(terms, self._parameters[: len(terms.names)])
+        return eta, variances(matrix, self._estimates.working_covariance) if variance else None
 
     def _predict(self, table: Table) -> Floats:
         gaps = self._gaps(table)
@@ -106,7 +97,8 @@ class MissingFit(PredictorFit):
             whole = table.take(np.flatnonzero(~gaps))
             frame.loc[~gaps] = super()._predict_interval(whole, alpha).to_numpy()
         logit, gradient = self._average(table.take(np.flatnonzero(gaps)), gradient=True)
-        reach = np.outer(np.sqrt(np.maximum(self._variance(gradient), 0)), [0, -z, z])
+        variance = variances(gradient, self._estimates.working_covariance)
+        reach = np.outer(np.sqrt(variance), [0, -z, z])
         frame.loc[gaps] = special.expit(logit[:, None] + reach)
         return frame
 

@@ -13,12 +13,8 @@ from poolreg.data._copula import Copula
 from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData, check_data
 from poolreg.data._records import Records
-from poolreg.likelihood._checks import (
-    check_informative,
-    check_likelihood_data,
-    diagnose,
-    warn_boundary,
-)
+from poolreg.data._suitability import MISSING_COVARIATE, check_informative
+from poolreg.likelihood._checks import check_likelihood_data, diagnose, warn_boundary
 from poolreg.likelihood._design import Design, make_design
 from poolreg.likelihood._links import Link, as_link
 from poolreg.likelihood._solver import Point, Solution, boundary_profiles, invert
@@ -28,11 +24,6 @@ from poolreg.likelihood.multiplex._likelihood import JointRegression
 
 Value = TypeVar("Value")
 ByInfection: TypeAlias = Value | Sequence[Value] | Mapping[str, Value]
-
-MISSING_COVARIATE = (
-    "Those people were still in their pools, so dropping them would bias the others. Fill the "
-    "values in, or fit one infection at a time with pr.glm_missing, which models them."
-)
 
 
 def multiplex_glm(
@@ -85,7 +76,7 @@ def multiplex_glm(
     family = Copula(copula, len(records.infections))
     links = [as_link(one) for one in _for_each(link, "link", records)]
     formulas, designs = _make_designs(formula, data)
-    check_informative(data)
+    check_informative(records)
     model = JointRegression(data, designs, links, family)
     names = [str(name) for name in records.infections]
     margins = tuple(map(Margin, names, formulas, links, [d.scaling for d in designs], model.spans))

@@ -17,7 +17,7 @@ from poolreg.kernels._engine import weigh
 from poolreg.likelihood._design import Scaling
 from poolreg.likelihood._links import Link
 from poolreg.likelihood._selection import SelectedFit
-from poolreg.results._estimates import normal_quantile
+from poolreg.results._estimates import normal_quantile, variances
 from poolreg.results._fit import LikelihoodFit, interval_frame
 from poolreg.results._summary import Summary
 
@@ -33,10 +33,7 @@ class Margin(NamedTuple):
 
     def predictor(self, table: Table, coefficients: Floats) -> tuple[Floats, Floats]:
         """The linear predictor of each row, and its working columns."""
-        terms = self.formula.encode(table)
-        matrix = self.scaling.apply(terms)
-        eta = matrix @ coefficients[self.span]
-        return eta if terms.offset is None else eta + terms.offset, matrix
+        return self.scaling.predictor(self.formula.encode(table), coefficients[self.span])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -105,7 +102,7 @@ class MultiplexFit(LikelihoodFit):
             gradient[:, len(self._coefficients)] = slopes[:, -1]
         log_all = log_cells[:, -1]
         rest = -np.expm1(log_all)
-        logit, reach = log_all - np.log(rest), z * _standard_errors(gradient, covariance) / rest
+        logit, reach = log_all - np.log(rest), z * np.sqrt(variances(gradient, covariance)) / rest
         limits = special.expit([logit - reach, logit + reach])
         return interval_frame(special.expit(logit), *limits).set_axis(
             range(len(table)) if (index := _index(newdata)) is None else index
@@ -144,14 +141,12 @@ class MultiplexFit(LikelihoodFit):
         return np.stack(risks, axis=1, dtype=float)
 
     def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
-        z, frames = normal_quantile(alpha), {}
+        z, parts = normal_quantile(alpha), []
         for margin in self._margins:
             eta, matrix = margin.predictor(table, self._coefficients)
             covariance = self._estimates.working_covariance[margin.span, margin.span]
-            reach, risk = z * _standard_errors(matrix, covariance), margin.link.inverse
-            limits = np.sort([risk(eta - reach), risk(eta + reach)], axis=0).clip(0, 1)
-            frames[margin.infection] = interval_frame(risk(eta), *limits)
-        return pd.concat(frames, axis=1)
+            parts.append(margin.link._interval(eta, z * np.sqrt(variances(matrix, covariance))))
+        return self._interval_frame(*np.stack(parts, axis=-1))
 
     def _log_cells(self, table: Table) -> Floats:
         log_risks = [
@@ -202,8 +197,3 @@ class SelectedMultiplexFit(SelectedFit[MultiplexFit]):
 
 def _index(newdata: Frame | None) -> "pd.Index[int] | None":
     return newdata.index if isinstance(newdata, pd.DataFrame) else None
-
-
-def _standard_errors(gradient: Floats, covariance: Floats) -> Floats:
-    variance: Floats = np.einsum("ik,ik->i", gradient @ covariance, gradient)
-    return np.sqrt(np.maximum(variance, 0))

@@ -61,9 +61,7 @@ class JointRegression:
 
     def predictor(self, parameters: Floats, infection: int) -> Floats:
         """One infection's linear predictor at each position."""
-        design = self.designs[infection]
-        eta: Floats = np.einsum("k,ki->i", parameters[self.spans[infection]], design.matrix)
-        return eta if design.offset is None else eta + design.offset
+        return self.designs[infection].predictor(parameters[self.spans[infection]])
 
     def extreme_risks(self, parameters: Floats) -> Floats:
         """For `diagnose`: the risks of an infection that is at 0 or 1 throughout, or else all."""

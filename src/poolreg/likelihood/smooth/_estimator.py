@@ -10,13 +10,9 @@ from poolreg._errors import DataError, check_choice, listing
 from poolreg._typing import Floats
 from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData
+from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.likelihood._blas import one_blas_thread
-from poolreg.likelihood._checks import (
-    MISSING_COVARIATE,
-    check_informative,
-    check_likelihood_data,
-    diagnose,
-)
+from poolreg.likelihood._checks import check_likelihood_data, diagnose
 from poolreg.likelihood._design import make_design
 from poolreg.likelihood._links import Link, as_link
 from poolreg.likelihood._regression import Regression
@@ -25,11 +21,11 @@ from poolreg.likelihood.smooth._basis import Basis, SmoothCall
 from poolreg.likelihood.smooth._exact import Detail, refine
 from poolreg.likelihood.smooth._fit import GAMFit, Smooth, with_straight_parts
 from poolreg.likelihood.smooth._model import SmoothModel
+from poolreg.likelihood.smooth._quadratic import concave_part
 from poolreg.likelihood.smooth._smoothness import (
     Smoothness,
     by_cross_validation,
     by_restricted_likelihood,
-    concave_part,
 )
 
 _CRITERIA = {"reml": by_restricted_likelihood, "gcv": by_cross_validation}
@@ -88,7 +84,7 @@ def gam(
             "Smooths are centred, so gam needs the intercept to carry their level. Remove the "
             "'0 +' or '- 1' from the formula."
         )
-    check_informative(data)
+    check_informative(data._records)
     terms, covariates = with_straight_parts(formula, linear, calls, table, MISSING_COVARIATE)
     covariates = [x[rows.index] for x in covariates]
     bases = [Basis.place(call, x) for call, x in zip(calls, covariates, strict=True)]
@@ -124,7 +120,7 @@ def gam(
         _centred_jacobian(model, len(linear.names)),
         formula.term_columns(),
         model.objective(smoothness.penalties),
-        covariance + smoothness.extra_covariance,
+        smoothness.average.on_link.covariance if smoothness.average else covariance,
     )
     return GAMFit(
         data=data,
@@ -140,6 +136,7 @@ def gam(
         _scaling=design.scaling,
         _smooths=smooths,
         _parameters=solution.parameters,
+        _average=smoothness.average,
         _expand=model.expand[: regression.n_coefficients],
     )
 
@@ -192,17 +189,10 @@ def _diagnose(
 
 def _centred_jacobian(model: SmoothModel, n_reported: int) -> Floats:
     """To the linear terms' coefficients, with each smooth averaging zero over the tested rows."""
-    design, bands = model.regression.design, model.regression.bands
-    linear = design.scaling.jacobian()
+    linear = model.regression.design.scaling.jacobian()
     jacobian = np.zeros((n_reported, model.blocks[-1].stop))
     jacobian[:, : model.n_linear] = linear[:n_reported]
     # The intercept is the mean predictor, less what the other reported terms give at their means.
-    working = design.matrix.mean(axis=1)
-    raw = np.linalg.solve(design.scaling.rotation.T, working) / design.scaling.scale
-    means = (raw + design.scaling.centre)[1:n_reported]
-    jacobian[0, : model.n_linear] = working - means @ linear[1:n_reported]
-    for block, basis, band in zip(model.blocks, model.bases, bands, strict=True):
-        columns = (band.first[:, None] + np.arange(4)).ravel()
-        totals = np.bincount(columns, band.values.ravel(), band.n_columns)
-        jacobian[0, block] = totals / len(band.first) @ basis.to_bsplines
+    means = model.column_means[1:n_reported]
+    jacobian[0] = model.mean_row[: jacobian.shape[1]] - means @ jacobian[1:]
     return jacobian

@@ -4,16 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from poolreg._typing import Floats
 from poolreg.data._formula import Formula, Terms
 from poolreg.data._table import Table
 from poolreg.likelihood._design import Scaling
 from poolreg.likelihood._predictor_fit import PredictorFit
+from poolreg.likelihood.smooth._averaging import Average
 from poolreg.likelihood.smooth._basis import Basis, SmoothCall
 from poolreg.likelihood.smooth._exact import Detail
 from poolreg.likelihood.smooth._model import row_variances, sparse_rows
+from poolreg.results._estimates import normal_quantile
+from poolreg.results._fit import interval_frame
 from poolreg.results._summary import Summary
 
 
@@ -43,6 +48,7 @@ class GAMFit(PredictorFit):
     _smooths: tuple[Smooth, ...]
     _parameters: Floats
     _expand: Floats  # from them to the coefficients of working columns and B-splines
+    _average: Average | None
 
     @property
     def smooths(self) -> pd.DataFrame:
@@ -74,6 +80,28 @@ class GAMFit(PredictorFit):
         return Summary("Pooled-testing additive model", self._facts(), shown, self._notes)
 
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
+        rows, eta, extra = self._evaluate(table)
+        covariance = self._estimates.working_covariance
+        return eta, self._variances(rows, covariance) + extra if variance else None
+
+    def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
+        if self._average is None:
+            return super()._predict_interval(table, alpha)
+        sides = normal_quantile(alpha) * np.array([[-1], [1]])
+        rows, eta, extra = self._evaluate(table)
+        on_link, on_risk = (
+            rows @ (self._expand @ step)
+            + sides * np.sqrt(self._variances(rows, covariance) + extra)
+            for step, covariance in (self._average.on_link, self._average.on_risk)
+        )
+        lower, upper = self._average.limits(self.link, eta, on_link, on_risk)
+        return interval_frame(self.link.inverse(eta), lower, upper)
+
+    def _variances(self, rows: scipy.sparse.csr_array, covariance: Floats) -> Floats:
+        return row_variances(rows, self._expand @ covariance @ self._expand.T)
+
+    def _evaluate(self, table: Table) -> tuple[scipy.sparse.csr_array, Floats, Floats | float]:
+        """The design, the predictor, and the variance of any details."""
         calls = [smooth.call for smooth in self._smooths]
         terms, covariates = with_straight_parts(
             self._formula, self._formula.encode(table), calls, table
@@ -85,7 +113,4 @@ class GAMFit(PredictorFit):
             eta += terms.offset
         details = [s.detail(s.basis.position(x)) for s, x in pairs if s.detail]
         eta += sum(values for values, _ in details)
-        if not variance:
-            return eta, None
-        covariance = self._expand @ self._estimates.working_covariance @ self._expand.T
-        return eta, row_variances(rows, covariance) + sum(extra for _, extra in details)
+        return rows, eta, sum(extra for _, extra in details)

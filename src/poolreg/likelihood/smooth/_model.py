@@ -5,7 +5,7 @@ curved coefficients, then any estimated accuracy.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -17,6 +17,7 @@ from poolreg.kernels._engine import Band
 from poolreg.likelihood._regression import Regression
 from poolreg.likelihood._solver import Objective, Point, Solution, maximise
 from poolreg.likelihood.smooth._basis import Basis
+from poolreg.results._estimates import variances
 
 
 def sparse_rows(dense: Floats, bands: Sequence[Band]) -> scipy.sparse.csr_array:
@@ -42,7 +43,7 @@ def _dense_slices(rows: scipy.sparse.csr_array) -> Iterator[tuple[slice, Floats]
 
 def row_variances(rows: scipy.sparse.csr_array, covariance: Floats) -> Floats:
     """The diagonal of rows @ covariance @ rows.T."""
-    parts = [np.einsum("ik,ik->i", x @ covariance, x) for _, x in _dense_slices(rows)]
+    parts = [variances(x, covariance) for _, x in _dense_slices(rows)]
     return np.concatenate([np.empty(0), *parts])
 
 
@@ -80,6 +81,34 @@ class SmoothModel:
 
     def start(self) -> Floats:
         return self.regression.start()[self._kept]
+
+    @cached_property
+    def mean_row(self) -> Floats:
+        """Times the parameters, the mean predictor over the positions, without the offset."""
+        regression = self.regression
+        means = [regression.design.matrix.mean(axis=1)]
+        for band in regression.bands:
+            columns = (band.first[:, None] + np.arange(4)).ravel()
+            totals = np.bincount(columns, band.values.ravel(), band.n_columns)
+            means.append(totals / len(band.first))
+        return np.asarray(np.concatenate(means) @ self.expand[: regression.n_coefficients])
+
+    @cached_property
+    def column_means(self) -> Floats:
+        """Of the unpenalised columns, in the user's units."""
+        scaling = self.regression.design.scaling
+        working = np.linalg.solve(scaling.rotation.T, self.mean_row[: self.n_linear])
+        return np.asarray(working / scaling.scale + scaling.centre)
+
+    def typical_rows(self, j: int) -> tuple[Floats, float]:
+        """Rows for the predictor at smooth j's knots, with all else at its mean; and its offset."""
+        basis, design = self.bases[j], self.regression.design
+        straight = self.n_linear - len(self.bases) + j
+        from_mean = basis.centre - self.column_means[straight] + basis.span * basis.knots
+        rows = np.tile(self.mean_row, (len(basis.knots), 1))
+        rows[:, : self.n_linear] += np.outer(from_mean, design.scaling.jacobian()[straight])
+        rows[:, self.blocks[j]] = basis.at_knots
+        return rows, 0.0 if design.offset is None else float(design.offset.mean())
 
     def likelihood(self, parameters: Floats) -> Point:
         """The last value is remembered, since a change of penalty leaves it as it was."""

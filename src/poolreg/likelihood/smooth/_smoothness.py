@@ -3,31 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
 from poolreg._typing import Floats
 from poolreg.likelihood._solver import Point, Solution, invert, maximise
+from poolreg.likelihood.smooth._averaging import Average, average
 from poolreg.likelihood.smooth._model import SmoothModel
+from poolreg.likelihood.smooth._quadratic import Quadratic, Slice, concave_part
 
 
 class Smoothness(NamedTuple):
     penalties: Floats
     parameters: Floats  # near the penalised maximum
-    extra_covariance: Floats | float = 0.0  # of the parameters, since the penalties are estimates
-
-
-def concave_part(information: Floats) -> Floats:
-    """Drop negative curvature.
-
-    Pools make the observed information noisy in the directions that they say little about. Where
-    it is negative it could all but cancel the penalty, and a Laplace approximation would explode.
-    """
-    if not linalg.lapack.dpotrf(information)[1]:
-        return information
-    scale = np.sqrt(np.maximum(np.abs(np.diagonal(information)), 1e-300))
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    vectors *= scale[:, None]
-    return np.asarray((vectors * np.maximum(values, 0)) @ vectors.T)
+    average: Average | None = None  # for intervals
 
 
 class _Range(NamedTuple):
@@ -37,7 +25,6 @@ class _Range(NamedTuple):
     upper: Floats
     middle: Floats
     solution: Solution
-    squared_scores: Floats  # X' diag(score²) X at that fit
 
     @classmethod
     def of(cls, model: SmoothModel) -> "_Range":
@@ -48,9 +35,7 @@ class _Range(NamedTuple):
             # The penalty at which each curve of the basis is shrunk by half, smoothest first.
             halving = np.log(max(information[block].mean(), 1e-3) / basis.roughness[::-1])
             lower[j], upper[j], middle[j] = halving[-1] - 2, halving[0] + 7, halving[:3].mean()
-        solution = model.solve(np.exp(middle), start, 1e-2)
-        score = model.working_values(solution.parameters)[0]
-        return cls(lower, upper, middle, solution, model.weighted_gram(score**2 / model.frequency))
+        return cls(lower, upper, middle, model.solve(np.exp(middle), start, 1e-2))
 
 
 class _RestrictedLikelihood:
@@ -102,62 +87,20 @@ class _RestrictedLikelihood:
         return Point(value, score, information)
 
 
-class _Slice:
-    """Along one log penalty, what the fit would be if the log-likelihood were quadratic."""
-
-    def __init__(
-        self, model: SmoothModel, solution: Solution, logs: Floats, j: int, span: _Range
-    ) -> None:
-        parameters, point = solution.parameters, model.likelihood(solution.parameters)
-        information = concave_part(point.information)
-        target = point.score + information @ parameters
-        own = model.roughness[j] > 0
-        matrix = information + np.diag(np.exp(logs) @ model.roughness * ~own)
-        # Integrate the other parameters out, and diagonalise what is left against the penalty.
-        absorbed = matrix[own] @ invert(matrix, ~own & solution.free)
-        scale = model.roughness[j, own] ** -0.5
-        reduced = (matrix[own] - absorbed @ matrix)[:, own] * np.outer(scale, scale)
-        values, vectors = np.linalg.eigh(reduced)
-        self._vectors = (np.eye(len(own))[:, own] - absorbed.T) @ (scale[:, None] * vectors)
-        # A direction with a score but, by chance, no curvature would promise an endless gain.
-        # Squared scores estimate the same information, and cannot vanish like that.
-        part = self._vectors[: len(span.squared_scores)]
-        self._values = np.maximum(values, ((span.squared_scores @ part) * part).sum(axis=0) / 2)
-        current = (parameters[own] / scale) @ vectors
-        self._signal = target @ self._vectors + (self._values - values) * current
-        self.grid = np.linspace(span.lower[j], span.upper[j], 120)
-        self._precision = self._values + np.exp(self.grid)[:, None]
-        terms = self._signal**2 / self._precision + self.grid[:, None] - np.log(self._precision)
-        self.log_evidence = terms.sum(axis=1) / 2
-
-    def extra_covariance(self, chosen: float) -> Floats:
-        """What the posterior mean squared error gains when the penalty is averaged over.
-
-        The prior is Jeffreys's. Unlike a correction from derivatives, this does not vanish when
-        the estimate happens to be a straight line.
-        """
-        prior = np.linalg.norm(self._values / self._precision, axis=1) + 1e-300
-        weight = prior * np.exp(self.log_evidence - self.log_evidence.max())
-        weight /= weight.sum()
-        change = 1 / self._precision - 1 / (self._values + np.exp(chosen))
-        shift = change * self._signal
-        inner = np.diag(np.maximum(weight @ change, 0)) + shift.T @ (weight[:, None] * shift)
-        return np.asarray(self._vectors @ inner @ self._vectors.T)
-
-
 def by_restricted_likelihood(model: SmoothModel) -> Smoothness:
     span = _Range.of(model)
-    logs, smooths = span.middle.copy(), range(len(model.blocks))
-    for j in list(smooths) * min(len(smooths), 2):  # a start near the highest mode
-        found = _Slice(model, span.solution, logs, j, span)
-        logs[j] = found.grid[found.log_evidence.argmax()]
+    logs, grids = span.middle.copy(), list(np.linspace(span.lower, span.upper, 120, axis=1))
+    rough = Quadratic.of(model, span.solution)
+    for j in list(range(len(logs))) * min(len(logs), 2):  # a start near the highest mode
+        evidence = Slice(rough, model.roughness, np.exp(logs), j).log_evidence(grids[j])
+        logs[j] = grids[j][evidence.argmax()]
     criterion = _RestrictedLikelihood(model, span.solution)
     logs = maximise(
         criterion, logs, span.lower, span.upper, tolerance=0.05, max_steps=30
     ).parameters
     solution = model.solve(np.exp(logs), criterion.guess(logs))
-    extra = [_Slice(model, solution, logs, j, span).extra_covariance(logs[j]) for j in smooths]
-    return Smoothness(np.exp(logs), solution.parameters, np.sum(extra, axis=0))
+    at = Quadratic.of(model, solution)
+    return Smoothness(np.exp(logs), solution.parameters, average(model, at, np.exp(logs), grids))
 
 
 def by_cross_validation(model: SmoothModel) -> Smoothness:

@@ -1,0 +1,99 @@
+"""What the fit would be at other penalties, if the log-likelihood were quadratic."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from poolreg._typing import Bools, Floats
+from poolreg.likelihood._solver import Solution, invert
+from poolreg.likelihood.smooth._model import SmoothModel
+
+
+def concave_part(information: Floats) -> Floats:
+    """Drop negative curvature.
+
+    Pools make the observed information noisy in the directions that they say little about. Where
+    it is negative it could all but cancel the penalty, and a Laplace approximation would explode.
+    """
+    if not linalg.lapack.dpotrf(information)[1]:
+        return information
+    scale = np.sqrt(np.maximum(np.abs(np.diagonal(information)), 1e-300))
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    vectors *= scale[:, None]
+    return np.asarray((vectors * np.maximum(values, 0)) @ vectors.T)
+
+
+class Quadratic(NamedTuple):
+    """The unpenalised log-likelihood about some parameters."""
+
+    parameters: Floats
+    score: Floats
+    information: Floats  # concave
+    squared_scores: Floats  # X' diag(score²) X, a second estimate of the information
+    free: Bools
+
+    @classmethod
+    def of(cls, model: SmoothModel, solution: Solution) -> "Quadratic":
+        by_position = model.working_values(solution.parameters)[0]
+        squares = model.weighted_gram(by_position**2 / model.frequency)
+        _, score, information = model.likelihood(solution.parameters)
+        squares = np.pad(squares, (0, len(score) - len(squares)))
+        return cls(solution.parameters, score, concave_part(information), squares, solution.free)
+
+
+class Prior(NamedTuple):
+    """A term -step @ precision @ step / 2 + pull @ step, in a step from the parameters."""
+
+    precision: Floats
+    pull: Floats
+
+
+class Slice:
+    """One smooth's penalty varies, and the others are held at `penalties`."""
+
+    def __init__(self, at: Quadratic, roughness: Floats, penalties: Floats, j: int) -> None:
+        own = roughness[j] > 0
+        others = penalties @ roughness * ~own
+        matrix, score = at.information + np.diag(others), at.score - others * at.parameters
+        # Integrate the other parameters out, and diagonalise what is left against the penalty.
+        inverse = invert(matrix, ~own & at.free)
+        absorbed, scale = matrix[own] @ inverse, roughness[j, own] ** -0.5
+        reduced = (matrix[own] - absorbed @ matrix)[:, own] * np.outer(scale, scale)
+        self._observed, turn = np.linalg.eigh(reduced)
+        selection = np.eye(len(own))[:, own]
+        directions = (selection - absorbed.T) @ (scale[:, None] * turn)
+        # A direction with a score but, by chance, no curvature would promise an endless gain.
+        # Squared scores cannot vanish like that.
+        floor = ((at.squared_scores @ directions) * directions).sum(axis=0) / 2
+        self.information: Floats = np.maximum(self._observed, floor).clip(1e-100)
+        self._coordinates = selection @ (turn / scale[:, None])
+        self._current = at.parameters @ self._coordinates
+        slope = score @ directions
+        self._signal = slope + self.information * self._current
+        # What the objective gains when this smooth is made straight.
+        self._straight = (score @ inverse @ score - (slope + self._signal) @ self._current) / 2
+
+    def log_evidence(self, logs: Floats) -> Floats:
+        """The restricted likelihood at each of these log penalties."""
+        precision = self.information + np.exp(logs)[:, None]
+        terms = self._signal**2 / precision + logs[:, None] - np.log(precision)
+        return np.asarray(self._straight + terms.sum(axis=1) / 2)
+
+    def averaged(self, logs: Floats) -> tuple[float, Prior]:
+        """Over an even grid of log penalties, under Jeffreys's prior.
+
+        Returns the log evidence, and the normal prior that would give the average of the
+        posterior means and of the posterior variances. Unlike a correction from derivatives, this
+        allows for curvature even when the estimate happens to be a straight line.
+        """
+        variance = 1 / (self.information + np.exp(logs)[:, None])
+        jeffreys = np.linalg.norm(self.information * variance, axis=1)
+        evidence = self.log_evidence(logs)
+        weight = np.exp(evidence - evidence.max()) * jeffreys / jeffreys.sum()
+        precision = weight.sum() / (weight @ variance)
+        prior = Prior(
+            (self._coordinates * (precision - self._observed)) @ self._coordinates.T,
+            self._coordinates @ ((self.information - precision) * self._current),
+        )
+        return float(evidence.max() + np.log(weight.sum())), prior
