@@ -131,4 +131,19 @@ def test_limits_ignore_the_direction_of_the_link_and_a_constant_offset():
     falling = pr.gam("~ w + s(x)", data, link=pr.Link(lambda eta: special.expit(-eta)))
     assert_allclose(falling.predict_interval(GRID), plain, atol=1e-4)
     shifted = pr.gam("~ w + s(x) + offset(t + 3)", data)
-    assert_allclose(shifted.predict_interval(GRID), plain, atol=1e-4)
+    assert_allclose(shifted.predict_interval(GRID), plain, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_limits_ignore_the_order_of_the_rows(seed):
+    """With few pools the information is not concave, and is mended."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.normal(0, 0.75, 2500), "w": rng.random(2500)})
+    frame["pool"] = frame.index // 5
+    frame["y"] = (np.bincount(frame.pool, rng.random(2500) < frame.x**2 / 8) > 0)[frame.pool]
+    first, second = (
+        pr.PooledData.from_individuals(rows, pool="pool", result="y", assay=pr.Assay(0.9, 0.98))
+        for rows in (frame, frame.sample(frac=1, random_state=0))
+    )
+    limits = [pr.gam("~ w + s(x)", data).predict_interval(GRID) for data in (first, second)]
+    assert_allclose(*limits, atol=1e-5)

@@ -18,10 +18,15 @@ def concave_part(information: Floats) -> Floats:
     """
     if not linalg.lapack.dpotrf(information)[1]:
         return information
-    scale = np.sqrt(np.maximum(np.abs(np.diagonal(information)), 1e-300))
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    # The intercept is set aside, so that the result does not depend on where columns are centred.
+    lead = information[0] / np.sqrt(information[0, 0] if information[0, 0] > 0 else np.inf)
+    concave: Floats = np.outer(lead, lead)
+    rest = (information - concave)[1:, 1:]
+    scale = np.sqrt(np.maximum(np.abs(np.diagonal(rest)), 1e-300))
+    values, vectors = np.linalg.eigh(rest / np.outer(scale, scale))
     vectors *= scale[:, None]
-    return np.asarray((vectors * np.maximum(values, 0)) @ vectors.T)
+    concave[1:, 1:] += (vectors * np.maximum(values, 0)) @ vectors.T
+    return concave
 
 
 class Quadratic(NamedTuple):
@@ -58,15 +63,16 @@ class Slice:
         matrix, score = at.information + np.diag(others), at.score - others * at.parameters
         # Integrate the other parameters out, and diagonalise what is left against the penalty.
         inverse = invert(matrix, ~own & at.free)
-        absorbed, scale = matrix[own] @ inverse, roughness[j, own] ** -0.5
-        reduced = (matrix[own] - absorbed @ matrix)[:, own] * np.outer(scale, scale)
-        self._observed, turn = np.linalg.eigh(reduced)
-        selection = np.eye(len(own))[:, own]
-        directions = (selection - absorbed.T) @ (scale[:, None] * turn)
+        selection, scale = np.eye(len(own))[:, own], roughness[j, own] ** -0.5
+        curves = selection - inverse @ matrix[:, own]
+        reduced = matrix[own] @ curves
         # A direction with a score but, by chance, no curvature would promise an endless gain.
         # Squared scores cannot vanish like that.
-        floor = ((at.squared_scores @ directions) * directions).sum(axis=0) / 2
-        self.information: Floats = np.maximum(self._observed, floor).clip(1e-100)
+        lift = _shortfall(reduced, curves.T @ at.squared_scores @ curves / 2)
+        values, turn = np.linalg.eigh((reduced + lift) * np.outer(scale, scale))
+        self.information: Floats = values.clip(1e-100)
+        self._lift = selection @ lift @ selection.T
+        directions = curves @ (scale[:, None] * turn)
         self._coordinates = selection @ (turn / scale[:, None])
         self._current = at.parameters @ self._coordinates
         slope = score @ directions
@@ -91,9 +97,16 @@ class Slice:
         jeffreys = np.linalg.norm(self.information * variance, axis=1)
         evidence = self.log_evidence(logs)
         weight = np.exp(evidence - evidence.max()) * jeffreys / jeffreys.sum()
-        precision = weight.sum() / (weight @ variance)
-        prior = Prior(
-            (self._coordinates * (precision - self._observed)) @ self._coordinates.T,
-            self._coordinates @ ((self.information - precision) * self._current),
-        )
+        penalty = weight.sum() / (weight @ variance) - self.information
+        scaled = self._coordinates * penalty
+        prior = Prior(scaled @ self._coordinates.T + self._lift, -scaled @ self._current)
         return float(evidence.max() + np.log(weight.sum())), prior
+
+
+def _shortfall(matrix: Floats, floor: Floats) -> Floats:
+    """What `matrix` lacks of being at least `floor` in every direction. Both are semidefinite."""
+    values, vectors = np.linalg.eigh(matrix + floor)
+    root = np.sqrt(values.clip(1e-12 * values[-1] + 1e-100))
+    gaps, turn = np.linalg.eigh((vectors / root).T @ (floor - matrix) @ (vectors / root))
+    turn = (vectors * root) @ turn
+    return np.asarray((turn * gaps.clip(0, 1)) @ turn.T)
