@@ -1,4 +1,4 @@
-"""Delaigle and Tan's Table 1 for missing covariates: 200 studies of 5,000 people in pools of 5."""
+"""Delaigle and Tan's Table 1 for missing covariates: studies of 5,000 people in pools of 5."""
 
 import itertools
 
@@ -10,6 +10,7 @@ from benchmarks.suites.incomplete import MODELS, study
 from poolreg.results._repeat import repeat
 
 MECHANISMS = "logistic", "ignorable"
+STUDIES = {"i": 1000, "ii": 1000, "iii": 400, "iv": 1000, "v": 1000}  # (iii) is slow
 # The median integrated squared error under each mechanism, for pools formed afterwards and for
 # pools fixed in advance. It is times 10,000 with one covariate, and times 1,000 with two.
 PUBLISHED = {
@@ -48,7 +49,9 @@ def rows():
     seeds = itertools.count()
     for name, settings in PUBLISHED.items():
         for pools, published in settings.items():
-            runs = np.array(repeat(run, 200, name, pools, seed=next(seeds), n_jobs=-1), float)
+            runs = np.array(
+                repeat(run, STUDIES[name], name, pools, seed=next(seeds), n_jobs=-1), float
+            )
             for k, mechanism in enumerate(MECHANISMS):
                 median, shares = np.median(runs[:, k, 0]), runs[:, k, 1:].mean(axis=0)
                 coverage = ", ".join(f"{share:.1%}" for share in shares[1:])

@@ -58,20 +58,37 @@ py::tuple weigh_blocks(const Plan& plan, const Outcomes& outcomes, const Doubles
   return py::make_tuple(terms, posterior);
 }
 
+using Bands = std::vector<std::tuple<Index, Indices, Doubles>>;
+
+evidence::Design make_design(const Doubles& dense, const Bands& bands, Index n) {
+  evidence::Design design;
+  design.dense = checked(dense, "dense", {any, n});
+  design.n_dense = dense.shape(0);
+  for (const auto& [n_columns, first, value] : bands)
+    design.bands.push_back(
+        {n_columns, checked(first, "first", {n}), checked(value, "value", {n, 4})});
+  design.check();
+  return design;
+}
+
+Doubles products(const Doubles& dense, const Bands& bands, const Doubles& weights,
+                 Settings settings) {
+  const double* weight = checked(weights, "weights", {any});
+  const evidence::Design design = make_design(dense, bands, weights.size());
+  const auto sums = released(settings, [&, n = weights.size()](const Execution& execution) {
+    return evidence::products(design, n, weight, execution);
+  });
+  return to_array(sums, {1 + design.n_columns(), design.n_columns()});
+}
+
 py::tuple regress(const Plan& plan, const Outcomes& outcomes, const Doubles& dense,
-                  const std::vector<std::tuple<Index, Indices, Doubles>>& bands,
-                  const Doubles& coefficient, const std::optional<Doubles>& offset,
-                  const std::optional<Doubles>& multiplicity, int link,
-                  const std::optional<Doubles>& terms, bool by_position, Index thinning,
+                  const Bands& bands, const Doubles& coefficient,
+                  const std::optional<Doubles>& offset, const std::optional<Doubles>& multiplicity,
+                  int link, const std::optional<Doubles>& terms, bool by_position, Index thinning,
                   Settings settings) {
   const Index n = plan.n_tested;
   const evidence::OutcomeModel model = outcome_model(plan, outcomes);
-  evidence::Regression input;
-  input.dense = checked(dense, "dense", {any, n});
-  input.n_dense = dense.shape(0);
-  for (const auto& [n_columns, first, value] : bands)
-    input.bands.push_back(
-        {n_columns, checked(first, "first", {n}), checked(value, "value", {n, 4})});
+  evidence::Regression input{make_design(dense, bands, n)};
   input.coefficient = checked(coefficient, "coefficient", {input.n_columns()});
   input.offset = checked(offset, "offset", {n});
   input.multiplicity = checked(multiplicity, "multiplicity", {n});
@@ -161,6 +178,7 @@ PYBIND11_MODULE(_evidence, module) {
   module.def("weigh", &weigh);
   module.def("weigh_blocks", &weigh_blocks);
   module.def("regress", &regress);
+  module.def("products", &products);
   module.def("link_terms", &link_terms);
   module.def("gather", &gather);
 }

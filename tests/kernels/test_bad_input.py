@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from poolreg import kernels
-from poolreg.kernels import _config, _evidence
+from poolreg.kernels import _config, _engine, _evidence
 
 RNG = np.random.default_rng(0)
 N = 12
@@ -64,6 +64,12 @@ CALLS = {
         ],
     ),
     "gather": (gather, [MEMBER, X, Y[:2]]),
+    "products": (
+        lambda dense, first, values, weights: _engine.products(
+            dense, [(5, first, values)], weights
+        ),
+        [np.array([X, Y]), np.arange(N) % 2, RNG.random((N, 4)), W],
+    ),
 }
 
 
@@ -129,13 +135,13 @@ def test_spoiled_arguments(name, data):
     except (ValueError, TypeError):
         return
     finite = all(np.isfinite(part).all() for part in found)
-    if name not in ("regress", "gather"):
+    if name not in ("regress", "gather", "products"):
         assert not has_nan, "a public kernel refuses NaN"
     for part, again in zip(found, function(*arguments), strict=True):
         np.testing.assert_array_equal(part, again)  # nothing was read from stray memory
     given_values = np.abs(np.hstack([np.ravel(a) for a in arguments if a is not None]))
     extreme = ((given_values > 1e300) | ((given_values > 0) & (given_values < 1e-300))).any()
-    assert finite or extreme or name in ("evidence", "regress", "gather")  # these may be -inf
+    assert finite or extreme or name in ("evidence", "regress", "gather", "products")
 
 
 @pytest.mark.parametrize(

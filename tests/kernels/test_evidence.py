@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from poolreg.kernels import TooWideError, _evidence, evidence
-from poolreg.kernels._engine import Outcomes, Rows, weigh
+from poolreg.kernels._engine import Band, Outcomes, Rows, products, weigh
 from tests.oracles.enumeration import enumerate_statuses, pairs
 
 seeds = st.integers(0, 2**32)
@@ -164,3 +164,19 @@ def test_gather(simd, n):
     exact = np.stack([np.ones(n), (column[index] - 2) * 3])
     assert_allclose(matrix, exact, rtol=1e-15)
     assert_allclose(gram, exact @ exact.T, rtol=1e-12)
+
+
+@pytest.mark.parametrize("n", [0, 1, 7, 20_001])
+@pytest.mark.parametrize("n_dense", [0, 1, 2, 5, 6, 7, 14])
+@pytest.mark.parametrize("widths", [(), (4,), (9, 5, 6)])
+def test_products_match_those_of_the_dense_matrix(simd, n, n_dense, widths):
+    rng = np.random.default_rng(6)
+    dense, weights = rng.normal(size=(n_dense, n)), rng.normal(size=n)
+    bands = [Band(width, rng.integers(0, width - 3, n), rng.random((n, 4))) for width in widths]
+    blocks = [np.zeros((n, width)) for width in widths]
+    for block, band in zip(blocks, bands, strict=True):
+        np.put_along_axis(block, band.first[:, None] + np.arange(4), band.values, axis=1)
+    matrix = np.hstack([dense.T, *blocks])
+    sums, gram = products(dense, bands, weights)
+    assert_allclose(sums, weights @ matrix, atol=1e-10)
+    assert_allclose(gram, matrix.T * weights @ matrix, atol=1e-10)

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Literal, TypeAlias
 
 import numpy as np
+from scipy import special
 
 from poolreg._errors import DataError, quote
 from poolreg._typing import Bools, Floats, Ints
@@ -99,6 +100,13 @@ class CountAssay(ABC):
             of_size = pool_size == size
             chance[of_size] = self.positive_probabilities(size)[n_positive[of_size, 0]]
         return (rng.random(len(chance)) < chance)[:, None]
+
+
+def binomial(size: int, prevalence: Floats | float) -> Floats:
+    """P(0 .. size positives), along a new last axis."""
+    count, p = np.arange(size + 1), np.asarray(prevalence)[..., None]
+    ways = -np.log(size + 1) - special.betaln(size - count + 1, count + 1)
+    return np.asarray(np.exp(ways + special.xlogy(count, p) + special.xlog1py(size - count, -p)))
 
 
 class DilutionAssay(CountAssay):

@@ -1,14 +1,10 @@
 """Formulas: from text and a table to columns, and the same columns again on new data."""
 
-import ast
 import copy
 import math
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from importlib import import_module
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import formulaic
@@ -19,13 +15,19 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from poolreg._errors import DataError, caller, listing, quote, suggest
+from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Bools, Floats
 from poolreg.data._covariates import clean_covariate
+from poolreg.data._syntax import (
+    ModuleName,
+    call_name,
+    names_in,
+    parse_sides,
+    plain_name,
+    resolve_names,
+)
 from poolreg.data._table import Table
 from poolreg.kernels._evidence import max_parameters
-
-INTERCEPT = "Intercept"
 
 
 class Terms(NamedTuple):
@@ -41,12 +43,6 @@ class Terms(NamedTuple):
         for k, column in enumerate(self.columns):
             matrix[:, k] = 1 if column is None else column
         return matrix
-
-
-class _Module(NamedTuple):
-    """Stands in for a module, which would not pickle."""
-
-    name: str
 
 
 @dataclass(frozen=True)
@@ -71,7 +67,7 @@ class Formula:
             return text
         if not isinstance(text, str):
             raise DataError(f'A formula is text such as "~ age + sex", not {quote(text)}.')
-        left, right = _parse(text)
+        left, right = parse_sides(text)
         if left and not set(left) <= set(responses):
             raise DataError(
                 f"The left side of the formula names {listing(left)}, but the result is "
@@ -80,14 +76,14 @@ class Formula:
         special: dict[str, list[str]] = {"offset": [], "s": []}
         terms = []
         for term in right:
-            calls = [call for factor in term.factors if (call := _call_name(factor)) in special]
+            calls = [call for factor in term.factors if (call := call_name(factor)) in special]
             if not calls:
                 terms.append(term)
             elif len(term.factors) == 1:
                 special[calls[0]].append(term.factors[0].expr)
             else:
                 raise DataError(f"{calls[0]}() cannot be part of an interaction, as in '{term}'.")
-        variables, context = _resolve_names(right, table)
+        variables, context = resolve_names(right, table)
         offsets, smooths = tuple(special["offset"]), tuple(special["s"])
         return cls(text, tuple(terms), offsets, smooths, variables, context)
 
@@ -158,7 +154,7 @@ class Formula:
         factors = [factor for term in self.terms for factor in term.factors]
         factors += [Factor(offset, eval_method="python") for offset in self.offsets]
         return {
-            factor.expr: [name for name in _names_in(factor)[0] if name in self.variables]
+            factor.expr: [name for name in names_in(factor)[0] if name in self.variables]
             for factor in factors
             if factor.eval_method is Factor.EvalMethod.PYTHON
         }
@@ -188,8 +184,8 @@ class Formula:
     def term_columns(self) -> dict[str, list[int]]:
         """Where each linear term's columns are."""
         if self.spec is None:
-            return {_plain_name(term): [k] for k, term in enumerate(self.terms)}
-        return {_plain_name(term): columns for term, columns in self.spec.term_indices.items()}
+            return {plain_name(term): [k] for k, term in enumerate(self.terms)}
+        return {plain_name(term): columns for term, columns in self.spec.term_indices.items()}
 
     def _check_size(self, frame: pd.DataFrame, numeric: frozenset[str]) -> None:
         """Refuse a term with too many levels before its columns take the memory."""
@@ -197,7 +193,7 @@ class Formula:
             factors = [
                 name
                 for factor in term.factors
-                for name in _names_in(factor)[0]
+                for name in names_in(factor)[0]
                 if (factor.expr == name and name not in numeric)
                 or (factor.expr in (f"C({name})", f"C(`{name}`)") and name in frame)
             ]
@@ -213,7 +209,7 @@ class Formula:
             return _finite(values, name, table) if finite else values
 
         if matrix is None:
-            names = [_plain_name(term) for term in self.terms]
+            names = [plain_name(term) for term in self.terms]
             columns = [
                 None if str(term) == "1" else frame[name].to_numpy(np.float64)
                 for term, name in zip(self.terms, names, strict=True)
@@ -229,7 +225,7 @@ class Formula:
 
     def _names(self) -> dict[str, Any]:
         return {"offset": _unchanged} | {
-            name: import_module(value.name) if isinstance(value, _Module) else value
+            name: import_module(value.name) if isinstance(value, ModuleName) else value
             for name, value in self.context.items()
         }
 
@@ -267,31 +263,6 @@ class Formula:
                 )
 
 
-@lru_cache(maxsize=256)
-def _parse(text: str) -> tuple[tuple[str, ...], tuple[Term, ...]]:
-    """Names on the left, and terms on the right."""
-    try:
-        parsed: Any = formulaic.Formula(text)
-    except (FormulaicError, SyntaxError, ValueError) as error:
-        reason = str(error).splitlines()[0]
-        raise DataError(
-            f"Cannot read the formula {text!r}: {reason} Put unusual column names in `backticks`."
-        ) from None
-    left, right = getattr(parsed, "lhs", formulaic.SimpleFormula()), getattr(parsed, "rhs", parsed)
-    if not all(isinstance(side, formulaic.SimpleFormula) for side in (left, right)):
-        raise DataError(f"The formula {text!r} has several parts; join its terms with '+'.")
-    return tuple(_plain_name(term) for term in left), tuple(right)
-
-
-def _call_name(factor: Factor) -> str:
-    is_code = factor.eval_method is Factor.EvalMethod.PYTHON
-    return factor.expr.partition("(")[0] if is_code else ""
-
-
-def _plain_name(term: Term) -> str:
-    return INTERCEPT if str(term) == "1" else ":".join(factor.expr for factor in term.factors)
-
-
 def _is_plain(term: Term, numeric: frozenset[str]) -> bool:
     """Plain terms are read straight from the table, which spares a copy of the design matrix."""
     factor = term.factors[0]
@@ -311,67 +282,3 @@ def _finite(values: Floats, name: str, table: Table) -> Floats:
             "transformation that is finite for them."
         )
     return values
-
-
-def parse_code(expression: str) -> tuple[ast.expr, dict[str, str]]:
-    """The syntax tree of a factor, and the column behind each stand-in for a `quoted` name."""
-    quoted: dict[str, str] = {}
-
-    def stand_in(match: re.Match[str]) -> str:
-        if match[1] is None:  # a string literal
-            return match[0]
-        quoted[name := f"_quoted_{len(quoted)}_"] = match[1]
-        return name
-
-    code = re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", stand_in, expression)
-    return ast.parse(code.strip(), mode="eval").body, quoted
-
-
-def _names_in(factor: Factor) -> tuple[list[str], list[str]]:
-    """Names that a factor uses as values, and as functions."""
-    if factor.eval_method is not Factor.EvalMethod.PYTHON:
-        return [factor.expr] * (factor.eval_method is Factor.EvalMethod.LOOKUP), []
-    tree, quoted = parse_code(factor.expr)
-    nodes = list(ast.walk(tree))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    called = [call.func for call in calls if isinstance(call.func, ast.Name)]
-    names = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
-    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    local |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    values = [quoted.get(node.id, node.id) for node in names if node.id not in local]
-    values += [  # patsy's way to quote a name
-        str(call.args[0].value)
-        for call in calls
-        if ast.unparse(call.func) == "Q" and call.args and isinstance(call.args[0], ast.Constant)
-    ]
-    return values, [node.id for node in called]
-
-
-def _resolve_names(terms: tuple[Term, ...], table: Table) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """Columns come first, then poolreg's and formulaic's functions, then the caller's names."""
-    frame = caller()[0]
-    scope: Mapping[str, Any] = frame.f_globals | dict(frame.f_locals)
-    variables: dict[str, None] = {}
-    context = {}
-    for factor in (factor for term in terms for factor in term.factors):
-        values, functions = _names_in(factor)
-        is_code = factor.eval_method is Factor.EvalMethod.PYTHON
-        for name in values + functions:
-            if name in values and name in table.frame.columns:
-                variables[name] = None
-            elif is_code and (name in TRANSFORMS or name in {"offset", "s"} & set(functions)):
-                pass
-            elif is_code and name in scope and np.shape(_sized(scope[name]))[:1] != (len(table),):
-                value = scope[name]
-                context[name] = _Module(value.__name__) if isinstance(value, ModuleType) else value
-            elif not (is_code and name in frame.f_builtins):
-                raise DataError(
-                    f"The formula uses {quote(name)}, which is not a column"
-                    f"{' or a known function' * (name in functions)}. {suggest(name, table.frame)}"
-                )
-    return tuple(variables), context
-
-
-def _sized(value: object) -> Any:
-    """An array with a value per row would not follow rows into predictions or resamples."""
-    return value if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) else 0

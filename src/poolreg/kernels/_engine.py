@@ -1,5 +1,6 @@
 """The evidence engine. csrc/include/poolreg/evidence/plan.hpp defines the words used here."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,12 @@ class Band(NamedTuple):
     n_columns: int
     first: Ints
     values: Floats
+
+
+def products(dense: Floats, bands: Sequence[Band], weights: Floats) -> tuple[Floats, Floats]:
+    """X'w and X' diag(w) X, where X has the rows of `dense` as columns, and then the bands."""
+    sums = _evidence.products(dense, bands, weights, settings())
+    return sums[0], sums[1:]
 
 
 class Rows:

@@ -58,6 +58,13 @@ def regress(
     settings: tuple[int, int],
     /,
 ) -> tuple[_Evaluation, Floats]: ...
+def products(
+    dense: Floats,
+    bands: Sequence[tuple[int, Ints, Floats]],
+    weights: Floats,
+    settings: tuple[int, int],
+    /,
+) -> Floats: ...
 def link_terms(link: int, eta: Floats, settings: tuple[int, int], /) -> Floats: ...
 def gather(
     shuffle: Shuffle,

@@ -41,12 +41,14 @@ def diagnose(
     metric: Floats,
     prevalences: Callable[[], Floats],
     rotation: Floats | None = None,
+    remedy: str = "Merge sparse levels or remove the term",
 ) -> tuple[bool, list[str]]:
     """Whether the fit converged, and the warnings issued. Raises if it is not identified.
 
     `metric` is a positive definite matrix in whose terms a well-measured direction has
     information of order one, such as X'X. `prevalences` gives those fitted for tested rows.
-    `rotation` takes the leading working parameters to the named ones, if they differ.
+    `rotation` takes the leading working parameters to the named ones, if they differ. `remedy` is
+    the advice for separation.
     """
     if not np.isfinite(solution.point.value):
         raise DataError(
@@ -73,8 +75,8 @@ def diagnose(
     elif fitted.min() < 1e-9 or fitted.max() > 1 - 1e-6:
         message = (
             f"Separation: the fit keeps improving as {involved} run(s) off to infinity, with some "
-            "fitted risks at 0 or 1. Those estimates and standard errors mean nothing. Merge "
-            "sparse levels or remove the term; lr_test is still valid."
+            "fitted risks at 0 or 1. Those estimates and standard errors mean nothing. "
+            f"{remedy}; lr_test is still valid."
         )
     elif solution.status == "failed":
         message = (

@@ -10,8 +10,9 @@ import pandas as pd
 
 from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Floats, Ints
-from poolreg.data._formula import Formula, _names_in, parse_code
+from poolreg.data._formula import Formula
 from poolreg.data._suitability import MISSING_COVARIATE
+from poolreg.data._syntax import names_in, parse_code
 from poolreg.data._table import Table
 
 
@@ -76,7 +77,7 @@ class Covariates:
         )
         written = tuple(name for name in self.written if name not in names)
         factors = [term.factors[0] for term in self.formula.terms]
-        needed = {name for f in factors if f.expr in written for name in _names_in(f)[0]}
+        needed = {name for f in factors if f.expr in written for name in names_in(f)[0]}
         variables = tuple(name for name in self.formula.variables if name in needed)
         return Covariates(replace(self.formula, variables=variables), continuous, discrete, written)
 

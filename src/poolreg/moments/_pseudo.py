@@ -14,7 +14,7 @@ from scipy import optimize, special
 
 from poolreg._errors import DataError, warn
 from poolreg._typing import Floats, Ints
-from poolreg.data._assay import AnyAssay, Assay
+from poolreg.data._assay import AnyAssay, Assay, binomial
 from poolreg.moments._pools import Pools
 
 
@@ -59,12 +59,8 @@ class PoolModel:
                 gain[kind] = (chance[1] - chance[0]) * clear ** (size - 1)
                 baseline[kind] = chance[1] - gain[kind]
                 continue
-            others = np.arange(size)[:, None]
-            ways = -np.log(size) - special.betaln(others + 1, size - others)
-            binomial = np.exp(
-                ways + special.xlogy(others, 1 - clear) + special.xlogy(size - 1 - others, clear)
-            )
-            baseline[kind], gain[kind] = chance[:-1] @ binomial, np.diff(chance) @ binomial
+            others = binomial(size - 1, 1 - clear)
+            baseline[kind], gain[kind] = others @ chance[:-1], others @ np.diff(chance)
         return baseline, gain
 
     @cached_property

@@ -47,14 +47,16 @@ namespace poolreg::evidence {
 inline std::vector<double> gather(const Shuffle& shuffle, const std::vector<Column>& columns,
                                   double* out, const Execution& execution) {
   const Index n = length(shuffle.slot), count = length(columns);
-  parallel_workers(execution, count, 3.0 * n * count, [&](Heartbeat&) {
-    return [&](Index k) {
+  // A stretch of rows at a time, so that its indices are read from memory once for all columns.
+  const Index stretch = std::max<Index>(16384, n / 64);
+  parallel_ranges(execution, n, stretch, 3.0 * count, [&](Index begin, Index end) {
+    for (Index k = 0; k < count; ++k) {
       const Column column = columns[k];
       double* const to = out + k * n;
-      if (!column.values) return void(std::fill_n(to, n, (1 - column.centre) * column.scale));
-      for (Index j = 0; j < n; ++j)
+      if (!column.values) std::fill(to + begin, to + end, (1 - column.centre) * column.scale);
+      for (Index j = begin; column.values && j < end; ++j)
         to[shuffle.slot[j]] = (column.values[shuffle.source[j]] - column.centre) * column.scale;
-    };
+    }
   });
   const Index n_tasks = std::clamp<Index>(4'000'000 / (count * count + 1), 2, 64);
   const Index grain = (n / n_tasks / Shuffle::bucket + 1) * Shuffle::bucket;

@@ -14,6 +14,7 @@ namespace poolreg::evidence {
 
 // Most bits in a sweep's table: pools open at once, times infections.
 inline constexpr int max_width = 20;
+inline constexpr Index max_parameters = 4096;
 inline constexpr int max_infections = 4;
 inline constexpr int max_statuses = 1 << max_infections;
 

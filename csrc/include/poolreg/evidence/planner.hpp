@@ -266,10 +266,11 @@ class Planner {
   }
 
   void add_chunks(Span blocks, Index shape_index, bool retested) {
-    // About 512 individuals keep a chunk's work arrays in cache. Single pools come in whole
+    // This many individuals keep a chunk's work arrays in cache. Single pools come in whole
     // vectors; wide blocks go one at a time, so that threads can share them out.
+    const Index individuals = plan_.infections == 1 ? 1024 : 512;
     const Shape& shape = plan_.shapes[shape_index];
-    const Index most = shape.pools == 1 ? std::max<Index>(8, 512 / shape.members / 8 * 8)
+    const Index most = shape.pools == 1 ? std::max<Index>(8, individuals / shape.members / 8 * 8)
                                         : std::max<Index>(1, static_cast<Index>(4096 / shape.cost));
     for (Index done = 0; done < blocks.size(); done += most) {
       const Span part{blocks.first + done, blocks.first + std::min(done + most, blocks.size())};

@@ -16,7 +16,7 @@ class Pools {
                     evidence::Totals& totals) {
     const Index size = plan_.shapes[chunk.shape].members, count = chunk.count;
     members_.resize(3, size * count);
-    pools_.resize(5, count);
+    pools_.resize(4, count);
     sums_.resize(n_directions_, count);
     double *if_clear = pools_[0], *if_infected = pools_[1], *likelihood = pools_[2],
            *coupling = pools_[3];
@@ -73,8 +73,7 @@ class Pools {
         for (Index j = 0; j < size * count; j += count) total += at(pull + j) * at(direction + j);
         at.set(out, total);
       });
-    add_gram(count, coupling, sums_.data(), n_directions_, totals.covariance.data(), totals.size,
-             pools_[4]);
+    add_gram(count, coupling, sums_.data(), n_directions_, totals.covariance.data(), totals.size);
     return likelihood;
   }
 

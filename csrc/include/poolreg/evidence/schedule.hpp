@@ -7,7 +7,6 @@ namespace poolreg::evidence {
 
 // A sweep holds a double per state and parameter: at most 2 GB for each thread.
 inline constexpr double max_table_entries = 1 << 28;
-inline constexpr Index max_parameters = 4096;
 
 inline bool has_closed_form(const Plan& plan, const Factors& factors, const Chunk& chunk) {
   const Shape& shape = plan.shapes[chunk.shape];

@@ -11,7 +11,7 @@ class WeightsModel {
     weights_.resize(statuses_, n);
     posteriors_.resize(statuses_, n);
     directions_.resize(row, n);
-    work_.resize(5, n);
+    work_.resize(4, n);
     double *log_total = work_[0], *slope = work_[1], *variance = work_[2];
     const double* frequency = plan_.frequencies(chunk);
     totals.log_likelihood += normalise(n, individual, frequency, log_total);
@@ -28,19 +28,18 @@ class WeightsModel {
     batch.direction = directions_.data();
     batch.slope = slope;
     batch.variance = variance;
-    if (input_.log_likelihood) batch.log_likelihood = work_[4];
+    if (input_.log_likelihood) batch.log_likelihood = work_[3];
     engine(chunk, batch, totals);
 
     for (Index i = 0; i < n; ++i) {
       for (int status = 0; status < statuses_; ++status)
         input_.posterior[individual[i] * statuses_ + status] = posteriors_[status][i];
       if (input_.log_likelihood)
-        input_.log_likelihood[individual[i]] = log_total[i] + (i < chunk.count ? work_[4][i] : 0);
+        input_.log_likelihood[individual[i]] = log_total[i] + (i < chunk.count ? work_[3][i] : 0);
       if (frequency) variance[i] *= frequency[i];
     }
     if (statuses_ == 2)
-      add_gram(n, variance, directions_.data(), row, totals.covariance.data(), totals.size,
-               work_[3]);
+      add_gram(n, variance, directions_.data(), row, totals.covariance.data(), totals.size);
   }
 
  private:

@@ -55,7 +55,7 @@ class Quadrature {
   void differentiate(Index first, Index people, int status, missing::Derivatives& sums) {
     const Index n = people * nodes_;
     double *const share = density_.probability(status), *const posterior = by_person_[2];
-    scores_.resize(size_ + 2, n);
+    scores_.resize(size_ + 1, n);
     means_.resize(size_, people);
     density_.scores(status, scores_.data());
     for (Index i = 0; i < people; ++i) {
@@ -69,10 +69,10 @@ class Quadrature {
     }
     add_dots(people, posterior, means_.data(), size_, sums.score.data());
     if (nodes_ == 1) return;
-    double *const negated = scores_[size_], *const scratch = scores_[size_ + 1];
+    double* const negated = scores_[size_];
     each_vector(n, [=](auto at) { at.set(negated, -at(share)); });
-    add_gram(n, negated, scores_.data(), size_, sums.information.data(), size_, scratch);
-    add_gram(people, posterior, means_.data(), size_, sums.information.data(), size_, scratch);
+    add_gram(n, negated, scores_.data(), size_, sums.information.data(), size_);
+    add_gram(people, posterior, means_.data(), size_, sums.information.data(), size_);
   }
 
   POOLREG_INLINE void average(Index i, double* share, double inverse, double posterior) {

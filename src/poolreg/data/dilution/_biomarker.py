@@ -12,11 +12,11 @@ from scipy import special
 
 from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Bools, Floats, Ints, Seed
-from poolreg.data._assay import DilutionAssay
+from poolreg.data._assay import DilutionAssay, binomial
 from poolreg.data.dilution._error import MeasurementError
 from poolreg.data.dilution._pooling import exceedance_without_error
 from poolreg.data.dilution._simex import simex_cutoff
-from poolreg.data.dilution._threshold import binomial, candidates, variance
+from poolreg.data.dilution._threshold import candidates, variance
 from poolreg.data.dilution._training import check_training
 
 MAX_POOL_SIZE = 100

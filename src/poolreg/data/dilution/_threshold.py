@@ -1,16 +1,9 @@
 """Thresholds that minimise the variance of the estimated curve."""
 
 import numpy as np
-from scipy import special
 
 from poolreg._typing import Floats
-
-
-def binomial(size: int, prevalence: Floats | float) -> Floats:
-    """P(0 .. size positives), along a new last axis."""
-    count, p = np.arange(size + 1), np.asarray(prevalence)[..., None]
-    ways = -np.log(size + 1) - special.betaln(size - count + 1, count + 1)
-    return np.asarray(np.exp(ways + special.xlogy(count, p) + special.xlog1py(size - count, -p)))
+from poolreg.data._assay import binomial
 
 
 def candidates(negatives: Floats, positives: Floats, size: int, noise: float) -> Floats:

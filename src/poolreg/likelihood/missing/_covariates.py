@@ -12,7 +12,8 @@ import pandas as pd
 from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._covariates import clean_covariate
-from poolreg.data._formula import INTERCEPT, Formula, parse_code
+from poolreg.data._formula import Formula
+from poolreg.data._syntax import INTERCEPT, parse_code
 from poolreg.data._table import Table, blank
 from poolreg.likelihood._design import Scaling
 

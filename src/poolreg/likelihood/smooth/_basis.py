@@ -11,7 +11,7 @@ from scipy import interpolate
 
 from poolreg._errors import DataError
 from poolreg._typing import Floats
-from poolreg.data._formula import parse_code
+from poolreg.data._syntax import parse_code
 from poolreg.kernels._engine import Band
 
 DEFAULT_KNOTS, MAX_KNOTS = 30, 200

@@ -184,6 +184,7 @@ def _diagnose(
             regression.predictor(model.expand @ solution.parameters, model.offset)
         ),
         regression.design.scaling.rotation,
+        "Give a larger penalty, merge sparse levels or remove the term",
     )
 
 

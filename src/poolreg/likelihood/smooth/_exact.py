@@ -14,8 +14,9 @@ from scipy import interpolate
 
 from poolreg._typing import Floats
 from poolreg.kernels import smoothing_spline_details
+from poolreg.kernels._engine import products
 from poolreg.likelihood._solver import Solution, invert
-from poolreg.likelihood.smooth._model import SmoothModel, gram, row_variances, sparse_rows
+from poolreg.likelihood.smooth._model import SmoothModel, row_variances, sparse_rows
 
 MAX_ROUNDS = 500
 
@@ -47,7 +48,8 @@ class _Curve:
         )
         self.knot = np.searchsorted(self.position, self.basis.knots)
         ones = np.ones(len(first))
-        self.rows = sparse_rows(np.c_[ones, self.position], [self.basis.band(x[first])])
+        self.line, self.bands = np.array([ones, self.position]), [self.basis.band(x[first])]
+        self.rows = sparse_rows(self.line.T, self.bands)
         # From values at the knots to intercept, slope and curved coefficients; and on to `rows`.
         self.split = np.linalg.inv(np.c_[ones[self.knot], self.basis.knots, self.basis.at_knots])
         self.expand = np.zeros((self.rows.shape[1], len(self.knot)))
@@ -73,7 +75,7 @@ class _Curve:
         through = self.spline.values[self.knot]
         coarse = interpolate.CubicSpline(self.basis.knots, through, bc_type="natural")
         slopes = self.spline.slopes - coarse(self.position, 1)
-        information = self.expand.T @ gram(self.rows, weight) @ self.expand
+        information = self.expand.T @ products(self.line, self.bands, weight)[1] @ self.expand
         penalty = np.diag(np.r_[0, 0, self.penalty * self.basis.roughness])
         inverse = invert(information + penalty, np.ones(len(penalty), bool))
         from_knots = row_variances(self.rows, self.expand @ inverse @ self.expand.T)

@@ -4,7 +4,7 @@ These are the linear terms' coefficients (with each smooth's straight part), the
 curved coefficients, then any estimated accuracy.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from itertools import pairwise
 
@@ -13,7 +13,7 @@ import scipy.linalg
 import scipy.sparse
 
 from poolreg._typing import Floats
-from poolreg.kernels._engine import Band
+from poolreg.kernels._engine import Band, products
 from poolreg.likelihood._regression import Regression
 from poolreg.likelihood._solver import Objective, Point, Solution, maximise
 from poolreg.likelihood.smooth._basis import Basis
@@ -34,26 +34,11 @@ def sparse_rows(dense: Floats, bands: Sequence[Band]) -> scipy.sparse.csr_array:
     )
 
 
-def _dense_slices(rows: scipy.sparse.csr_array) -> Iterator[tuple[slice, Floats]]:
-    """A few rows at a time, so that memory stays bounded."""
-    for first in range(0, rows.shape[0], 4096):
-        part = slice(first, first + 4096)
-        yield part, rows[part].toarray()
-
-
 def row_variances(rows: scipy.sparse.csr_array, covariance: Floats) -> Floats:
-    """The diagonal of rows @ covariance @ rows.T."""
-    parts = [variances(x, covariance) for _, x in _dense_slices(rows)]
+    """The diagonal of rows @ covariance @ rows.T, a few rows at a time to bound the memory."""
+    starts = range(0, rows.shape[0], 4096)
+    parts = [variances(rows[first : first + 4096].toarray(), covariance) for first in starts]
     return np.concatenate([np.empty(0), *parts])
-
-
-def gram(rows: scipy.sparse.csr_array, weight: Floats) -> Floats:
-    """rows.T @ diag(weight) @ rows, for weights that are not negative."""
-    total = np.zeros((rows.shape[1],) * 2)
-    for part, x in _dense_slices(rows):
-        x *= np.sqrt(weight[part, None])
-        total += x.T @ x
-    return total
 
 
 class SmoothModel:
@@ -85,13 +70,8 @@ class SmoothModel:
     @cached_property
     def mean_row(self) -> Floats:
         """Times the parameters, the mean predictor over the positions, without the offset."""
-        regression = self.regression
-        means = [regression.design.matrix.mean(axis=1)]
-        for band in regression.bands:
-            columns = (band.first[:, None] + np.arange(4)).ravel()
-            totals = np.bincount(columns, band.values.ravel(), band.n_columns)
-            means.append(totals / len(band.first))
-        return np.asarray(np.concatenate(means) @ self.expand[: regression.n_coefficients])
+        n = len(self.frequency)
+        return self._products(np.full(n, 1 / n))[0]
 
     @cached_property
     def column_means(self) -> Floats:
@@ -148,8 +128,10 @@ class SmoothModel:
         return values[1], np.maximum(np.abs(values[2]), 1e-12)
 
     def weighted_gram(self, weight: Floats) -> Floats:
-        """X'WX over the coefficients, without the accuracy parameters."""
-        rows = sparse_rows(self.regression.design.matrix.T, self.regression.bands)
-        count = self.blocks[-1].stop
-        expand = self.expand[: rows.shape[1], :count]
-        return np.asarray(expand.T @ gram(rows, weight) @ expand)
+        """X'WX in the parameters; zero for the accuracy."""
+        return self._products(weight)[1]
+
+    def _products(self, weight: Floats) -> tuple[Floats, Floats]:
+        sums, gram = products(self.regression.design.matrix, self.regression.bands, weight)
+        expand = self.expand[: len(sums)]
+        return sums @ expand, expand.T @ gram @ expand

@@ -43,7 +43,6 @@ class Quadratic(NamedTuple):
         by_position = model.working_values(solution.parameters)[0]
         squares = model.weighted_gram(by_position**2 / model.frequency)
         _, score, information = model.likelihood(solution.parameters)
-        squares = np.pad(squares, (0, len(score) - len(squares)))
         return cls(solution.parameters, score, concave_part(information), squares, solution.free)
 
 

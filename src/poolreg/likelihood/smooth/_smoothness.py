@@ -118,8 +118,8 @@ def by_cross_validation(model: SmoothModel) -> Smoothness:
         parameters = solution.parameters
         score, weight = model.working_values(parameters)
         gram = model.weighted_gram(weight)
-        penalty = np.diag(np.exp(logs) @ model.roughness[:, : len(gram)])
-        used = (invert(gram + penalty, np.ones(len(gram), bool)) * gram).sum()
+        penalty = np.diag(np.exp(logs) @ model.roughness)
+        used = (invert(gram + penalty, np.isinf(model.upper)) * gram).sum()
         return float(n * (score**2 / weight).sum() / (n - used) ** 2)
 
     for j in list(range(len(logs))) * min(len(logs), 2):
