@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from poolreg.kernels._arrays import as_floats
-from poolreg.kernels._moments import KERNELS, Smoother, ascending_order, kernel_moments
+from poolreg.kernels._moments import KERNELS, Smoother, ascending, kernel_moments
 from tests.oracles.smoothing import hat, kernel_sums
 
 LAYOUTS = {
@@ -173,7 +173,8 @@ def test_empty_and_extreme_input(kernel):
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False) | st.floats(1, 1 + 1e-14)))
 def test_ascending_order(values):
     x = np.array(values, float)
-    order = ascending_order(x)
+    order, values = ascending(x)
+    assert (values == x[order]).all()
     assert_array_equal(np.sort(order), np.arange(len(x)))
     assert_array_equal(x[order], np.sort(x))
 

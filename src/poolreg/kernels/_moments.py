@@ -110,8 +110,8 @@ def kernel_moments(
     )
 
 
-def ascending_order(x: Floats) -> Ints:
-    """An argsort of finite values, in a fraction of the time that NumPy's takes.
+def ascending(x: Floats) -> tuple[Ints, Floats]:
+    """An argsort of finite values, and the values in that order; far faster than NumPy's argsort.
 
     Sorting values is far faster than sorting positions, so each value is rounded to a whole number
     whose last bits carry its position. Any near ties that this swaps are put right afterwards.
@@ -127,7 +127,10 @@ def ascending_order(x: Floats) -> Ints:
     order.sort()
     order &= (1 << bits) - 1
     nearly = x.take(order)
-    return order.take(nearly.argsort(kind="stable")) if (nearly[1:] < nearly[:-1]).any() else order
+    if not (nearly[1:] < nearly[:-1]).any():
+        return order, nearly
+    mended = nearly.argsort(kind="stable")
+    return order.take(mended), nearly.take(mended)
 
 
 class LocalFit(NamedTuple):

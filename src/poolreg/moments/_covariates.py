@@ -14,6 +14,7 @@ from poolreg.data._formula import Formula
 from poolreg.data._suitability import MISSING_COVARIATE
 from poolreg.data._syntax import names_in, parse_code
 from poolreg.data._table import Table
+from poolreg.kernels._moments import ascending
 
 
 class Points(NamedTuple):
@@ -25,6 +26,12 @@ class Points(NamedTuple):
     def take(self, which: Any) -> "Points":
         positions = np.flatnonzero(which) if which.dtype == bool else which
         return Points(self.x.take(positions, axis=1), self.codes.take(positions, axis=1))
+
+    def ascending(self) -> "tuple[Points, Ints]":
+        """Sorted by the first continuous covariate; and the order."""
+        order, first = ascending(self.x[0])
+        x = np.vstack([first, self.x[1:].take(order, axis=1)]) if len(self.x) > 1 else first[None]
+        return Points(x, self.codes.take(order, axis=1)), order
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from poolreg._typing import Floats, Ints
-from poolreg.kernels._moments import Smoother, ascending_order
+from poolreg.kernels._moments import Smoother, ascending
 
 # A trace of an observation at the overall mean, with no slope, is added to every window. It keeps
 # the criterion smooth where the index has an isolated value, and is negligible elsewhere.
@@ -47,9 +47,8 @@ class IndexProblem:
 
         `scaled` is the coefficients over the bandwidth, on which alone the criterion depends.
         """
-        index = scaled @ self.x
-        order = ascending_order(index)
-        index, pool = index[None, order], self.pool[order]
+        order, index = ascending(scaled @ self.x)
+        index, pool = index[None], self.pool[order]
         response, left_out = self.total[pool], pool if leave_out else None
         degree = 2 if gradient else 1
         sums = Smoother(index, np.ones(1), degree, pool=pool).sums(response[None], index, left_out)

@@ -14,7 +14,7 @@ from poolreg._typing import Floats, Ints
 from poolreg.data._assay import CountAssay
 from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData, check_data
-from poolreg.kernels._moments import KERNELS, ascending_order
+from poolreg.kernels._moments import KERNELS
 from poolreg.moments import _plugin
 from poolreg.moments._covariates import Covariates, Points
 from poolreg.moments._cross_validation import cross_validate
@@ -90,8 +90,9 @@ def local_polynomial(
     sample, extent = _arrange(covariates, everyone, pools, responses, kernel)
     used_degree = _check_degree(int(degree), covariates, sample)
     rule, widths = _read_bandwidth(bandwidth, covariates, model, used_degree)
-    advice = "Use pr.gam, which holds however the pools were formed."
-    notes += check_random(sample.pool, _traits(covariates, sample, extent), advice)
+    if model.size.max() > 1:
+        advice = "Use pr.gam, which holds however the pools were formed."
+        notes += check_random(sample.pool, _traits(covariates, sample, extent), advice)
 
     # Pools with the same outcome have the same pseudo-responses.
     outcome = (pools.n_specimens * len(model.size) + kind) * 2 + pools.positive
@@ -137,13 +138,12 @@ def _arrange(
     covariates: Covariates, everyone: Points, pools: Pools, responses: Floats, kernel: str
 ) -> tuple[Sample, Extent]:
     used = pools.of_row >= 0
-    if not len(everyone.x):
-        rows = np.flatnonzero(used)
-    elif used.all():
-        rows = ascending_order(everyone.x[0])
-    else:
-        rows = np.flatnonzero(used)[ascending_order(everyone.x[0, used])]
-    points, pool = everyone.take(rows), pools.of_row[rows]
+    points, pool = everyone, pools.of_row
+    if not used.all():
+        points, pool = everyone.take(used), pool[used]
+    if len(points.x):
+        points, order = points.ascending()
+        pool = pool.take(order)
     ordered = tuple(covariate.ordered for covariate in covariates.discrete)
     sample = Sample(points, ordered, pool, responses.take(pool, axis=1), kernel)
     is_sorted = len(everyone.x) == 1 and used.all()

@@ -11,6 +11,7 @@ from numpy.polynomial import Polynomial
 from numpy.polynomial.polyutils import mapdomain
 
 from poolreg._typing import Floats, Ints
+from poolreg.kernels._engine import products
 from poolreg.kernels._moments import Smoother
 from poolreg.moments._covariates import Points
 from poolreg.moments._cross_validation import cross_validate
@@ -172,18 +173,16 @@ def _polynomial(z: Floats, response: Floats, weights: Floats | None, degree: int
         return Polynomial([np.average(response, weights=weights)])
     domain = z[0], z[-1]
     degree = min(degree, int(np.count_nonzero(z[1:] != z[:-1])))
-    sums, side = np.zeros(2 * degree + 1), np.zeros(degree + 1)
+    # Rows are the powers and then the response, so one product gives both sides of the equations.
+    rows, total = np.ones((degree + 2, _BLOCK)), np.zeros((degree + 2, degree + 2))
     for first in range(0, len(z), _BLOCK):
         block = slice(first, first + _BLOCK)
-        centred = mapdomain(z[block], domain, (-1, 1))
-        power = np.ones(len(centred)) if weights is None else weights[block].copy()
-        for k in range(2 * degree + 1):
-            sums[k] += power.sum()
-            if k <= degree:
-                side[k] += power @ response[block]
-            power *= centred
-    matrix = sums[np.add.outer(np.arange(degree + 1), np.arange(degree + 1))]
-    return Polynomial(np.linalg.lstsq(matrix, side, rcond=1e-14)[0], domain)
+        own = rows[:, : len(z[block])]
+        own[1], own[-1] = mapdomain(z[block], domain, (-1, 1)), response[block]
+        for k in range(2, degree + 1):
+            np.multiply(own[k - 1], own[1], own[k])
+        total += products(own, [], np.ones(own.shape[1]) if weights is None else weights[block])[1]
+    return Polynomial(np.linalg.lstsq(total[:-1, :-1], total[:-1, -1], rcond=1e-14)[0], domain)
 
 
 def _values(curve: Polynomial, z: Floats) -> Floats:

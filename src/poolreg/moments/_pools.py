@@ -40,7 +40,7 @@ def read_pools(records: Records) -> Pools:
                 f"local_polynomial needs numbers for the accuracy, not {assay}. pr.gam and pr.glm "
                 "can estimate it from retests."
             )
-    check_informative(records, pools.positive[pools.n_specimens > 0, None].view(np.int8))
+    check_informative(records, pools.positive[pools.n_specimens > 0].view(np.int8)[:, None])
     return pools
 
 
@@ -94,15 +94,16 @@ def _from_roster(roster: Roster, tests: Tests) -> Pools:
 def _from_tests(tests: Tests) -> Pools:
     first = _first_tests(tests)
     of_row = np.full(tests.n_units, -1)
-    if first.all():
+    kept = slice(None) if first.all() else np.flatnonzero(first)
+    if isinstance(kept, slice):
         of_row[tests.member] = tests.test
     else:
         listed = first[tests.test]
         of_row[tests.member[listed]] = (np.cumsum(first) - 1)[tests.test[listed]]
     notes = _unused_tests(int((~first).sum())) + unused_rows(int((of_row < 0).sum()), "result")
-    size, positive = tests.size[first], tests.result[first, 0] == 1
+    size, positive = tests.size[kept], tests.result[kept, 0] == 1
     assays = tuple(tests.assays.values())
-    return Pools(of_row, size, size, positive, tests.assay[first], assays, notes=notes)
+    return Pools(of_row, size, size, positive, tests.assay[kept], assays, notes=notes)
 
 
 def _first_tests(tests: Tests) -> Bools:

@@ -110,7 +110,8 @@ def pseudo_responses(pools: Pools) -> tuple[PoolModel, Ints, Floats, tuple[str, 
         )
     # An empty pool counts as what a test of it would show on average.
     results = np.array([np.zeros(len(kinds)), np.ones(len(kinds)), model.false_positive])
-    responses = [((results - baseline) / gain)[pools.positive + np.int8(2) * empty, kind]]
+    table = ((results - baseline) / gain).T
+    responses = [table.take(3 * kind + (pools.positive + np.int8(2) * empty))]
     if pools.hidden:
         responses.append(pools.n_specimens - (pools.size - 1) * (1 - missing))
     return model, kind, np.array(responses), notes

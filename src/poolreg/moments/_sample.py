@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.kernels._moments import Smoother, ascending_order
+from poolreg.kernels._moments import Smoother, ascending
 from poolreg.moments._covariates import Points
 
 
@@ -130,7 +130,7 @@ def some_pools(pool: Ints, columns: Iterable[Floats | Ints], outcome: Ints, step
         return np.asarray(key // step * step == key)[pool]
     # Under heavy ties many pools are alike, and each kind must keep its share of each outcome.
     chosen = np.zeros(len(key), bool)
-    chosen[ascending_order(key + outcome[: len(key)] / (outcome.max() + 1))[::step]] = True
+    chosen[ascending(key + outcome[: len(key)] / (outcome.max() + 1))[0][::step]] = True
     return chosen[pool]
 
 
