@@ -24,7 +24,7 @@ def smoothing_spline(
 ) -> Floats:
     """The fitted values that minimise Σ w (y − f(x))² + penalty ∫ f″², in the order of the input.
 
-    Time and memory are O(n) for sorted x. Ties and near ties lose no accuracy.
+    Time and memory are O(n). Ties and near ties lose no accuracy.
 
     Parameters
     ----------

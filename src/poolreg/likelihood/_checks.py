@@ -1,15 +1,10 @@
-"""Whether a likelihood estimator can take a data set, and whether its answer can be trusted."""
+"""Whether a likelihood estimator can take a data set."""
 
-from collections.abc import Callable, Sequence
 
-import numpy as np
-import scipy.linalg
 
-from poolreg._errors import DataError, listing, warn
-from poolreg._typing import Floats
+from poolreg._errors import DataError
 from poolreg.data._pooled import PooledData, check_data
 from poolreg.data._suitability import check_results
-from poolreg.likelihood._solver import Solution
 
 
 def check_likelihood_data(data: PooledData, estimator: str, *, several: bool = False) -> None:
@@ -33,81 +28,3 @@ def check_likelihood_data(data: PooledData, estimator: str, *, several: bool = F
             "PooledData.from_tests."
         )
     data._evidence.check_identified()
-
-
-def diagnose(
-    solution: Solution,
-    names: Sequence[str],
-    metric: Floats,
-    prevalences: Callable[[], Floats],
-    rotation: Floats | None = None,
-    remedy: str = "Merge sparse levels or remove the term",
-) -> tuple[bool, list[str]]:
-    """Whether the fit converged, and the warnings issued. Raises if it is not identified.
-
-    `metric` is a positive definite matrix in whose terms a well-measured direction has
-    information of order one, such as X'X. `prevalences` gives those fitted for tested rows.
-    `rotation` takes the leading working parameters to the named ones, if they differ. `remedy` is
-    the advice for separation.
-    """
-    if not np.isfinite(solution.point.value):
-        raise DataError(
-            "The results have probability zero where the fit starts. Check that the assay allows "
-            "them, and that the link gives probabilities inside (0, 1)."
-        )
-    flat = flat_direction(solution, metric)
-    if solution.status == "converged" and flat is None:
-        return True, []
-    direction = (solution.step if flat is None or solution.status != "converged" else flat).copy()
-    if rotation is not None:
-        direction[: len(rotation)] = rotation @ direction[: len(rotation)]
-    moving = np.abs(direction) >= 0.05 * np.abs(direction).max()
-    involved = listing(list(dict.fromkeys(n for n, m in zip(names, moving, strict=True) if m)))
-    fitted = prevalences()
-    if fitted.max() < 1e-9 or fitted.min() > 1 - 1e-6:
-        few = fitted.max() < 1e-9
-        message = (
-            f"The estimated prevalence is on the boundary, at {0 if few else 1}: there are no more "
-            f"{'positive' if few else 'negative'} results than the assay's errors would give. "
-            f"Check its {'specificity' if few else 'sensitivity'}. The coefficients and their "
-            "standard errors mean nothing; pr.prevalence gives a limit."
-        )
-    elif fitted.min() < 1e-9 or fitted.max() > 1 - 1e-6:
-        message = (
-            f"Separation: the fit keeps improving as {involved} run(s) off to infinity, with some "
-            "fitted risks at 0 or 1. Those estimates and standard errors mean nothing. "
-            f"{remedy}; lr_test is still valid."
-        )
-    elif solution.status == "failed":
-        message = (
-            f"The fit did not converge: {involved} had not settled after {solution.evaluations} "
-            "passes. Do not rely on it; try fewer terms, or known accuracy."
-        )
-    else:
-        raise DataError(
-            f"This design cannot identify {involved}: different values fit equally well. Remove a "
-            "term or give the accuracy as numbers. A covariate needs pools that differ in it, or "
-            "retests."
-        )
-    return False, [warn(message)]
-
-
-def flat_direction(solution: Solution, metric: Floats) -> Floats | None:
-    """A direction with next to no information, both beside the others and in itself."""
-    score, information = solution.point.score, solution.point.information
-    loose = solution.free | (np.abs(score) < 1e-5)  # a ridge may end at a bound
-    if not loose.any() or not np.isfinite(information).all():
-        return None
-    block = np.ix_(loose, loose)
-    values, vectors = scipy.linalg.eigh(information[block], metric[block])
-    direction = np.zeros(len(metric))
-    direction[loose] = vectors[:, 0] / np.abs(vectors[:, 0]).max()
-    flat = values[0] <= 1e-6 * values[-1] and direction @ information @ direction < 1e-4
-    return direction if flat else None
-
-
-def warn_boundary(name: str, value: float) -> str:
-    return warn(
-        f"The estimate of {name} is on the boundary, at {value:g}. It has no standard error, its "
-        "interval is one-sided, and the other standard errors treat it as known."
-    )

@@ -11,7 +11,8 @@ from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData, check_data
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.data._table import Table
-from poolreg.likelihood._checks import check_likelihood_data, diagnose
+from poolreg.likelihood._checks import check_likelihood_data
+from poolreg.likelihood._convergence import diagnose
 from poolreg.likelihood._design import Scaling, make_design
 from poolreg.likelihood._diagnoses import DiagnosisRegression, own_posterior
 from poolreg.likelihood._links import Link, as_link

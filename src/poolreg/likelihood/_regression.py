@@ -13,17 +13,10 @@ from poolreg.data._pooled import PooledData
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
 from poolreg.kernels._engine import Band, Pass, weigh
-from poolreg.likelihood._checks import warn_boundary
+from poolreg.likelihood._boundary import boundary_profiles, warn_boundary
 from poolreg.likelihood._design import Design
 from poolreg.likelihood._links import Link, as_link
-from poolreg.likelihood._solver import (
-    Objective,
-    Point,
-    Solution,
-    boundary_profiles,
-    invert,
-    maximise,
-)
+from poolreg.likelihood._solver import Objective, Point, Solution, invert, maximise
 from poolreg.results._estimates import Estimates
 
 FLOOR = 1e-3  # of an estimated sensitivity or specificity

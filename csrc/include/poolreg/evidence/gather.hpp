@@ -1,7 +1,7 @@
 // Copies covariates into a plan's order, centred and scaled, and sums their cross-products.
 #pragma once
 
-#include "poolreg/evidence/lists.hpp"
+#include "poolreg/lists.hpp"
 #include "poolreg/simd/simd.hpp"
 #include "poolreg/threads/parallel.hpp"
 

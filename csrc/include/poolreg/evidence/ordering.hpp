@@ -10,7 +10,7 @@
 #include <tuple>
 #include <utility>
 
-#include "poolreg/evidence/lists.hpp"
+#include "poolreg/lists.hpp"
 
 namespace poolreg::evidence {
 

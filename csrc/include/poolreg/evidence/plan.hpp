@@ -8,7 +8,7 @@
 
 #include <string>
 
-#include "poolreg/evidence/lists.hpp"
+#include "poolreg/lists.hpp"
 
 namespace poolreg::evidence {
 

@@ -2,7 +2,8 @@
 #pragma once
 
 #include "poolreg/kernel/nodes.hpp"
-#include "poolreg/kernel/sort.hpp"
+#include "poolreg/lists.hpp"
+#include "poolreg/sort.hpp"
 #include "poolreg/simd/simd.hpp"
 #include "poolreg/threads/parallel.hpp"
 
@@ -62,6 +63,14 @@ inline void sum_windows(const Window& window, const Sources& sources, const Targ
   });
 }
 
+// The positions that hold each label. Negative labels are left out.
+inline Lists by_label(Index n, const Index* label, Index n_labels) {
+  return Lists::gather(n_labels, [=](auto emit) {
+    for (Index i = 0; i < n; ++i)
+      if (label[i] >= 0) emit(label[i], i);
+  });
+}
+
 // Leaving a pool out is the total less the pool's own terms. A small pool's terms are summed
 // directly, and a large pool's by the engine, so that the cost stays linear.
 inline void leave_pools_out(const Window& window, const Sources& sources, const Index* pool,
@@ -70,12 +79,12 @@ inline void leave_pools_out(const Window& window, const Sources& sources, const 
   constexpr Index small = 128;
   const Index n_pools = 1 + std::max(*std::max_element(pool, pool + sources.n),
                                      *std::max_element(left_out, left_out + targets.n));
-  const Grouping members(sources.n, pool, n_pools);
+  const Lists members = by_label(sources.n, pool, n_pools);
   const Index stride = 1 + window.n_columns;
   std::vector<double> by_pool(sources.n * stride);
-  parallel_ranges(execution, members.start[n_pools], 16384, 10, [&](Index begin, Index end) {
+  parallel_ranges(execution, length(members.items), 16384, 10, [&](Index begin, Index end) {
     for (Index k = begin; k < end; ++k) {
-      const Index i = members.position[k], ahead = members.position[std::min(k + 24, end - 1)];
+      const Index i = members.items[k], ahead = members.items[std::min(k + 24, end - 1)];
       __builtin_prefetch(sources.x + ahead);
       if (sources.weight) __builtin_prefetch(sources.weight + ahead);
       if (window.n_columns > 1) __builtin_prefetch(sources.response + ahead);
@@ -91,28 +100,28 @@ inline void leave_pools_out(const Window& window, const Sources& sources, const 
   });
   std::vector<Index> large;
   for (Index p = 0; p < n_pools; ++p)
-    if (members.size(p) > small) large.push_back(p);
+    if (members[p].size() > small) large.push_back(p);
   if (large.empty()) return;
 
-  const Grouping points(targets.n, left_out, n_pools);
+  const Lists points = by_label(targets.n, left_out, n_pools);
   const Execution alone{1, execution.level, {}};
   each_cell(execution, length(large), 50.0 * (sources.n + targets.n), [&](Index task) {
-    const Index p = large[task], n = members.size(p), n_points = points.size(p);
+    const Index p = large[task], n = members[p].size(), n_points = points[p].size();
     if (!n_points) return;
     std::vector<double> x(n), value(window.n_columns * n), at(n_points);
     std::vector<double> own(window.n_rows() * n_points);
     for (Index i = 0; i < n; ++i) {
-      x[i] = sources.x[members.of(p)[i]];
+      x[i] = sources.x[members[p][i]];
       for (Index column = 0; column < window.n_columns; ++column)
         value[column * n + i] =
-            column ? sources.factor(column)[members.of(p)[i]] : sources.value(0, members.of(p)[i]);
+            column ? sources.factor(column)[members[p][i]] : sources.value(0, members[p][i]);
     }
-    for (Index i = 0; i < n_points; ++i) at[i] = targets.at[points.of(p)[i]];
+    for (Index i = 0; i < n_points; ++i) at[i] = targets.at[points[p][i]];
     sum_windows(window, {n, x.data(), value.data(), value.data() + n},
                 {n_points, at.data(), own.data()}, alone);
     for (Index row = 0; row < window.n_rows(); ++row)
       for (Index i = 0; i < n_points; ++i)
-        targets.sums[row * targets.n + points.of(p)[i]] -= own[row * n_points + i];
+        targets.sums[row * targets.n + points[p][i]] -= own[row * n_points + i];
   });
 }
 

@@ -72,9 +72,9 @@ class Neighbours {
 
 // Takes from targets begin .. end - 1 the terms of their own pools, unless larger than `most`.
 // `members` has each observation's x and values side by side, pool after pool.
-inline void subtract_pools(const kernel::Window window, const double* members,
-                           const kernel::Grouping& pools, const kernel::Targets targets,
-                           const Index* left_out, Index most, Index begin, Index end) {
+inline void subtract_pools(const kernel::Window window, const double* members, const Lists& pools,
+                           const kernel::Targets targets, const Index* left_out, Index most,
+                           Index begin, Index end) {
   const Index stride = 1 + window.n_columns;
   const double inverse = 1 / window.bandwidth;
   Neighbours neighbours(window, most);
@@ -83,17 +83,18 @@ inline void subtract_pools(const kernel::Window window, const double* members,
     Index size[lanes] = {}, largest = 0;
     for (Index lane = 0, i = begin + at.index; lane < lanes && i < end; ++lane, ++i) {
       // Pools lie far apart in memory, so a pool's place, and then its members, are fetched early.
-      if (i + 32 < end && left_out[i + 32] >= 0) __builtin_prefetch(&pools.start[left_out[i + 32]]);
+      if (i + 32 < end && left_out[i + 32] >= 0)
+        __builtin_prefetch(&pools.starts[left_out[i + 32]]);
       if (i + 16 < end && left_out[i + 16] >= 0) {
-        const Index* limits = &pools.start[left_out[i + 16]];
+        const Index* limits = &pools.starts[left_out[i + 16]];
         __builtin_prefetch(members + limits[0] * stride);
         __builtin_prefetch(members + (limits[0] + limits[1]) * stride / 2);
         __builtin_prefetch(members + limits[1] * stride);
       }
-      if (left_out[i] < 0 || pools.size(left_out[i]) > most) continue;
-      size[lane] = pools.size(left_out[i]);
+      if (left_out[i] < 0 || pools[left_out[i]].size() > most) continue;
+      size[lane] = pools[left_out[i]].size();
       largest = std::max(largest, size[lane]);
-      const double* from = members + pools.start[left_out[i]] * stride;
+      const double* from = members + pools.starts[left_out[i]] * stride;
       for (Index k = 0; k < size[lane] * stride; ++k) mates[k * lanes + lane] = from[k];
     }
     for (int lane = 0; lane < lanes; ++lane)

@@ -6,6 +6,7 @@
 #include <cmath>
 #include <vector>
 
+#include "poolreg/sort.hpp"
 #include "poolreg/spline/filter.hpp"
 #include "poolreg/threads/parallel.hpp"
 
@@ -93,19 +94,17 @@ inline void smooth_sorted(const Problem& problem, const Solution& out, double pe
 inline void smooth_unsorted(const Problem& problem, const Solution& out, double per_weight,
                             const Execution& execution) {
   const Index n = problem.n, m = problem.n_responses;
-  std::vector<std::pair<double, Index>> order(n);
-  for (Index i = 0; i < n; ++i) order[i] = {problem.x[i], i};
-  std::sort(order.begin(), order.end());
+  const std::vector<Index> order = ascending_order(n, problem.x);
   const auto sorted = [&](const double* values, Index row) {
     std::vector<double> copy(values ? n * row : 0);
     for (Index i = 0; values && i < n; ++i)
-      for (Index k = 0; k < row; ++k) copy[i * row + k] = values[order[i].second * row + k];
+      for (Index k = 0; k < row; ++k) copy[i * row + k] = values[order[i] * row + k];
     return copy;
   };
   const auto restore = [&](double* values, Index row) {
     const std::vector<double> copy(values, values ? values + n * row : values);
     for (Index i = 0; values && i < n; ++i)
-      for (Index k = 0; k < row; ++k) values[order[i].second * row + k] = copy[i * row + k];
+      for (Index k = 0; k < row; ++k) values[order[i] * row + k] = copy[i * row + k];
   };
   const auto x = sorted(problem.x, 1), y = sorted(problem.y, m), weight = sorted(problem.weight, 1);
   smooth_sorted(

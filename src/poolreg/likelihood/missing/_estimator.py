@@ -10,7 +10,8 @@ from poolreg._errors import DataError, listing, warn
 from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData
 from poolreg.data._suitability import check_informative
-from poolreg.likelihood._checks import check_likelihood_data, diagnose
+from poolreg.likelihood._checks import check_likelihood_data
+from poolreg.likelihood._convergence import diagnose
 from poolreg.likelihood._links import Link, as_link
 from poolreg.likelihood._regression import Regression
 from poolreg.likelihood._solver import Point, Solution, invert

@@ -14,10 +14,12 @@ from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData, check_data
 from poolreg.data._records import Records
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
-from poolreg.likelihood._checks import check_likelihood_data, diagnose, warn_boundary
+from poolreg.likelihood._boundary import boundary_profiles, warn_boundary
+from poolreg.likelihood._checks import check_likelihood_data
+from poolreg.likelihood._convergence import diagnose
 from poolreg.likelihood._design import Design, make_design
 from poolreg.likelihood._links import Link, as_link
-from poolreg.likelihood._solver import Point, Solution, boundary_profiles, invert
+from poolreg.likelihood._solver import Point, Solution, invert
 from poolreg.likelihood.multiplex._estimates import DELTA, JointEstimates
 from poolreg.likelihood.multiplex._fit import Margin, MultiplexFit
 from poolreg.likelihood.multiplex._likelihood import JointRegression

@@ -15,7 +15,7 @@ from poolreg.data._pooled import PooledData
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
 from poolreg.kernels._engine import Band
-from poolreg.likelihood._checks import flat_direction
+from poolreg.likelihood._convergence import flat_direction
 from poolreg.likelihood._design import make_design
 from poolreg.likelihood._links import as_link
 from poolreg.likelihood._regression import Regression

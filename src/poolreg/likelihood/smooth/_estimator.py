@@ -12,7 +12,8 @@ from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.likelihood._blas import one_blas_thread
-from poolreg.likelihood._checks import check_likelihood_data, diagnose
+from poolreg.likelihood._checks import check_likelihood_data
+from poolreg.likelihood._convergence import diagnose
 from poolreg.likelihood._design import make_design
 from poolreg.likelihood._links import Link, as_link
 from poolreg.likelihood._regression import Regression

@@ -8,7 +8,7 @@
 
 #include "poolreg/common.hpp"
 
-namespace poolreg::kernel {
+namespace poolreg {
 
 // The positions of finite values in ascending order, by a stable radix sort of their bits.
 inline std::vector<Index> ascending_order(Index n, const double* x) {
@@ -59,21 +59,4 @@ class Sorting {
   std::vector<Index> order_;
 };
 
-// The positions that hold each label, in order: those of label k are position[start[k]] up to
-// position[start[k + 1]]. Negative labels are left out.
-struct Grouping {
-  std::vector<Index> start, position;
-
-  Grouping(Index n, const Index* label, Index n_labels) : start(n_labels + 2), position(n) {
-    for (Index i = 0; i < n; ++i)
-      if (label[i] >= 0) ++start[label[i] + 2];
-    std::partial_sum(start.begin(), start.end(), start.begin());
-    for (Index i = 0; i < n; ++i)
-      if (label[i] >= 0) position[start[label[i] + 1]++] = i;
-  }
-
-  Index size(Index label) const { return start[label + 1] - start[label]; }
-  const Index* of(Index label) const { return position.data() + start[label]; }
-};
-
-}  // namespace poolreg::kernel
+}  // namespace poolreg

@@ -1,4 +1,4 @@
-// Integer containers for planning: ragged lists, and numbering of distinct sequences.
+// Integer containers: ragged lists, and numbering of distinct sequences.
 #pragma once
 
 #include <numeric>
@@ -7,7 +7,7 @@
 
 #include "poolreg/common.hpp"
 
-namespace poolreg::evidence {
+namespace poolreg {
 
 struct Span {
   const Index *first, *last;
@@ -71,4 +71,4 @@ class Numbering {
   std::unordered_map<std::vector<Index>, Index, Hash> numbers_;
 };
 
-}  // namespace poolreg::evidence
+}  // namespace poolreg
