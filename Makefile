@@ -69,5 +69,5 @@ build/wheel/built: $(BUILD_INPUTS) | .venv-build/bin/pip
 .venv-oldest/installed: PINS = --constraint .ci/oldest.txt
 .venv-%/installed: build/wheel/built | .venv-%/bin/pip
 	.venv-$*/bin/pip uninstall --quiet --yes poolreg 2>/dev/null
-	.venv-$*/bin/pip install --quiet $(PINS) "$$(ls build/wheel/*.whl)$(EXTRAS)"
+	.venv-$*/bin/pip install --quiet --no-compile $(PINS) "$$(ls build/wheel/*.whl)$(EXTRAS)"
 	touch $@
