@@ -210,6 +210,19 @@ def test_awkward_covariates_give_a_sensible_curve(term, change):
     assert np.abs(fit.predict() - frame.risk).mean() < 0.02
 
 
+@pytest.mark.parametrize("term", ["s(v)", "s(v, knots='all')", "s(v) + s(w)"])
+@pytest.mark.parametrize("inverse", [np.exp, np.positive], ids=["log", "identity"])
+def test_links_that_can_leave_the_unit_interval(term, inverse):
+    frame, link = people(1500), pr.Link(inverse)
+    inside = pr.gam(f"~ {term}", pooled(frame.assign(risk=0.2 + frame.v / 100)), link=link)
+    assert inside.converged
+    assert np.abs(inside.predict() - 0.2 - frame.v / 100).mean() < 0.03
+    with pytest.warns(pr.FitWarning):
+        edge = pr.gam(f"~ {term}", pooled(frame[:400].eval("risk = 1.0 * (v > 2)")), link=link)
+    limits = edge.predict_interval()
+    assert not edge.converged and limits.estimate.between(limits.lower, limits.upper).all()
+
+
 def test_diagnoses_with_membership():
     frame = people(5000).assign(pool=np.arange(5000) // 5)
     frame["y"] = np.random.default_rng(3).random(5000) < frame.risk

@@ -1,7 +1,5 @@
 """Whether a likelihood estimator can take a data set."""
 
-
-
 from poolreg._errors import DataError
 from poolreg.data._pooled import PooledData, check_data
 from poolreg.data._suitability import check_results

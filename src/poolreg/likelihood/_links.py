@@ -74,8 +74,9 @@ class Link:
 
     def _interval(self, eta: Floats, reach: Floats) -> Floats:
         """Rows of probabilities: at eta, and the lower and upper ones within `reach` of it."""
-        limits = np.sort([self.inverse(eta - reach), self.inverse(eta + reach)], axis=0)
-        return np.vstack([self.inverse(eta), limits.clip(0, 1)])
+        with np.errstate(over="ignore"):
+            centre, *limits = map(self.inverse, (eta, eta - reach, eta + reach))
+        return np.vstack([centre, np.sort(limits, axis=0).clip(0, 1)])
 
     def _derivatives(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
         """The probability, and its first and second derivatives; NaN outside [0, 1]."""

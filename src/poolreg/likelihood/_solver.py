@@ -16,6 +16,14 @@ class Point(NamedTuple):
     score: Floats
     information: Floats
 
+    @classmethod
+    def out_of_reach(cls, size: int) -> "Point":
+        return cls(-np.inf, np.zeros(size), np.zeros((size, size)))
+
+    @property
+    def usable(self) -> bool:
+        return bool(np.isfinite(self.value) and all(np.isfinite(part).all() for part in self[1:]))
+
 
 Objective: TypeAlias = Callable[[Floats], Point]
 # "drifting": steps stay long while the value no longer rises, as on a ridge or towards infinity.
@@ -51,7 +59,7 @@ def maximise(
     free, step = np.ones(len(parameters), bool), np.zeros(len(parameters))
     status: Status = "failed"
     radius, idle = 4.0, 0
-    for _ in range(max_steps if _usable(point) else 0):
+    for _ in range(max_steps if point.usable else 0):
         step, free, escape = _bounded_step(point, parameters <= lower, parameters >= upper)
         length = np.abs(step).max(initial=0)
         noise = 1e-13 * (1 + abs(point.value))
@@ -67,7 +75,7 @@ def maximise(
             trial = _move(parameters, shrink * step, lower, upper)
             candidate, evaluations = objective(trial), evaluations + 1
             promised = max(point.score @ (trial - parameters), 0)
-            if _usable(candidate) and candidate.value >= point.value + 1e-4 * promised - noise:
+            if candidate.usable and candidate.value >= point.value + 1e-4 * promised - noise:
                 break
             shrink *= 0.4
         else:
@@ -80,10 +88,6 @@ def maximise(
     if status == "converged" and np.abs(step).max(initial=0) <= tolerance:
         parameters = np.clip(parameters + step, lower, upper)
     return Solution(parameters, point, status, free, step, evaluations)
-
-
-def _usable(point: Point) -> bool:
-    return bool(np.isfinite(point.value + point.score.sum() + point.information.sum()))
 
 
 def _move(parameters: Floats, step: Floats, lower: Floats | float, upper: Floats | float) -> Floats:

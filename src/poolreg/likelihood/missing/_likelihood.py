@@ -83,10 +83,10 @@ class Likelihood:
         return weigh(self.evidence.plan, outcomes, log_weight)[1]
 
     def __call__(self, parameters: Floats) -> Point:
-        count, accuracy = len(parameters), parameters[self.size :]
+        accuracy = parameters[self.size :]
         posterior = self.posterior(parameters)
         if np.isnan(posterior).any():
-            return Point(-np.inf, np.zeros(count), np.zeros((count, count)))
+            return Point.out_of_reach(len(parameters))
         own = integrate(self.nodes, parameters, posterior)
         outcomes = self.evidence.outcomes(accuracy, derivatives=True)
         sums = weigh(self.evidence.plan, outcomes, own.log_weight, own.direction[:, None])[0]

@@ -38,11 +38,11 @@ class Average(NamedTuple):
     flat: float  # the slope of the risk at which the two scales are half merged
 
     def limits(self, link: Link, eta: Floats, on_link: Floats, on_risk: Floats) -> Floats:
-        """Lower and upper limits, from each posterior's two limits for a step in the predictor."""
-        risk, slope, _ = link._derivatives(eta)
-        curved = np.sort(np.clip(link.inverse(eta + on_link), 0, 1), axis=0)
-        reach = slope * (on_risk - on_risk.mean(axis=0))
-        straight = np.clip(risk + slope * on_risk.mean(axis=0), 0, 1) + np.sort(reach, axis=0)
+        """Lower and upper limits, from each posterior's step in the predictor and its reach."""
+        risk, slope = link.inverse(eta), np.nan_to_num(link._derivatives(eta)[1])
+        curved = link._interval(eta + on_link[0], on_link[1])[1:]
+        reach = np.outer([-1, 1], np.abs(slope) * on_risk[1])
+        straight = np.clip(risk + slope * on_risk[0], 0, 1) + reach
         weight = self.weight * np.abs(slope) / (np.abs(slope) + self.flat)
         lower, upper = curved + weight * (straight - curved)
         lower = np.maximum(lower, MARGIN * curved[0])

@@ -88,14 +88,20 @@ def refine(
 ) -> tuple[Solution, dict[int, Detail]]:
     """Add details to the smooths whose covariates, by position, are given."""
     curves = {j: _Curve(model, j, x, penalties[j]) for j, x in covariates.items()}
-    base = 0 if model.offset is None else model.offset
+    offset, coarse = model.offset, solution
     for _ in range(MAX_ROUNDS):
         moved = 0.0
         for curve in curves.values():
             working = model.working_values(solution.parameters)
+            if not np.isfinite(working).all():
+                break
             moved = max(moved, curve.step(solution.parameters, *working))
-            model.offset = base + np.sum([c.detail[c.of_row] for c in curves.values()], axis=0)
+            detail = np.sum([c.detail[c.of_row] for c in curves.values()], axis=0)
+            model.offset = detail if offset is None else offset + detail
         solution = model.solve(penalties, solution.parameters, max(moved / 10, 1e-8))
+        if not solution.point.usable:  # the details took a user's link outside [0, 1]
+            model.offset = offset
+            return coarse._replace(status="failed"), {}
         if moved < 1e-8 or solution.status != "converged":
             break
     else:

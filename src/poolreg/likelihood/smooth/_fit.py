@@ -87,12 +87,10 @@ class GAMFit(PredictorFit):
     def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
         if self._average is None:
             return super()._predict_interval(table, alpha)
-        sides = normal_quantile(alpha) * np.array([[-1], [1]])
-        rows, eta, extra = self._evaluate(table)
+        z, (rows, eta, extra) = normal_quantile(alpha), self._evaluate(table)
         on_link, on_risk = (
-            rows @ (self._expand @ step)
-            + sides * np.sqrt(self._variances(rows, covariance) + extra)
-            for step, covariance in (self._average.on_link, self._average.on_risk)
+            np.array([rows @ (self._expand @ step), z * np.sqrt(self._variances(rows, c) + extra)])
+            for step, c in (self._average.on_link, self._average.on_risk)
         )
         lower, upper = self._average.limits(self.link, eta, on_link, on_risk)
         return interval_frame(self.link.inverse(eta), lower, upper)

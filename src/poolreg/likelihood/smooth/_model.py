@@ -116,9 +116,14 @@ class SmoothModel:
         )
 
     def solve(self, penalties: Floats, start: Floats, tolerance: float = 1e-8) -> Solution:
-        return maximise(
+        found = maximise(
             self.objective(penalties), start, self.lower, self.upper, tolerance=tolerance
         )
+        # The solver does not try its last, small step, which may leave a user's link no value.
+        custom = self.regression.link._code is None
+        if custom and found.status == "converged" and not self.likelihood(found.parameters).usable:
+            return found._replace(parameters=found.parameters - found.step, status="failed")
+        return found
 
     def working_values(self, parameters: Floats) -> tuple[Floats, Floats]:
         """EM's score and weight for each position's linear predictor."""

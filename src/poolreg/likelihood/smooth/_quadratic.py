@@ -105,7 +105,7 @@ class Slice:
 def _shortfall(matrix: Floats, floor: Floats) -> Floats:
     """What `matrix` lacks of being at least `floor` in every direction. Both are semidefinite."""
     values, vectors = np.linalg.eigh(matrix + floor)
-    root = np.sqrt(values.clip(1e-12 * values[-1] + 1e-100))
+    root = np.sqrt(values.clip(1e-12 * np.abs(values).max() + 1e-100))
     gaps, turn = np.linalg.eigh((vectors / root).T @ (floor - matrix) @ (vectors / root))
     turn = (vectors * root) @ turn
     return np.asarray((turn * gaps.clip(0, 1)) @ turn.T)

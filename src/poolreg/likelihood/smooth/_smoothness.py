@@ -11,6 +11,10 @@ from poolreg.likelihood.smooth._averaging import Average, average
 from poolreg.likelihood.smooth._model import SmoothModel
 from poolreg.likelihood.smooth._quadratic import Quadratic, Slice, concave_part
 
+# A search takes a few dozen passes. It goes on far longer only where the fits have no proper
+# maximum: under separation, or on the edge of where a link such as the log gives probabilities.
+MAX_PASSES = 1000
+
 
 class Smoothness(NamedTuple):
     penalties: Floats
@@ -45,41 +49,52 @@ class _RestrictedLikelihood:
         self.model, self.parameters = model, solution.parameters
         self.ranks = np.count_nonzero(model.roughness, axis=1)
         self.at: Floats | None = None
+        self.passes = 0
         self.drift = np.zeros(model.roughness.shape)  # d parameters / d log penalties
 
-    def guess(self, logs: Floats) -> Floats:
-        """The parameters at these penalties, from the last ones solved."""
-        if self.at is None:
-            return self.parameters
-        return np.asarray(self.parameters + np.clip(logs - self.at, -1, 1) @ self.drift)
+    def solve(self, logs: Floats, tolerance: float) -> Solution:
+        """The fit at these penalties, from a guess that follows the last one."""
+        start = self.parameters
+        if self.at is not None:
+            guess = start + np.clip(logs - self.at, -1, 1) @ self.drift
+            start = guess if self.model.likelihood(guess).usable else start
+        return self.model.solve(np.exp(logs), start, tolerance)
 
     def __call__(self, logs: Floats) -> Point:
-        model, penalties = self.model, np.exp(logs)
-        solution = model.solve(penalties, self.guess(logs), 1e-4)
+        if self.passes > MAX_PASSES:
+            return Point.out_of_reach(len(logs))
+        model, penalties, solution = self.model, np.exp(logs), self.solve(logs, 1e-4)
+        self.passes += solution.evaluations
+        if solution.status == "failed":
+            return Point.out_of_reach(len(logs))
         parameters, free = model.last_evaluated(), solution.free
         each = penalties[:, None] * model.roughness
         penalty = np.diag(each.sum(axis=0))
 
-        def curvature(at: Floats) -> Floats:
-            return np.asarray(concave_part(model.likelihood(at).information) + penalty)
+        def curvature(at: Floats) -> Floats | None:
+            point = model.likelihood(np.clip(at, model.lower, model.upper))
+            return concave_part(point.information) + penalty if point.usable else None
 
-        def log_determinant(matrix: Floats) -> float:
-            return float(np.linalg.slogdet(matrix[np.ix_(free, free)])[1])
+        def log_determinant(matrix: Floats | None) -> float:
+            return np.nan if matrix is None else np.linalg.slogdet(matrix[np.ix_(free, free)])[1]
 
         here = curvature(parameters)
-        covariance, volume = invert(here, free), log_determinant(here)
+        volume = log_determinant(here)
+        if here is None or not np.isfinite(volume):
+            return Point.out_of_reach(len(logs))
+        covariance = invert(here, free)
         pulls = each * parameters
         drift = -pulls @ invert(solution.point.information, free)
         # The information moves with the estimate; one more pass measures how.
         steps = 1e-4 / np.maximum(np.abs(drift).max(axis=1), 1e-2)
         moved = [
-            log_determinant(curvature(np.clip(parameters + step * row, model.lower, model.upper)))
+            log_determinant(curvature(parameters + step * row))
             for step, row in zip(steps, drift, strict=True)
         ]
         spent = pulls @ parameters + each @ np.diagonal(covariance)
         value = solution.point.value + float(solution.point.score @ solution.step) / 2
         value += (self.ranks @ logs - volume) / 2
-        score = (self.ranks - spent - (np.array(moved) - volume) / steps) / 2
+        score = (self.ranks - spent - np.nan_to_num(np.array(moved) - volume, neginf=0) / steps) / 2
         # Exact for a quadratic log-likelihood, which is all that a Newton step needs.
         information = np.diag(spent) / 2 + pulls @ drift.T - each @ covariance**2 @ each.T / 2
         if solution.status == "converged":
@@ -98,7 +113,7 @@ def by_restricted_likelihood(model: SmoothModel) -> Smoothness:
     logs = maximise(
         criterion, logs, span.lower, span.upper, tolerance=0.05, max_steps=30
     ).parameters
-    solution = model.solve(np.exp(logs), criterion.guess(logs))
+    solution = criterion.solve(logs, 1e-8)
     at = Quadratic.of(model, solution)
     return Smoothness(np.exp(logs), solution.parameters, average(model, at, np.exp(logs), grids))
 
