@@ -17,8 +17,10 @@ from poolreg.likelihood._design import Scaling, make_design
 from poolreg.likelihood._diagnoses import DiagnosisRegression, own_posterior
 from poolreg.likelihood._links import Link, as_link
 from poolreg.likelihood._predictor_fit import PredictorFit
+from poolreg.likelihood._profile import Pin, Profile
 from poolreg.likelihood._regression import Regression
 from poolreg.likelihood._selection import SelectedFit
+from poolreg.likelihood._solver import Solution, maximise
 from poolreg.results._estimates import ChiSquareTest, variances
 from poolreg.results._fit import LikelihoodFit
 from poolreg.results._summary import Summary
@@ -131,6 +133,7 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
         llf=solution.point.value if exact else np.nan,
         converged=converged,
         _refit=partial(glm, formula, link=link),
+        _profile=partial(_profile, formula, link) if exact else None,
         _variables=formula.variables,
         _notes=(*notes, *more),
         _estimates=estimates,
@@ -138,3 +141,13 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
         _scaling=design.scaling,
         _coefficients=solution.parameters[: len(terms.names)],
     )
+
+
+def _profile(formula: Formula, link: Link, data: PooledData) -> Profile:
+    design = make_design(formula.encode(data._records.table), data._evidence.rows)
+    model = Regression(data, design, link)
+
+    def climb(pin: Pin, start: Floats) -> Solution:
+        return maximise(pin(model), start, model.lower, model.upper, tolerance=1e-6)
+
+    return Profile(model.solve(), design.scaling.jacobian(), climb)

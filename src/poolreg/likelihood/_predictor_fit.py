@@ -1,16 +1,19 @@
 """Fits in which prevalence is the inverse link of one predictor: those of `glm` and `gam`."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import DataError
+from poolreg._errors import DataError, check_choice, quietly
 from poolreg._typing import Floats
 from poolreg.data._formula import Formula
+from poolreg.data._pooled import PooledData
 from poolreg.data._table import Table
 from poolreg.likelihood._links import Link
+from poolreg.likelihood._profile import Profile
 from poolreg.likelihood._regression import posterior
 from poolreg.results._estimates import normal_quantile
 from poolreg.results._fit import LikelihoodFit, interval_frame
@@ -20,6 +23,38 @@ from poolreg.results._fit import LikelihoodFit, interval_frame
 class PredictorFit(LikelihoodFit):
     link: Link
     _formula: Formula
+    _profile: Callable[[PooledData], Profile] | None = None  # it must pickle
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
+        """Lower and upper limits, in columns 0 and 1. Those of proportions stay in [0, 1].
+
+        Parameters
+        ----------
+        alpha : float
+        method : "wald" or "profile"
+            "profile" inverts the likelihood-ratio test of each regression term, by several refits.
+            It is for converged fits of `glm` and `glm_missing`, and matters when risk is steep or
+            positives are few. A limit that the data does not set is infinite. Other parameters
+            keep their usual limits.
+
+        Examples
+        --------
+        >>> pr.glm("~ age", screening).conf_int(method="profile").shape
+        (2, 2)
+        """
+        check_choice("method", method, ["wald", "profile"])
+        limits = super().conf_int(alpha)
+        if method == "wald":
+            return limits
+        if self._profile is None or not self.converged:
+            raise DataError(
+                'method="profile" needs a maximum of the likelihood: a converged fit of pr.glm or '
+                'pr.glm_missing. Use method="wald", or the bootstrap.'
+            )
+        with quietly():
+            reaches = self._profile(self.data).reaches(normal_quantile(alpha))
+        limits.iloc[: len(reaches)] = self._estimates.values[: len(reaches), None] + reaches
+        return limits
 
     @abstractmethod
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:

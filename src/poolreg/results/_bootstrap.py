@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import DataError, check_alpha, quiet, warn
+from poolreg._errors import DataError, check_alpha, quietly, warn
 from poolreg._typing import Floats, Seed
 from poolreg.data._pooled import PooledData
 from poolreg.data._resample import count_blocks, resample
@@ -76,11 +76,8 @@ class Bootstrap:
         check_alpha(alpha)
         table = self.fit._table(newdata)
         estimate = self.fit._predict(table)
-        token = quiet.set(True)
-        try:
+        with quietly():
             curves = np.stack([refit._predict(table) for refit in self._refits])
-        finally:
-            quiet.reset(token)
         lower, upper = np.clip(_band(curves, alpha, simultaneous), *self.fit._range)
         frame = self.fit._interval_frame(estimate, lower, upper)
         return frame.set_axis(newdata.index) if isinstance(newdata, pd.DataFrame) else frame

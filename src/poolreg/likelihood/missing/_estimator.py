@@ -7,20 +7,22 @@ import numpy as np
 import scipy.linalg
 
 from poolreg._errors import DataError, listing, warn
+from poolreg._typing import Floats
 from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData
 from poolreg.data._suitability import check_informative
 from poolreg.likelihood._checks import check_likelihood_data
 from poolreg.likelihood._convergence import diagnose
 from poolreg.likelihood._links import Link, as_link
+from poolreg.likelihood._profile import Pin, Profile
 from poolreg.likelihood._regression import Regression
 from poolreg.likelihood._solver import Point, Solution, invert
 from poolreg.likelihood.missing._covariates import Sample
 from poolreg.likelihood.missing._fit import MissingFit
 from poolreg.likelihood.missing._model import JointModel
 from poolreg.likelihood.missing._nodes import Quadrature
-from poolreg.likelihood.missing._patterns import Mechanism, Missingness, find_patterns
-from poolreg.likelihood.missing._refine import Maximum, solve
+from poolreg.likelihood.missing._patterns import Mechanism, Missingness, Pattern, find_patterns
+from poolreg.likelihood.missing._refine import Maximum, refine, solve
 from poolreg.likelihood.missing._specify import Specification
 from poolreg.results._estimates import Estimates
 
@@ -89,12 +91,7 @@ def glm_missing(
             "such as poly(x, 3) or cr(x, df=4); otherwise use pr.gam."
         )
     missingness = Missingness.parse(mechanism, records)
-    names = {*formula.variables, *missingness.variables}
-    sample = Sample.learn(records.table, [formula, *missingness.formulas.values()], list(names))
-    patterns = find_patterns(sample, records)
-    missingness.check(patterns)
-    check_informative(records)
-    specified = Specification(formula, data, link, sample, missingness, patterns)
+    specified, sample, patterns = _specify(formula, data, link, missingness)
     model, formula = specified.model, specified.model.blocks[0].formula
     regression = Regression(data, specified.design, link)
     found = solve(regression, Quadrature(model, sample))
@@ -107,6 +104,7 @@ def glm_missing(
         llf=found.solution.point.value,
         converged=converged,
         _refit=partial(glm_missing, formula, link=link, mechanism=specified.missingness),
+        _profile=partial(_profile, formula, link, specified.missingness),
         _variables=formula.variables,
         _notes=(*notes, *found.notes, *more),
         _estimates=estimates,
@@ -119,6 +117,28 @@ def glm_missing(
         _shift=found.shift,
         _status=found.likelihood.posterior(found.solution.parameters)[:, 1].copy(),
     )
+
+
+def _specify(
+    formula: Formula, data: PooledData, link: Link, missingness: Missingness
+) -> tuple[Specification, Sample, list[Pattern]]:
+    records, names = data._records, {*formula.variables, *missingness.variables}
+    sample = Sample.learn(records.table, [formula, *missingness.formulas.values()], list(names))
+    patterns = find_patterns(sample, records)
+    missingness.check(patterns)
+    check_informative(records)
+    return Specification(formula, data, link, sample, missingness, patterns), sample, patterns
+
+
+def _profile(formula: Formula, link: Link, missingness: Missingness, data: PooledData) -> Profile:
+    specified, sample, _ = _specify(formula, data, link, missingness)
+    risk, quadrature = Regression(data, specified.design, link), Quadrature(specified.model, sample)
+    best = solve(risk, quadrature)
+
+    def climb(pin: Pin, start: Floats) -> Solution:
+        return refine(risk, quadrature, start, best.likelihood.nodes.orders, pin).solution
+
+    return Profile(best.solution, specified.design.scaling.jacobian(), climb)
 
 
 def _diagnose(solution: Solution, model: JointModel, risk: Regression) -> tuple[bool, list[str]]:

@@ -1,13 +1,15 @@
 """Maximises the likelihood under quadrature rules that are fine enough at the estimate."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from poolreg._errors import warn
 from poolreg._typing import Floats
+from poolreg.likelihood._profile import Pin
 from poolreg.likelihood._regression import Regression
-from poolreg.likelihood._solver import Point, Solution, invert, maximise
+from poolreg.likelihood._solver import Objective, Point, Solution, invert, maximise
 from poolreg.likelihood.missing._likelihood import Likelihood
 from poolreg.likelihood.missing._nodes import Nodes, Quadrature
 
@@ -27,9 +29,29 @@ class Maximum(NamedTuple):
 
 
 def solve(risk: Regression, quadrature: Quadrature) -> Maximum:
+    """A few steps under the coarsest rules, and then `refine`."""
+    starts = [predictor.start for predictor in quadrature.model.predictors]
+    start = np.concatenate([*starts, risk.start()[risk.n_coefficients :]])
+    coarsest = {dimension: ladder[0] for dimension, ladder in quadrature.orders.items()}
+    objective = Likelihood(risk.evidence, Nodes(quadrature, coarsest, start))
+    bounds = objective.lower, objective.upper
+    if not coarsest:
+        return Maximum(objective, maximise(objective, start, *bounds), 0.0, [])
+    rough = maximise(objective, start, *bounds, tolerance=0.1, max_steps=5).parameters
+    return refine(risk, quadrature, rough, {d: rules[1] for d, rules in quadrature.orders.items()})
+
+
+def refine(
+    risk: Regression,
+    quadrature: Quadrature,
+    rough: Floats,
+    orders: Mapping[int, int],
+    pin: Pin | None = None,
+) -> Maximum:
     """Climb a few steps, check each dimension's rule against the next, refine, and go on.
 
-    Checks are frequent because a rule that has become too coarse makes maxima of its own.
+    Checks are frequent because a rule that has become too coarse makes maxima of its own. A `pin`
+    holds one coefficient, for its profile.
     """
     ladders = quadrature.orders
 
@@ -37,18 +59,18 @@ def solve(risk: Regression, quadrature: Quadrature) -> Maximum:
         orders = {dimension: ladders[dimension][rung] for dimension, rung in rungs.items()}
         return Likelihood(risk.evidence, Nodes(quadrature, orders, anchor))
 
-    starts = [predictor.start for predictor in quadrature.model.predictors]
-    start = np.concatenate([*starts, risk.start()[risk.n_coefficients :]])
-    objective = likelihood(dict.fromkeys(ladders, 0), start)
-    bounds = objective.lower, objective.upper
-    if not ladders:
-        return Maximum(objective, maximise(objective, start, *bounds), 0.0, [])
-    start = rough = maximise(objective, start, *bounds, tolerance=0.1, max_steps=5).parameters
-    rungs, shift, evaluations = dict.fromkeys(ladders, 1), np.nan, 0
+    def held(objective: Objective) -> Objective:
+        return pin(objective) if pin else objective
+
+    rungs = {dimension: ladders[dimension].index(order) for dimension, order in orders.items()}
+    start, shift, evaluations = rough, np.nan, 0
     size = max(len(quadrature.sample.table) / 2500, 1)
     for _ in range(ROUNDS):
         objective = likelihood(rungs, start)
-        solution = maximise(objective, start, *bounds, tolerance=1e-6, max_steps=STEPS_PER_ROUND)
+        bounds = objective.lower, objective.upper
+        solution = maximise(
+            held(objective), start, *bounds, tolerance=1e-6, max_steps=STEPS_PER_ROUND
+        )
         evaluations += solution.evaluations
         stuck, start = np.array_equal(start, solution.parameters), solution.parameters
         if not np.isfinite(solution.point.value):
@@ -61,9 +83,8 @@ def solve(risk: Regression, quadrature: Quadrature) -> Maximum:
             continue
         shift, short = 0.0, {}
         for dimension, rung in rungs.items():
-            moved, change = _error(
-                solution, likelihood(rungs | {dimension: rung + 1}, start)(start)
-            )
+            check = held(likelihood(rungs | {dimension: rung + 1}, start))
+            moved, change = _error(solution, check(start))
             shift = max(shift, moved)
             enough = moved <= MAX_SHIFT * np.sqrt(size) and change <= MAX_CHANGE * size
             if not enough and rung + 2 < len(ladders[dimension]):  # the last rule only checks
