@@ -10,7 +10,8 @@ from benchmarks.suites.incomplete import MODELS, study
 from poolreg.results._repeat import repeat
 
 MECHANISMS = "logistic", "ignorable"
-STUDIES = {"i": 1000, "ii": 1000, "iii": 400, "iv": 1000, "v": 1000}  # (iii) is slow
+# Other rows have 1,000. Model (iii) is slow, and that row of model (iv) lies near the limit.
+STUDIES = {("iii", "afterwards"): 400, ("iii", "in advance"): 400, ("iv", "afterwards"): 4000}
 # The median integrated squared error under each mechanism, for pools formed afterwards and for
 # pools fixed in advance. It is times 10,000 with one covariate, and times 1,000 with two.
 PUBLISHED = {
@@ -49,9 +50,8 @@ def rows():
     seeds = itertools.count()
     for name, settings in PUBLISHED.items():
         for pools, published in settings.items():
-            runs = np.array(
-                repeat(run, STUDIES[name], name, pools, seed=next(seeds), n_jobs=-1), float
-            )
+            count = STUDIES.get((name, pools), 1000)
+            runs = np.array(repeat(run, count, name, pools, seed=next(seeds), n_jobs=-1), float)
             for k, mechanism in enumerate(MECHANISMS):
                 median, shares = np.median(runs[:, k, 0]), runs[:, k, 1:].mean(axis=0)
                 coverage = ", ".join(f"{share:.1%}" for share in shares[1:])
