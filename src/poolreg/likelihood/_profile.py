@@ -9,6 +9,7 @@ from scipy import optimize
 from poolreg._errors import DataError
 from poolreg._typing import Floats
 from poolreg.likelihood._solver import Objective, Point, Solution, invert
+from poolreg.results._estimates import standard_errors
 
 STIFFNESS = 1e6  # a pinned coefficient gives way by a few millionths of its standard error
 FURTHEST = 32  # a limit beyond this many times the Wald interval's reach is infinite
@@ -45,9 +46,8 @@ class Profile:
         self._best, self._climb = best, climb
         self._covariance = invert(best.point.information, best.free)
         rows = np.pad(jacobian, [(0, 0), (0, len(best.parameters) - jacobian.shape[1])])
-        size = np.abs(rows).max(axis=1, keepdims=True)  # so that extreme units do not overflow
-        errors = size * np.sqrt(((rows / size @ self._covariance) * (rows / size)).sum(1))[:, None]
-        self.errors, self._rows = errors[:, 0], rows / errors
+        self._errors = standard_errors(rows, self._covariance)[:, None]
+        self._rows = rows / self._errors
         # By coefficient, the parameters at each distance tried.
         self._paths = [{0.0: best.parameters} for _ in rows]
 
@@ -70,7 +70,7 @@ class Profile:
     def reaches(self, z: float) -> Floats:
         """For each coefficient, the steps from its estimate to the lower and the upper limit."""
         found = [[self._crossing(k, side) for side in (-z, z)] for k in range(len(self._rows))]
-        return np.asarray(np.reshape(found, (-1, 2)) * self.errors[:, None])
+        return np.asarray(np.reshape(found, (-1, 2)) * self._errors)
 
     def _crossing(self, k: int, z: float) -> float:
         known = {0.0: -z}

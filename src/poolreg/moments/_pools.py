@@ -94,9 +94,10 @@ def _from_roster(roster: Roster, tests: Tests) -> Pools:
 def _from_tests(tests: Tests) -> Pools:
     first = _first_tests(tests)
     of_row = np.full(tests.n_units, -1)
-    kept = slice(None) if first.all() else np.flatnonzero(first)
-    if isinstance(kept, slice):
+    kept: slice | Bools = first
+    if first.all():
         of_row[tests.member] = tests.test
+        kept = slice(None)  # views, where a mask would copy
     else:
         listed = first[tests.test]
         of_row[tests.member[listed]] = (np.cumsum(first) - 1)[tests.test[listed]]

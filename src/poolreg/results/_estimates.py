@@ -28,6 +28,13 @@ def variances(gradient: Floats, covariance: Floats) -> Floats:
     return np.asarray(np.einsum("ik,ik->i", spread, gradient).clip(0))
 
 
+def standard_errors(jacobian: Floats, covariance: Floats) -> Floats:
+    """Of `jacobian` @ parameters. Rows are scaled first, so that extreme units do not overflow."""
+    size = np.abs(jacobian).max(axis=1, initial=np.finfo(float).tiny)
+    rows = jacobian / size[:, None]
+    return np.asarray(size * np.sqrt(np.abs(((rows @ covariance) * rows).sum(1))))
+
+
 class ChiSquareTest(NamedTuple):
     """The result of a Wald or likelihood-ratio test."""
 
@@ -65,10 +72,7 @@ class Estimates:
         return covariance
 
     def standard_errors(self) -> Floats:
-        # Each row is scaled first, so that extreme units do not overflow when squared.
-        size = np.abs(self.jacobian).max(axis=1, initial=np.finfo(float).tiny)
-        rows = self.jacobian / size[:, None]
-        errors: Floats = size * np.sqrt(np.abs(((rows @ self.working_covariance) * rows).sum(1)))
+        errors = standard_errors(self.jacobian, self.working_covariance)
         errors[list(self.boundary)] = np.nan
         return errors
 
