@@ -17,7 +17,8 @@ from scipy import special
 import poolreg as pr
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = {"kernels": 1, "data": 2, "results": 3, "likelihood": 4, "moments": 4, "simulation": 4}
+LAYERS = {"kernels": 1, "data": 2, "terms": 3, "fitting": 4, "results": 5}
+LAYERS |= dict.fromkeys(["likelihood", "moments", "simulation"], 6)
 
 
 def test_imports_point_one_way():

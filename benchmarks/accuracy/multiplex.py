@@ -6,8 +6,8 @@ import pandas as pd
 import poolreg as pr
 from benchmarks.suites.infections import ACCURACY, COEFFICIENTS, DELTA, screening
 from benchmarks.suites.population import FORMULA
-from poolreg.data._copula import Copula
 from poolreg.results._repeat import repeat
+from poolreg.terms._copula import Copula
 
 RUNS = 500
 # In the order of `params`, and in hundredths.

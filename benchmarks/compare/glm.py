@@ -19,9 +19,9 @@ from benchmarks.compare._timing import (
 )
 from benchmarks.runner import shared
 from benchmarks.suites.population import FORMULA, build, pooled, population, shuffled_records
+from poolreg.fitting._design import make_design
+from poolreg.fitting._regression import Regression
 from poolreg.kernels._config import LEVELS
-from poolreg.likelihood._design import make_design
-from poolreg.likelihood._regression import Regression
 
 PROTOCOLS = {"master": pr.protocols.MasterPool(5), "Dorfman": pr.protocols.Dorfman(5)}
 

@@ -14,8 +14,7 @@ if _TYPE_CHECKING:
     from poolreg.data.files._read import read_table as read_table
     from poolreg.kernels._config import get_include as get_include
     from poolreg.kernels._config import show_config as show_config
-    from poolreg.likelihood._glm import glm as glm
-    from poolreg.likelihood._links import Link as Link
+    from poolreg.likelihood.glm._estimator import glm as glm
     from poolreg.likelihood.missing._estimator import glm_missing as glm_missing
     from poolreg.likelihood.multiplex._estimator import multiplex_glm as multiplex_glm
     from poolreg.likelihood.prevalence._estimator import prevalence as prevalence
@@ -24,17 +23,18 @@ if _TYPE_CHECKING:
     from poolreg.moments._single_index import single_index as single_index
     from poolreg.simulation import protocols as protocols
     from poolreg.simulation._simulate import simulate as simulate
+    from poolreg.terms._links import Link as Link
 
 _HOMES = {
     "Assay": "data._assay",
     "BiomarkerAssay": "data.dilution._biomarker",
     "DataError": "_errors",
     "FitWarning": "_errors",
-    "Link": "likelihood._links",
+    "Link": "terms._links",
     "PooledData": "data._pooled",
     "gam": "likelihood.smooth._estimator",
     "get_include": "kernels._config",
-    "glm": "likelihood._glm",
+    "glm": "likelihood.glm._estimator",
     "glm_missing": "likelihood.missing._estimator",
     "kernels": "kernels",
     "local_polynomial": "moments._local_polynomial",

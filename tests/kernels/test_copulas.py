@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from poolreg.data._copula import FAMILIES, Copula
 from poolreg.kernels import _multiplex
 from poolreg.kernels._config import settings
+from poolreg.terms._copula import FAMILIES, Copula
 from tests.oracles import copulas
 from tests.oracles.differences import jacobian
 

@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize, special
 
 import poolreg as pr
-from poolreg.likelihood._design import make_design
-from poolreg.likelihood._diagnoses import Diagnoses, DiagnosisRegression
+from poolreg.fitting._design import make_design
+from poolreg.likelihood.glm._diagnoses import Diagnoses, DiagnosisRegression
 from tests.oracles.differences import jacobian
 
 SENSITIVITY, SPECIFICITY = 0.85, 0.93

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
 
 import poolreg as pr
-from poolreg.data._formula import Formula
-from poolreg.likelihood._design import make_design
-from poolreg.likelihood._links import as_link
-from poolreg.likelihood._regression import Regression
+from poolreg.fitting._design import make_design
+from poolreg.fitting._regression import Regression
+from poolreg.terms._formula import Formula
+from poolreg.terms._links import as_link
 from tests.oracles.differences import jacobian
 
 LINKS = ["logit", "probit", "cloglog"]
@@ -323,7 +323,7 @@ def test_fewer_positives_than_the_assays_errors():
 
 
 def test_failure_to_converge_is_reported(monkeypatch):
-    from poolreg.likelihood import _solver
+    from poolreg.fitting import _solver
 
     monkeypatch.setitem(_solver.maximise.__kwdefaults__, "max_steps", 1)
     with pytest.warns(pr.FitWarning, match="did not converge"):

@@ -8,11 +8,11 @@ from scipy import optimize, special, stats
 import poolreg as pr
 from benchmarks.suites.infections import screening
 from poolreg import protocols
-from poolreg.data._copula import FAMILIES, Copula
-from poolreg.likelihood._links import as_link
-from poolreg.likelihood._solver import maximise
+from poolreg.fitting._solver import maximise
 from poolreg.likelihood.multiplex._estimator import _make_designs
 from poolreg.likelihood.multiplex._likelihood import JointRegression
+from poolreg.terms._copula import FAMILIES, Copula
+from poolreg.terms._links import as_link
 from tests.oracles import copulas
 from tests.oracles.differences import jacobian
 from tests.oracles.enumeration import enumerate_statuses

@@ -10,11 +10,11 @@ import pandas as pd
 
 from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Floats, Ints
-from poolreg.data._formula import Formula
 from poolreg.data._suitability import MISSING_COVARIATE
-from poolreg.data._syntax import names_in, parse_code
 from poolreg.data._table import Table
 from poolreg.kernels._moments import ascending
+from poolreg.terms._formula import Formula
+from poolreg.terms._syntax import names_in, parse_code
 
 
 class Points(NamedTuple):

@@ -11,11 +11,11 @@ from poolreg._errors import DataError, listing, quote, suggest, warn
 from poolreg._typing import Bools, Floats
 from poolreg.data._assay import CountAssay
 from poolreg.data._table import Columns, Frame, Table, as_list
+from poolreg.fitting._estimates import normal_quantile
 from poolreg.moments._covariates import Covariates, Points
 from poolreg.moments._plugin import ErrorModel
 from poolreg.moments._pseudo import PoolModel
 from poolreg.moments._sample import Sample
-from poolreg.results._estimates import normal_quantile
 from poolreg.results._fit import Fit, interval_frame
 from poolreg.results._summary import Summary
 

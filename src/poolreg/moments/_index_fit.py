@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from poolreg._errors import DataError, listing
 from poolreg._plotting import panels
 from poolreg._typing import Floats
-from poolreg.data._formula import Formula, Terms
 from poolreg.data._table import Columns, Frame, Table
+from poolreg.fitting._estimates import normal_quantile
 from poolreg.kernels._moments import Smoother
 from poolreg.moments._curve_fit import say_if_thin
-from poolreg.results._estimates import normal_quantile
 from poolreg.results._fit import ParametricFit, interval_frame
 from poolreg.results._plots import draw_band
 from poolreg.results._summary import Summary
+from poolreg.terms._formula import Formula, Terms
 
 
 @dataclass(frozen=True)

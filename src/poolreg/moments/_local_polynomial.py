@@ -12,7 +12,6 @@ import pandas as pd
 from poolreg._errors import DataError, check_choice, listing, quote, suggest
 from poolreg._typing import Floats, Ints
 from poolreg.data._assay import CountAssay
-from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData, check_data
 from poolreg.kernels._moments import KERNELS
 from poolreg.moments import _plugin
@@ -23,6 +22,7 @@ from poolreg.moments._pools import Pools, read_pools
 from poolreg.moments._pseudo import PoolModel, pseudo_responses
 from poolreg.moments._randomness import check_random
 from poolreg.moments._sample import Extent, Sample
+from poolreg.terms._formula import Formula
 
 Bandwidth: TypeAlias = str | float | Sequence[float] | Mapping[str, float]
 RULES = ("plugin", "local-plugin", "cv")

@@ -8,15 +8,15 @@ import pandas as pd
 
 from poolreg._errors import DataError, quote, warn
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData, check_data
+from poolreg.fitting._estimates import Estimates
 from poolreg.kernels._moments import Smoother
 from poolreg.moments._covariates import check_plain_terms
 from poolreg.moments._index_fit import SingleIndexFit, Whitening, index_columns
 from poolreg.moments._index_search import IndexProblem, Minimum, search, separation
 from poolreg.moments._pools import unused_rows
 from poolreg.moments._randomness import check_random
-from poolreg.results._estimates import Estimates
+from poolreg.terms._formula import Formula
 
 _MISSING = (
     "Those people were part of a pool's reading, so they cannot be dropped alone. Fill the values "

@@ -14,8 +14,8 @@ from poolreg._typing import Floats, Seed
 from poolreg.data._assay import DilutionAssay
 from poolreg.data._pooled import PooledData
 from poolreg.data._table import Columns, Frame, Table
+from poolreg.fitting._estimates import ChiSquareTest, Estimates
 from poolreg.results import _bootstrap, _plots
-from poolreg.results._estimates import ChiSquareTest, Estimates
 from poolreg.results._summary import Summary
 
 

@@ -11,11 +11,11 @@ import pandas as pd
 
 from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.data._covariates import clean_covariate
-from poolreg.data._formula import Formula
-from poolreg.data._syntax import INTERCEPT, parse_code
 from poolreg.data._table import Table, blank
-from poolreg.likelihood._design import Scaling
+from poolreg.fitting._design import Scaling
+from poolreg.terms._covariates import clean_covariate
+from poolreg.terms._formula import Formula
+from poolreg.terms._syntax import INTERCEPT, parse_code
 
 _NO_MODEL = "It was complete in the fitted data, so the fit has no model for it. Fill it in."
 

@@ -8,15 +8,14 @@ import scipy.linalg
 
 from poolreg._errors import DataError, listing, warn
 from poolreg._typing import Floats
-from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData
 from poolreg.data._suitability import check_informative
-from poolreg.likelihood._checks import check_likelihood_data
-from poolreg.likelihood._convergence import diagnose
-from poolreg.likelihood._links import Link, as_link
-from poolreg.likelihood._profile import Pin, Profile
-from poolreg.likelihood._regression import Regression
-from poolreg.likelihood._solver import Point, Solution, invert
+from poolreg.fitting._checks import check_likelihood_data
+from poolreg.fitting._convergence import diagnose
+from poolreg.fitting._estimates import Estimates
+from poolreg.fitting._profile import Pin, Profile
+from poolreg.fitting._regression import Regression
+from poolreg.fitting._solver import Point, Solution, invert
 from poolreg.likelihood.missing._covariates import Sample
 from poolreg.likelihood.missing._fit import MissingFit
 from poolreg.likelihood.missing._model import JointModel
@@ -24,7 +23,8 @@ from poolreg.likelihood.missing._nodes import Quadrature
 from poolreg.likelihood.missing._patterns import Mechanism, Missingness, Pattern, find_patterns
 from poolreg.likelihood.missing._refine import Maximum, refine, solve
 from poolreg.likelihood.missing._specify import Specification
-from poolreg.results._estimates import Estimates
+from poolreg.terms._formula import Formula
+from poolreg.terms._links import Link, as_link
 
 UNMEASURED = 300.0  # a standard error of log odds, per standard deviation of a column
 

@@ -10,13 +10,13 @@ from scipy import special
 from poolreg._errors import DataError
 from poolreg._typing import Bools, Floats
 from poolreg.data._table import Table, blank
-from poolreg.likelihood._predictor_fit import PredictorFit
+from poolreg.fitting._estimates import normal_quantile, variances
 from poolreg.likelihood.missing._covariates import Sample
 from poolreg.likelihood.missing._likelihood import integrate
 from poolreg.likelihood.missing._model import JointModel
 from poolreg.likelihood.missing._nodes import Nodes, Quadrature
-from poolreg.results._estimates import normal_quantile, variances
 from poolreg.results._fit import LikelihoodFit
+from poolreg.results._predictor_fit import PredictorFit
 from poolreg.results._summary import Summary
 
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from poolreg._typing import Floats
 from poolreg.data._evidence import Evidence
+from poolreg.fitting._regression import bounds
+from poolreg.fitting._solver import Point
 from poolreg.kernels import _missing
 from poolreg.kernels._config import settings
 from poolreg.kernels._engine import weigh
-from poolreg.likelihood._regression import bounds
-from poolreg.likelihood._solver import Point
 from poolreg.likelihood.missing._model import JointModel
 from poolreg.likelihood.missing._nodes import Chunk, Nodes
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from poolreg._typing import Floats, Ints
-from poolreg.data._formula import Formula
-from poolreg.likelihood._design import Scaling
-from poolreg.likelihood._links import Link
+from poolreg.fitting._design import Scaling
 from poolreg.likelihood.missing._covariates import LinearColumns
+from poolreg.terms._formula import Formula
+from poolreg.terms._links import Link
 
 RISK, NORMAL, CHOICE = range(3)
 ZEROS, ONES = -1, 0  # columns

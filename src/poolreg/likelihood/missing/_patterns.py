@@ -9,10 +9,10 @@ import numpy as np
 
 from poolreg._errors import DataError, check_choice, listing, quote, suggest
 from poolreg._typing import Bools, Ints
-from poolreg.data._formula import Formula
 from poolreg.data._records import Records
 from poolreg.data._table import Table
 from poolreg.likelihood.missing._covariates import Sample, split_by_gaps
+from poolreg.terms._formula import Formula
 
 STATUS = "status"  # the true status, in a pattern's formula
 Mechanism: TypeAlias = str | Mapping[Any, str]

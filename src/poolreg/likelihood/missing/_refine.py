@@ -7,9 +7,9 @@ import numpy as np
 
 from poolreg._errors import warn
 from poolreg._typing import Floats
-from poolreg.likelihood._profile import Pin
-from poolreg.likelihood._regression import Regression
-from poolreg.likelihood._solver import Objective, Point, Solution, invert, maximise
+from poolreg.fitting._profile import Pin
+from poolreg.fitting._regression import Regression
+from poolreg.fitting._solver import Objective, Point, Solution, invert, maximise
 from poolreg.likelihood.missing._likelihood import Likelihood
 from poolreg.likelihood.missing._nodes import Nodes, Quadrature
 

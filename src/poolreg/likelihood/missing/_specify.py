@@ -9,13 +9,11 @@ import scipy.linalg
 
 from poolreg._errors import DataError, quote
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.data._formula import Formula, Terms
 from poolreg.data._pooled import PooledData
 from poolreg.data._table import Table
+from poolreg.fitting._design import Design, make_design
 from poolreg.kernels import _missing
 from poolreg.kernels._engine import Rows
-from poolreg.likelihood._design import Design, make_design
-from poolreg.likelihood._links import Link
 from poolreg.likelihood.missing._covariates import LinearColumns, Sample
 from poolreg.likelihood.missing._model import (
     CHOICE,
@@ -32,6 +30,8 @@ from poolreg.likelihood.missing._model import (
     with_levels,
 )
 from poolreg.likelihood.missing._patterns import STATUS, Missingness, Pattern
+from poolreg.terms._formula import Formula, Terms
+from poolreg.terms._links import Link
 
 PEOPLE_PER_SLOPE = 5  # the fewest that a pattern needs
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from poolreg._typing import Floats
-from poolreg.data._copula import Copula
-from poolreg.results._estimates import Estimates
+from poolreg.fitting._estimates import Estimates
+from poolreg.terms._copula import Copula
 
 DELTA = ("copula", "delta")
 

@@ -9,20 +9,20 @@ import pandas as pd
 import scipy.linalg
 
 from poolreg._errors import DataError, listing, warn
-from poolreg.data._copula import Copula
-from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData, check_data
 from poolreg.data._records import Records
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
-from poolreg.likelihood._boundary import boundary_profiles, warn_boundary
-from poolreg.likelihood._checks import check_likelihood_data
-from poolreg.likelihood._convergence import diagnose
-from poolreg.likelihood._design import Design, make_design
-from poolreg.likelihood._links import Link, as_link
-from poolreg.likelihood._solver import Point, Solution, invert
+from poolreg.fitting._boundary import boundary_profiles, warn_boundary
+from poolreg.fitting._checks import check_likelihood_data
+from poolreg.fitting._convergence import diagnose
+from poolreg.fitting._design import Design, make_design
+from poolreg.fitting._solver import Point, Solution, invert
 from poolreg.likelihood.multiplex._estimates import DELTA, JointEstimates
 from poolreg.likelihood.multiplex._fit import Margin, MultiplexFit
 from poolreg.likelihood.multiplex._likelihood import JointRegression
+from poolreg.terms._copula import Copula
+from poolreg.terms._formula import Formula
+from poolreg.terms._links import Link, as_link
 
 Value = TypeVar("Value")
 ByInfection: TypeAlias = Value | Sequence[Value] | Mapping[str, Value]

@@ -10,16 +10,16 @@ from scipy import special
 
 from poolreg._errors import DataError, check_choice, listing
 from poolreg._typing import Floats
-from poolreg.data._copula import Copula
-from poolreg.data._formula import Formula
 from poolreg.data._table import Frame, Table, as_list
+from poolreg.fitting._design import Scaling
+from poolreg.fitting._estimates import normal_quantile, variances
 from poolreg.kernels._engine import weigh
-from poolreg.likelihood._design import Scaling
-from poolreg.likelihood._links import Link
-from poolreg.likelihood._selection import SelectedFit
-from poolreg.results._estimates import normal_quantile, variances
 from poolreg.results._fit import LikelihoodFit, interval_frame
+from poolreg.results._selection import SelectedFit
 from poolreg.results._summary import Summary
+from poolreg.terms._copula import Copula
+from poolreg.terms._formula import Formula
+from poolreg.terms._links import Link
 
 
 class Margin(NamedTuple):

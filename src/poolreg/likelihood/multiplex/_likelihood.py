@@ -8,16 +8,16 @@ import numpy as np
 import scipy.linalg
 
 from poolreg._typing import Floats
-from poolreg.data._copula import Copula
 from poolreg.data._evidence import CEILING
 from poolreg.data._pooled import PooledData
+from poolreg.fitting._design import Design
+from poolreg.fitting._regression import FLOOR
+from poolreg.fitting._solver import Point, Solution, maximise
 from poolreg.kernels import _multiplex
 from poolreg.kernels._config import settings
 from poolreg.kernels._engine import Pass
-from poolreg.likelihood._design import Design
-from poolreg.likelihood._links import Link
-from poolreg.likelihood._regression import FLOOR
-from poolreg.likelihood._solver import Point, Solution, maximise
+from poolreg.terms._copula import Copula
+from poolreg.terms._links import Link
 
 MODERATE = 0.8  # of a copula's strength
 

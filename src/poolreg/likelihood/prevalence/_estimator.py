@@ -10,11 +10,11 @@ from poolreg._errors import DataError, check_choice
 from poolreg._typing import Bools, Floats
 from poolreg.data._pooled import PooledData
 from poolreg.data._table import Columns
-from poolreg.likelihood._checks import check_likelihood_data
+from poolreg.fitting._checks import check_likelihood_data
+from poolreg.fitting._estimates import normal_quantile
 from poolreg.likelihood.prevalence._likelihoods import Blocks, Likelihood, Profiles, SinglePools
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
 from poolreg.likelihood.prevalence._strata import REPORTED, Strata
-from poolreg.results._estimates import normal_quantile
 
 METHODS = ("firth", "mle", "mir")
 INTERVALS = ("skew-score", "score", "lrt", "wald")

@@ -10,18 +10,18 @@ from scipy import special
 
 from poolreg._errors import DataError
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.data._formula import Terms
 from poolreg.data._pooled import PooledData
+from poolreg.fitting._convergence import flat_direction
+from poolreg.fitting._design import make_design
+from poolreg.fitting._regression import Regression
+from poolreg.fitting._solver import Point, Solution, maximise
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
 from poolreg.kernels._engine import Band
-from poolreg.likelihood._convergence import flat_direction
-from poolreg.likelihood._design import make_design
-from poolreg.likelihood._links import as_link
-from poolreg.likelihood._regression import Regression
-from poolreg.likelihood._solver import Point, Solution, maximise
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
 from poolreg.likelihood.prevalence._strata import Strata
+from poolreg.terms._formula import Terms
+from poolreg.terms._links import as_link
 
 MAX_LINKED_STRATA = 100
 SLAB = 2000

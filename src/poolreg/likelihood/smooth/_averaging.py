@@ -12,10 +12,10 @@ import numpy as np
 from scipy import special
 
 from poolreg._typing import Floats
-from poolreg.likelihood._links import Link
-from poolreg.likelihood._solver import invert
+from poolreg.fitting._solver import invert
 from poolreg.likelihood.smooth._model import SmoothModel
 from poolreg.likelihood.smooth._quadratic import Prior, Quadratic, Slice, concave_part
+from poolreg.terms._links import Link
 
 # The scale of the risk is really risk + BLEND * mean slope * predictor, which stays invertible
 # where the risk is flat. There it is the link's scale again.

@@ -8,17 +8,14 @@ import scipy.linalg
 
 from poolreg._errors import DataError, check_choice, listing
 from poolreg._typing import Floats
-from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
-from poolreg.likelihood._blas import one_blas_thread
-from poolreg.likelihood._checks import check_likelihood_data
-from poolreg.likelihood._convergence import diagnose
-from poolreg.likelihood._design import make_design
-from poolreg.likelihood._links import Link, as_link
-from poolreg.likelihood._regression import Regression
-from poolreg.likelihood._solver import Solution, invert
-from poolreg.likelihood.smooth._basis import Basis, SmoothCall
+from poolreg.fitting._blas import one_blas_thread
+from poolreg.fitting._checks import check_likelihood_data
+from poolreg.fitting._convergence import diagnose
+from poolreg.fitting._design import make_design
+from poolreg.fitting._regression import Regression
+from poolreg.fitting._solver import Solution, invert
 from poolreg.likelihood.smooth._exact import Detail, refine
 from poolreg.likelihood.smooth._fit import GAMFit, Smooth, with_straight_parts
 from poolreg.likelihood.smooth._model import SmoothModel
@@ -28,6 +25,9 @@ from poolreg.likelihood.smooth._smoothness import (
     by_cross_validation,
     by_restricted_likelihood,
 )
+from poolreg.terms._formula import Formula
+from poolreg.terms._links import Link, as_link
+from poolreg.terms._smooth import Basis, SmoothCall
 
 _CRITERIA = {"reml": by_restricted_likelihood, "gcv": by_cross_validation}
 

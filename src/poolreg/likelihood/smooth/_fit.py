@@ -9,17 +9,17 @@ import pandas as pd
 import scipy.sparse
 
 from poolreg._typing import Floats
-from poolreg.data._formula import Formula, Terms
 from poolreg.data._table import Table
-from poolreg.likelihood._design import Scaling
-from poolreg.likelihood._predictor_fit import PredictorFit
+from poolreg.fitting._design import Scaling
+from poolreg.fitting._estimates import normal_quantile
 from poolreg.likelihood.smooth._averaging import Average
-from poolreg.likelihood.smooth._basis import Basis, SmoothCall
 from poolreg.likelihood.smooth._exact import Detail
 from poolreg.likelihood.smooth._model import row_variances, sparse_rows
-from poolreg.results._estimates import normal_quantile
 from poolreg.results._fit import interval_frame
+from poolreg.results._predictor_fit import PredictorFit
 from poolreg.results._summary import Summary
+from poolreg.terms._formula import Formula, Terms
+from poolreg.terms._smooth import Basis, SmoothCall
 
 
 class Smooth(NamedTuple):

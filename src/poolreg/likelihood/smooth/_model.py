@@ -13,11 +13,11 @@ import scipy.linalg
 import scipy.sparse
 
 from poolreg._typing import Floats
+from poolreg.fitting._estimates import variances
+from poolreg.fitting._regression import Regression
+from poolreg.fitting._solver import Objective, Point, Solution, maximise
 from poolreg.kernels._engine import Band, products
-from poolreg.likelihood._regression import Regression
-from poolreg.likelihood._solver import Objective, Point, Solution, maximise
-from poolreg.likelihood.smooth._basis import Basis
-from poolreg.results._estimates import variances
+from poolreg.terms._smooth import Basis
 
 
 def sparse_rows(dense: Floats, bands: Sequence[Band]) -> scipy.sparse.csr_array:

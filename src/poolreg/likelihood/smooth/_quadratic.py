@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from poolreg._typing import Bools, Floats
-from poolreg.likelihood._solver import Solution, invert
+from poolreg.fitting._solver import Solution, invert
 from poolreg.likelihood.smooth._model import SmoothModel
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from poolreg._typing import Floats
-from poolreg.likelihood._solver import Point, Solution, invert, maximise
+from poolreg.fitting._solver import Point, Solution, invert, maximise
 from poolreg.likelihood.smooth._averaging import Average, average
 from poolreg.likelihood.smooth._model import SmoothModel
 from poolreg.likelihood.smooth._quadratic import Quadratic, Slice, concave_part

@@ -9,14 +9,14 @@ import pandas as pd
 
 from poolreg._errors import DataError, check_choice, quietly
 from poolreg._typing import Floats
-from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData
 from poolreg.data._table import Table
-from poolreg.likelihood._links import Link
-from poolreg.likelihood._profile import Profile
-from poolreg.likelihood._regression import posterior
-from poolreg.results._estimates import normal_quantile
+from poolreg.fitting._estimates import normal_quantile
+from poolreg.fitting._profile import Profile
+from poolreg.fitting._regression import posterior
 from poolreg.results._fit import LikelihoodFit, interval_frame
+from poolreg.terms._formula import Formula
+from poolreg.terms._links import Link
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

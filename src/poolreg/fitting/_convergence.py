@@ -7,7 +7,7 @@ import scipy.linalg
 
 from poolreg._errors import DataError, listing, warn
 from poolreg._typing import Floats
-from poolreg.likelihood._solver import Solution
+from poolreg.fitting._solver import Solution
 
 
 def diagnose(

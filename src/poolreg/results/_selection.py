@@ -12,8 +12,8 @@ from poolreg._errors import DataError, check_choice
 from poolreg._typing import Floats, Ints
 from poolreg.data._pooled import PooledData
 from poolreg.data._table import Frame, Table
-from poolreg.likelihood._lasso import CRITERIA, Candidate, Lasso
-from poolreg.results._estimates import Estimates
+from poolreg.fitting._estimates import Estimates
+from poolreg.fitting._lasso import CRITERIA, Candidate, Lasso
 from poolreg.results._fit import Fit, LikelihoodFit
 from poolreg.results._summary import Summary
 

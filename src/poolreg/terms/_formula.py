@@ -17,8 +17,10 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Bools, Floats
-from poolreg.data._covariates import clean_covariate
-from poolreg.data._syntax import (
+from poolreg.data._table import Table
+from poolreg.kernels._evidence import max_parameters
+from poolreg.terms._covariates import clean_covariate
+from poolreg.terms._syntax import (
     ModuleName,
     call_name,
     names_in,
@@ -26,8 +28,6 @@ from poolreg.data._syntax import (
     plain_name,
     resolve_names,
 )
-from poolreg.data._table import Table
-from poolreg.kernels._evidence import max_parameters
 
 
 class Terms(NamedTuple):

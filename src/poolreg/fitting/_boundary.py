@@ -4,7 +4,7 @@ import numpy as np
 
 from poolreg._errors import warn
 from poolreg._typing import Floats
-from poolreg.likelihood._solver import Objective, Solution, invert, maximise
+from poolreg.fitting._solver import Objective, Solution, invert, maximise
 
 
 def warn_boundary(name: str, value: float) -> str:

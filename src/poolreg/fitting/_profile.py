@@ -8,8 +8,8 @@ from scipy import optimize
 
 from poolreg._errors import DataError
 from poolreg._typing import Floats
-from poolreg.likelihood._solver import Objective, Point, Solution, invert
-from poolreg.results._estimates import standard_errors
+from poolreg.fitting._estimates import standard_errors
+from poolreg.fitting._solver import Objective, Point, Solution, invert
 
 STIFFNESS = 1e6  # a pinned coefficient gives way by a few millionths of its standard error
 FURTHEST = 32  # a limit beyond this many times the Wald interval's reach is infinite

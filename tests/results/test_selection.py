@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import poolreg as pr
-from poolreg.likelihood._lasso import CRITERIA, Lasso
+from poolreg.fitting._lasso import CRITERIA, Lasso
 from tests.oracles.lasso import criterion_value, minimise
 
 FORMULA = "~ a + b + c + d"

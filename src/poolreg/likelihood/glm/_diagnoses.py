@@ -14,10 +14,10 @@ import pandas as pd
 
 from poolreg._typing import Floats, Ints
 from poolreg.data._pooled import PooledData
-from poolreg.likelihood._design import Design
-from poolreg.likelihood._links import Link
-from poolreg.likelihood._solver import Point, Solution, invert, maximise
-from poolreg.results._estimates import Estimates
+from poolreg.fitting._design import Design
+from poolreg.fitting._estimates import Estimates
+from poolreg.fitting._solver import Point, Solution, invert, maximise
+from poolreg.terms._links import Link
 
 
 class Diagnoses:

@@ -7,23 +7,23 @@ import numpy as np
 
 from poolreg._errors import DataError
 from poolreg._typing import Floats
-from poolreg.data._formula import Formula
 from poolreg.data._pooled import PooledData, check_data
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.data._table import Table
-from poolreg.likelihood._checks import check_likelihood_data
-from poolreg.likelihood._convergence import diagnose
-from poolreg.likelihood._design import Scaling, make_design
-from poolreg.likelihood._diagnoses import DiagnosisRegression, own_posterior
-from poolreg.likelihood._links import Link, as_link
-from poolreg.likelihood._predictor_fit import PredictorFit
-from poolreg.likelihood._profile import Pin, Profile
-from poolreg.likelihood._regression import Regression
-from poolreg.likelihood._selection import SelectedFit
-from poolreg.likelihood._solver import Solution, maximise
-from poolreg.results._estimates import ChiSquareTest, variances
+from poolreg.fitting._checks import check_likelihood_data
+from poolreg.fitting._convergence import diagnose
+from poolreg.fitting._design import Scaling, make_design
+from poolreg.fitting._estimates import ChiSquareTest, variances
+from poolreg.fitting._profile import Pin, Profile
+from poolreg.fitting._regression import Regression
+from poolreg.fitting._solver import Solution, maximise
+from poolreg.likelihood.glm._diagnoses import DiagnosisRegression, own_posterior
 from poolreg.results._fit import LikelihoodFit
+from poolreg.results._predictor_fit import PredictorFit
+from poolreg.results._selection import SelectedFit
 from poolreg.results._summary import Summary
+from poolreg.terms._formula import Formula
+from poolreg.terms._links import Link, as_link
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

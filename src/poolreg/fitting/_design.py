@@ -7,9 +7,9 @@ import scipy.linalg
 
 from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Floats, Ints
-from poolreg.data._formula import Terms
 from poolreg.kernels import _evidence
 from poolreg.kernels._engine import Rows
+from poolreg.terms._formula import Terms
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ import scipy.linalg
 from poolreg._typing import Floats
 from poolreg.data._evidence import CEILING
 from poolreg.data._pooled import PooledData
+from poolreg.fitting._boundary import boundary_profiles, warn_boundary
+from poolreg.fitting._design import Design
+from poolreg.fitting._estimates import Estimates
+from poolreg.fitting._solver import Objective, Point, Solution, invert, maximise
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
 from poolreg.kernels._engine import Band, Pass, weigh
-from poolreg.likelihood._boundary import boundary_profiles, warn_boundary
-from poolreg.likelihood._design import Design
-from poolreg.likelihood._links import Link, as_link
-from poolreg.likelihood._solver import Objective, Point, Solution, invert, maximise
-from poolreg.results._estimates import Estimates
+from poolreg.terms._links import Link, as_link
 
 FLOOR = 1e-3  # of an estimated sensitivity or specificity
 

@@ -11,8 +11,8 @@ from scipy import interpolate
 
 from poolreg._errors import DataError
 from poolreg._typing import Floats
-from poolreg.data._syntax import parse_code
 from poolreg.kernels._engine import Band
+from poolreg.terms._syntax import parse_code
 
 DEFAULT_KNOTS, MAX_KNOTS = 30, 200
 

@@ -1,0 +1,1 @@
+"""What is modelled: formulas, their terms, links and copulas."""
