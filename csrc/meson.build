@@ -10,7 +10,7 @@ core = declare_dependency(
 )
 pybind11 = dependency('pybind11')
 
-foreach name : ['simd', 'evidence', 'kernel', 'multiplex', 'missing', 'spline', 'fourier']
+foreach name : ['simd', 'evidence', 'kernel', 'multiplex', 'missing', 'spline', 'fourier', 'prevalence']
   py.extension_module(
     '_' + name,
     'bindings' / name + '.cpp',

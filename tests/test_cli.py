@@ -1,3 +1,4 @@
+import csv
 import json
 from pathlib import Path
 
@@ -97,3 +98,30 @@ def test_a_mistake_gets_one_line(frame, capsys, line, message):
     assert run(line) == 2
     out, error = capsys.readouterr()
     assert not out and error.count("\n") == 1 and message in error and not Path("ran").exists()
+
+
+def test_a_laboratorys_own_results(frame, capsys):
+    assert run(f"prevalence {RECORDS} --json") == 0
+    right = capsys.readouterr().out
+    ct = np.where(
+        frame.result,
+        np.where(frame.pool % 2, "Confirmed", "24.5"),
+        np.where(frame.pool % 2, "N/A", "41"),
+    )
+    frame.assign(result=np.where(frame.index % 4, "Void", ct)).to_csv("lab.csv", index=False)
+    options = "--positive confirmed --negative N/A --untested void --positive-below 38"
+    assert run(f"prevalence {RECORDS} --json {options}") == 0
+    assert tuple(capsys.readouterr()) == (right, "")
+
+
+@pytest.mark.parametrize("by", ["site", "pool site"])
+def test_text_stays_text_under_another_separator(frame, by):
+    frame.assign(site="a;=1+1").to_csv("lab.csv", index=False)
+    assert run(f"prevalence {RECORDS} --by {by} --output a.csv") == 0
+    cells = [
+        cell
+        for row in csv.reader(Path("a.csv").read_text().splitlines(), delimiter=";")
+        for cell in row
+    ]
+    assert not any(cell.startswith("=") for cell in cells)
+    assert pd.read_csv("a.csv").site[0] == ("a;=1+1" if by == "site" else "a;'=1+1")

@@ -10,6 +10,7 @@ if _TYPE_CHECKING:
     from poolreg._errors import FitWarning as FitWarning
     from poolreg.data._assay import Assay as Assay
     from poolreg.data._pooled import PooledData as PooledData
+    from poolreg.data._recode import recode as recode
     from poolreg.data.dilution._biomarker import BiomarkerAssay as BiomarkerAssay
     from poolreg.data.files._read import read_table as read_table
     from poolreg.kernels._config import get_include as get_include
@@ -43,6 +44,7 @@ _HOMES = {
     "prevalence": "likelihood.prevalence._estimator",
     "protocols": "simulation.protocols",
     "read_table": "data.files._read",
+    "recode": "data._recode",
     "show_config": "kernels._config",
     "simulate": "simulation._simulate",
 }

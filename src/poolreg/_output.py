@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -32,14 +33,25 @@ def whole_file(path: Path) -> Iterator[Path]:
 
 
 def as_csv(table: pd.DataFrame, separator: str) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it.
 
-    def inert(cell: object) -> object:
-        risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
-        return f"'{cell}" if risky else cell
+    The spreadsheet may split at another separator than ours, so text that holds any is quoted.
+    Quotes then hold only at the start of a line, and later cells need the apostrophe inside too.
+    """
 
-    safe = table.astype(object).map(inert).set_axis([inert(name) for name in table], axis=1)
-    return safe.to_csv(index=False, sep=separator, lineterminator="\n")
+    def written(cell: Any, first: bool) -> str:
+        if not isinstance(cell, str):
+            text = "" if pd.isna(cell) else str(cell)
+        else:
+            starts = "^" if first else r"^|(?<=[,;|\t\r\n])"
+            text = re.sub(rf'(?:{starts})(?=[ "]*[-=+@\t\r])', "'", cell)
+        return '"' + text.replace('"', '""') + '"' if re.search(r'[,;|"\t\r\n]', text) else text
+
+    lines: list[Any] = [table.columns, *table.astype(object).itertuples(index=False)]
+    return "".join(
+        separator.join(written(cell, k == 0) for k, cell in enumerate(line)) + "\n"
+        for line in lines
+    )
 
 
 def as_records(table: pd.DataFrame) -> list[dict[Any, Any]]:

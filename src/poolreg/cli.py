@@ -14,10 +14,13 @@ import pandas as pd
 
 import poolreg as pr
 from poolreg._output import as_csv, as_json, as_records, whole_file
+from poolreg.data.files._read import read_file
 from poolreg.likelihood.prevalence._estimator import INTERVALS, METHODS
 from poolreg.results._plots import plot_prevalence
 from poolreg.results._summary import Summary
 from poolreg.simulation._example import FORMULA, TRUTH, screening_programme
+
+_MEANINGS = ("positive", "negative", "untested")
 
 
 class _Report(NamedTuple):
@@ -78,6 +81,11 @@ def _add_common(command: argparse.ArgumentParser) -> None:
     add("--n-pools", metavar="COLUMN", help="with --size: --result then counts positive pools")
     for rate in "--sensitivity", "--specificity":
         add(rate, type=_number_or_word, default=1.0, help="a number (default 1), or 'estimate'")
+    add = command.add_argument_group("the laboratory's own results").add_argument
+    for meaning in _MEANINGS:
+        add(f"--{meaning}", nargs="+", action="extend", default=[], metavar="WORD")
+    add("--positive-below", type=float, metavar="NUMBER", help="for Ct values")
+    add("--positive-above", type=float, metavar="NUMBER", help="for optical densities, say")
     add = command.add_argument_group("the file, if it is ambiguous").add_argument
     for option in "--sheet", "--encoding", "--separator", "--decimal":
         add(option)
@@ -102,16 +110,31 @@ def _demo() -> None:
     print(f"Time taken:  {1000 * elapsed:.0f} ms for the fit, with standard errors")
 
 
+def _read_frame(options: argparse.Namespace) -> pd.DataFrame:
+    coding = {
+        name: getattr(options, name) for name in (*_MEANINGS, "positive_below", "positive_above")
+    }
+    recoded = any(value not in ([], None) for value in coding.values())
+    if recoded and options.n_pools:
+        raise pr.DataError(
+            "With --n-pools, --result counts positive pools, so it has no words to recode."
+        )
+    results = [name for name in (options.result, options.retest) if name and recoded]
+    frame = read_file(
+        options.file, options.sheet, options.encoding, options.separator, options.decimal,
+        options.header_line, [*(options.pool or ()), *results],
+        [word for meaning in _MEANINGS for word in coding[meaning]],
+    )  # fmt: skip
+    return frame.assign(**{name: pr.recode(frame[name], **coding) for name in results})
+
+
 def _read(options: argparse.Namespace) -> pr.PooledData:
     if options.size and (options.retest or options.specimen):
         raise pr.DataError("--retest and --specimen need a row per person: use --pool, not --size.")
     if options.n_pools and not options.size:
         raise pr.DataError("--n-pools needs a row per pool: use --size.")
     assay = pr.Assay(options.sensitivity, options.specificity)
-    names = ("sheet", "encoding", "separator", "decimal", "header_line")
-    frame = pr.read_table(
-        options.file, text=options.pool or (), **{name: getattr(options, name) for name in names}
-    )
+    frame = _read_frame(options)
     if options.size:
         return pr.PooledData.from_pools(
             frame, size=options.size, result=options.result, n_pools=options.n_pools, assay=assay
@@ -134,6 +157,7 @@ def _prevalence(data: pr.PooledData, options: argparse.Namespace) -> _Report:
     used = {name: table.attrs[name] for name in ("method", "interval")}
     shown = table.set_index(by) if by else table.set_axis(["all"])
     notes = [table.attrs["note"]] if "note" in table.attrs else []
+    notes += table.attrs.get("warnings", [])
     summary = Summary("Prevalence", data._facts() | used, {"": shown}, notes)
     content = used | {"alpha": options.alpha, "strata": as_records(table)}
     return _Report(summary, table, content, lambda: plot_prevalence(table, by))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from poolreg import kernels
-from poolreg.kernels import _config, _engine, _evidence
+from poolreg.kernels import _config, _engine, _evidence, _prevalence
 
 RNG = np.random.default_rng(0)
 N = 12
@@ -33,6 +33,14 @@ def gather(rows, column, centres):
 
 
 CALLS = {
+    "prevalence": (
+        lambda cells, starts, z: [_prevalence.estimate(cells, starts, 0, 0, z, _config.settings())],
+        [
+            np.array([[5, 3, 1, 0.9, 1], [20, 2, 2, 1, 0.95], [1, 4, 0, 1, 1]]),
+            np.array([0, 2, 3]),
+            1.96,
+        ],
+    ),
     "evidence": (kernels.evidence, [np.c_[X, Y], TEST, MEMBER, RNG.random((4, 2)), np.c_[W, X]]),
     "spline": (kernels.smoothing_spline_details, [X, Y, W, 0.1]),
     "moments": (

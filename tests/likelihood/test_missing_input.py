@@ -142,7 +142,7 @@ def without(rows, *names):
         ("~ u + log(z)", {"z": np.where(FRAME.u.isna(), 0, np.exp(FRAME.z))}, r"log\(z\) is -inf"),
         ("~ bs(u, df=4)", {}, "extrapolation='clip'"),
         ("~ C(np.round(u))", {}, "reach beyond those observed"),
-        ("~ I(u - u.mean())", {}, "depends on other rows"),
+        ("~ I(u.rank())", {}, "depends on other rows"),
         ("~ I(u == 1)", {"u": FRAME.u.round()}, "single values of 'u'"),
         ("~ s(u)", {}, "smooth term"),
         ("~ I(u.dt.year)", {"u": pd.to_datetime(FRAME.u, unit="D")}, "dates"),

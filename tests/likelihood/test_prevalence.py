@@ -150,3 +150,39 @@ def test_many_strata_are_each_estimated_as_if_alone():
     found = pr.prevalence(pools([10] * 4500, 6, k, site=np.arange(4500)), by="site")
     alone = np.array([pr.prevalence(pools(10, 6, one)).loc[0, LIMITS] for one in range(7)])
     assert_allclose(found[LIMITS], alone[k])
+
+
+def singly(sizes, results, assay=None):
+    return pr.prevalence(pools(sizes, 1, results, assay)).iloc[0]
+
+
+def test_the_corrected_score_in_two_pieces():
+    """The outer roots of the defining equation, solved in 30 digits."""
+    assert singly([48, 1], [1, 0]).lower == pytest.approx(0.0016093, abs=1e-7)
+    assert singly([50, 50, 47, 1], [1, 1, 1, 0]).lower == pytest.approx(0.01067554, abs=1e-8)
+
+
+def test_a_score_without_power_gives_way_to_the_likelihood_ratio():
+    sizes = [18, 8, 1, 48, 42, 25, 22, 38, 6, 20, 24, 33]
+    found = singly(sizes, [1, 1, 0, 0, 0, 1, 0, 0, 0, 1, 0, 1], pr.Assay(0.9))
+    assert found.upper == pytest.approx(0.073, abs=0.005)
+
+
+@pytest.mark.parametrize("accuracy", [(1, 1), (0.9, 1), (0.85, 0.98)])
+def test_no_default_limit_is_plainly_rejected(accuracy):
+    rng, (se, sp) = np.random.default_rng(0), accuracy
+    size = rng.choice([1, 1, 2, 5, 12, 25, 47, 50, 50], (1500, 10))
+    n = 1 * (np.arange(10) < rng.integers(2, 11, (1500, 1)))
+    k = n * (rng.random(size.shape) > (1 - rng.choice([0.002, 0.02, 0.1], (1500, 1))) ** size)
+    data = pools(size.ravel(), n.ravel(), k.ravel(), pr.Assay(se, sp), s=np.arange(15_000) // 10)
+    found = pr.prevalence(data, by="s")
+
+    def log_likelihood(p):
+        negative = 1 - se + (se + sp - 1) * (1 - np.reshape(p, (-1, 1))) ** size
+        return (special.xlogy(k, 1 - negative) + special.xlogy(n - k, negative)).sum(axis=1)
+
+    top = np.max([log_likelihood(p) for p in special.expit(np.linspace(-14, 9, 300))], axis=0)
+    for name in LIMITS:
+        assert (2 * (top - log_likelihood(found[name].to_numpy())) <= 2 * Z**2 + 1e-6).all()
+    inside = (found.estimate > 0) & (found.estimate < 1)
+    assert ((found.lower < 0.9 * found.estimate) & (found.upper > found.estimate))[inside].all()

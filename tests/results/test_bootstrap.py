@@ -125,3 +125,13 @@ def test_progress_shows_on_a_terminal_only(monkeypatch):
         monkeypatch.setattr(sys, "stderr", stream)
         pr.glm("~ x", simulated()).bootstrap(2)
         assert ("bootstrap" in stream.getvalue()) == terminal
+
+
+def test_without_a_generator_or_a_standard_error(monkeypatch):
+    fit = pr.glm(
+        "~ 1", pr.simulate(pd.DataFrame(index=range(500)), 0.1, pr.protocols.Dorfman(5), seed=0)
+    )
+    right = fit.bootstrap(4, seed=0).samples
+    monkeypatch.setattr("sys.stderr", None)
+    with joblib.parallel_config("multiprocessing"):
+        assert fit.bootstrap(4, seed=0, n_jobs=2).samples.equals(right)

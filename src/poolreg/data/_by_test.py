@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError, listing, quote
-from poolreg._typing import Ints
+from poolreg._typing import Bools, Ints
 from poolreg.data._assay import AnyAssay, Assay, CountAssay, Rate, check_assay
 from poolreg.data._records import Alike, Records, Stage, Tests
-from poolreg.data._table import Columns, Frame, Groups, Table, as_list
+from poolreg.data._table import RESULT_WORDS, Columns, Frame, Groups, Table, as_list, as_word
 
 
 def read_pools(
@@ -21,6 +21,9 @@ def read_pools(
             "from_pools takes one result column. For several infections, give one row per "
             "individual to PooledData.from_individuals."
         )
+    everything, empty = table, _find_empty(table, size, result)
+    if empty.any():
+        table = table.take(np.flatnonzero(~empty))
     sizes = table.counts(size, least=1)
     if n_pools is None:
         total, positive = np.ones(len(table), np.int64), table.flags(result).astype(np.int64)
@@ -43,7 +46,34 @@ def read_pools(
     )
     alike = Alike(row[pool], multiplicity, by_result[row, outcome][pool].astype(float))
     tests = Tests.collect(len(pool), [stage], {"pool": check_assay(assay, "assay")}, alike)
-    return Records(table, tests, (result,), bookkeeping=(size, result, *filter(None, [n_pools])))
+    bookkeeping = (size, result, *filter(None, [n_pools]))
+    return Records(
+        table, tests, (result,), None, bookkeeping, with_empty=everything if empty.any() else None
+    )
+
+
+def _find_empty(table: Table, size: str, result: str) -> Bools:
+    """Rows of no specimens. A size of 0 may be recorded as negative, but a blank one may not."""
+    sizes = table.counts(size, optional=True)
+    if (sizes > 0).all():
+        return np.zeros(len(table), bool)
+    codes, values = table.keys(result)
+    found = np.array(
+        [
+            *(RESULT_WORDS.get(as_word(value), 1) for value in values[:1000]),
+            *[1] * len(values[1000:]),
+            -1,
+        ]
+    )[codes]
+    table.refuse(
+        size,
+        (sizes <= 0) & (found > sizes),
+        f"That pool has a result in {quote(result)}, so it held at least 1 specimen. Give its size "
+        "or, if the trap caught nothing, leave the result blank.",
+    )
+    if (sizes <= 0).all():
+        raise DataError(f"Column {quote(size)} is 0 or blank in every row, so nothing was tested.")
+    return sizes <= 0
 
 
 def _where(table: Table, row: Ints, unit: int) -> str:
@@ -63,6 +93,8 @@ def read_tests(
     people.refuse(id, own < 0, "Every individual needs an identifier.")
     people.refuse(id, own != np.arange(len(people)), "An earlier row has the same identifier.")
     codes, named = listed.keys(id)
+    if ids.dtype != named.dtype:  # a common dtype could be floats
+        ids, named = ids.astype(object), named.astype(object)
     member = np.append(ids.get_indexer(named), -1)[codes]
     listed.refuse(
         id,
@@ -113,7 +145,7 @@ def read_gt_matrix(matrix: Frame, people: Table) -> Records:
     listed = np.stack([table.numbers(name) for name in slots], axis=1)
     group, slot = np.nonzero(listed >= 0)
     number = listed[group, slot]
-    source = np.arange(len(people)) if people.source_rows is None else people.source_rows
+    source = people.rows
     member = pd.Index(source + 1.0).get_indexer(pd.Index(number))
     for bad, problem in [
         (member < 0, f"but members count from 1 to {source[-1] + 1}; pad with negative numbers"),

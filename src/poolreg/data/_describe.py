@@ -5,8 +5,8 @@ import numpy as np
 from poolreg._typing import Ints
 from poolreg.data._by_diagnosis import AnyDiagnosis
 from poolreg.data._evidence import Evidence
+from poolreg.data._levels import blank
 from poolreg.data._records import Records
-from poolreg.data._table import blank
 
 
 def describe_sizes(sizes: Ints) -> str:

@@ -28,7 +28,7 @@ class Evidence:
 
     def __init__(self, records: Records) -> None:
         self.tests = tests = records.tests
-        infections = tests.result.shape[1]
+        self._infections, infections = records.infections, tests.result.shape[1]
         assays = list(tests.assays.values())
         self._dilutes = np.array([isinstance(assay, CountAssay) for assay in assays])
         if self._dilutes.any() and infections > 1:
@@ -74,6 +74,27 @@ class Evidence:
     @property
     def dilutes(self) -> bool:
         return bool(self._dilutes[self._assay].any())
+
+    @property
+    def parameter_labels(self) -> list[str]:
+        """With the infection's name, if there are several."""
+        several = len(self._infections) > 1
+        return [f"{self._infections[p.infection]}:" * several + p.name for p in self.parameters]
+
+    def check_size(self, n_parameters: int) -> None:
+        """A sweep holds a number for each state and parameter."""
+        if n_parameters > _evidence.max_parameters:
+            raise DataError(
+                f"The model has {n_parameters:,} parameters, and the limit is "
+                f"{_evidence.max_parameters:,}. Is an identifier among its terms?"
+            )
+        most = 2 ** (28 - self.plan.width) - 1
+        if n_parameters > most:
+            raise DataError(
+                f"The tests overlap to a width of {self.plan.width}, which leaves room for "
+                f"{most:,} parameters, and the model has {n_parameters:,}: 2^width × (parameters "
+                "+ 1) may be at most 2^28. Fit fewer terms."
+            )
 
     def _find_parameters(self) -> list[AccuracyParameter]:
         wanted = np.isnan(self._accuracy) & ~self._dilutes[:, None, None]

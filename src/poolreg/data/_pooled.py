@@ -105,7 +105,7 @@ class PooledData:
         ----------
         frame : data frame
         size : str
-            The number of specimens in the pool.
+            The number of specimens in the pool. A trap that caught nothing has 0 or a blank.
         result : str
             The pool's result or, with `n_pools`, the number of positive pools.
         n_pools : str, optional
@@ -119,7 +119,10 @@ class PooledData:
         ...                          n_pools="pools").n_individuals
         1050
         """
-        return cls(read_pools(Table.read(frame), size, result, n_pools, assay))
+        table = Table.read(frame)
+        if len(table.frame.columns) == 2:  # a blank size and result is then all that a trap leaves
+            table = Table(Table.wrap(frame).frame.copy())
+        return cls(read_pools(table, size, result, n_pools, assay))
 
     @classmethod
     def from_tests(
@@ -278,7 +281,7 @@ class PooledData:
 
     @property
     def frame(self) -> pd.DataFrame:
-        return self._records.table.frame.copy()
+        return self._records.all_rows.frame.copy()
 
     @property
     def n_individuals(self) -> int:
@@ -318,6 +321,8 @@ class PooledData:
             "protocol": self.protocol,
             "assay": "; ".join(assays) + "; ..." * (len(tests.assays) > 4),
         }
+        if empty := len(self._records.all_rows) - len(self._records.table):
+            facts["empty"] = f"{empty:,} row{'s' * (empty > 1)} with no specimens"
         if len(self._records.infections) > 1:
             facts["infections"] = listing(self._records.infections)
         return facts

@@ -153,6 +153,22 @@ class Records:
     bookkeeping: tuple[str, ...] = ()  # columns of the table that are not covariates
     # By row, if pool membership was lost. The tests are then the diagnoses, a row each.
     diagnosis_pool_size: Ints | None = None
+    # For records of pools: the table with its rows of no specimens, such as traps that caught
+    # nothing, if there are any. They are effort, and no part of any fit.
+    with_empty: Table | None = None
+
+    @property
+    def all_rows(self) -> Table:
+        return self.table if self.with_empty is None else self.with_empty
+
+    @property
+    def places(self) -> Ints:
+        """Where the rows of `table` stand in `all_rows`."""
+        return (
+            np.searchsorted(self.all_rows.rows, self.table.rows)
+            if self.with_empty
+            else np.arange(len(self.table))
+        )
 
     @property
     def readings_only(self) -> bool:

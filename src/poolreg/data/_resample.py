@@ -80,7 +80,7 @@ def resample(data: PooledData, rng: np.random.Generator) -> PooledData:
     )
     roster = records.roster and _copy_roster(records.roster, table, drawn, units)
     sizes = records.diagnosis_pool_size
-    new: Records = replace(records, table=table, tests=copied, roster=roster)
+    new: Records = replace(records, table=table, tests=copied, roster=roster, with_empty=None)
     return PooledData(new if sizes is None else replace(new, diagnosis_pool_size=sizes[rows]))
 
 

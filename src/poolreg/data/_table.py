@@ -1,7 +1,7 @@
 """A user's table, and the reading of its columns as results, counts and identifiers."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,8 +9,10 @@ import pandas as pd
 
 from poolreg._errors import DataError, name_rows, quote, suggest
 from poolreg._typing import Bools, Floats, Ints, Results
+from poolreg.data._frames import Frame as Frame
+from poolreg.data._frames import inferred, plain, to_pandas
+from poolreg.data._levels import blank, distinct, find_levels, stripped
 
-Frame: TypeAlias = Any  # pandas, Polars or Arrow, or a mapping of columns
 Columns: TypeAlias = str | Sequence[str]
 
 _POSITIVE = ("1", "1.0", "positive", "pos", "+", "yes", "true", "detected", "reactive")
@@ -20,41 +22,16 @@ RESULT_WORDS = (
     | dict.fromkeys([*_NEGATIVE, "nonreactive", "non reactive"], 0)
     | {"": -1}
 )
+# What a spreadsheet shows for a formula that failed, and what read_table puts for one never run.
+SPREADSHEET_ERROR = r"#(?:REF!|VALUE!|DIV/0!|NAME\?|NUM!|SPILL!|CALC!|UNSAVED!|ERROR!)"
 
 
-def to_pandas(frame: Frame, argument: str = "frame") -> pd.DataFrame:
-    if isinstance(frame, pd.DataFrame):
-        return frame
-    if isinstance(frame, dict):
-        scalars = all(np.ndim(value) == 0 for value in frame.values())
-        return pd.DataFrame([frame] if scalars else frame)
-    import narwhals
-
-    wrapped = narwhals.from_native(frame, eager_only=True, pass_through=True)
-    if not isinstance(wrapped, narwhals.DataFrame):
-        raise DataError(
-            f"{argument} must be a pandas, Polars or Arrow data frame, not {type(frame).__name__}."
-        )
-    try:
-        return wrapped.to_pandas()
-    except ImportError:  # Polars converts through pyarrow, which need not be installed
-        return pd.DataFrame(wrapped.to_dict(as_series=False))
+def as_word(value: object) -> str:
+    return " ".join(str(value).casefold().split())
 
 
 def as_list(columns: Columns) -> list[str]:
     return [columns] if np.ndim(columns) == 0 else list(columns)  # type: ignore[list-item]
-
-
-def blank(column: "pd.Series[Any]") -> Bools:
-    """Missing values, and text that is only spaces."""
-    if column.dtype.kind != "O":
-        return column.isna().to_numpy()
-    codes, values = pd.factorize(column)
-    try:
-        spaces = np.asarray(pd.Index(np.asarray(values, object)).str.strip() == "")
-    except AttributeError:  # no text among them
-        spaces = np.zeros(len(values), bool)
-    return np.asarray(np.append(spaces, True)[codes])
 
 
 @dataclass(frozen=True)
@@ -63,6 +40,9 @@ class Table:
 
     frame: pd.DataFrame
     source_rows: Ints | None = None
+    _plain: "dict[Hashable, pd.Series[Any]]" = field(
+        default_factory=dict, repr=False, compare=False
+    )
 
     @classmethod
     def wrap(cls, frame: Frame, argument: str = "frame") -> "Table":
@@ -71,9 +51,9 @@ class Table:
         if frame.columns.has_duplicates:
             name = frame.columns[frame.columns.duplicated()][0]
             raise DataError(f"{argument} has two columns named {quote(name)}. Rename one.")
-        plain = frame.copy(deep=False)
-        plain.index = pd.RangeIndex(len(plain))
-        return cls(plain)
+        view = frame.copy(deep=False)
+        view.index = pd.RangeIndex(len(view))
+        return cls(view)
 
     @classmethod
     def read(cls, frame: Frame, argument: str = "frame") -> "Table":
@@ -82,14 +62,22 @@ class Table:
         empty = np.arange(len(frame) if len(frame.columns) else 0)
         for name in sorted(frame.columns, key=lambda name: frame[name].dtype.kind == "O"):
             if len(empty):
-                column = frame[name]
-                empty = empty[blank(column if len(empty) == len(frame) else column.iloc[empty])]
+                column = frame[name] if len(empty) == len(frame) else frame[name].iloc[empty]
+                empty = empty[blank(plain(column)) if _holds_scalars(column) else column.isna()]
         if len(empty) == len(frame):
             raise DataError(f"{argument} has no rows.")
         if not len(empty):
             return cls(frame.copy())
         kept = np.delete(np.arange(len(frame)), empty)
-        return cls(frame.take(kept).reset_index(drop=True).infer_objects(), kept)
+        frame = frame.take(kept).reset_index(drop=True)
+        for name in frame.columns[frame.dtypes.map(pd.api.types.is_object_dtype)]:
+            frame[name] = inferred(frame[name])
+        return cls(frame, kept)
+
+    @property
+    def rows(self) -> Ints:
+        """Where each row stood in the user's frame."""
+        return np.arange(len(self)) if self.source_rows is None else self.source_rows
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -109,7 +97,9 @@ class Table:
             raise DataError(f"Give the name of one column, not a {type(name).__name__}.")
         if name not in self.frame.columns:
             raise DataError(f"There is no column {quote(name)}. {suggest(name, self.frame)}")
-        return self.frame[name]
+        if name not in self._plain:
+            self._plain[name] = plain(self.frame[name])
+        return self._plain[name]
 
     def refuse(self, name: str, bad: Bools, advice: str) -> None:
         """Raise if any row is `bad`, quoting the first value."""
@@ -125,7 +115,7 @@ class Table:
         """A yes-or-no column as 1, 0, and -1 for blank."""
         codes, values = pd.factorize(self.column(name))
         # With this many distinct values the column is wrong, and the first few will show it.
-        words = [" ".join(str(value).casefold().split()) for value in values[:1000]]
+        words = [as_word(value) for value in values[:1000]]
         meaning = np.full(len(values) + 1, -2, np.int8)
         meaning[: len(words)], meaning[-1] = [RESULT_WORDS.get(word, -2) for word in words], -1
         flags: Results = meaning[codes]
@@ -133,7 +123,9 @@ class Table:
             name,
             flags == -2,
             "Use 0/1, true/false, positive/negative, pos/neg, +/-, yes/no, detected/not detected "
-            "or reactive/non-reactive, and leave it blank if there is no result.",
+            "or reactive/non-reactive, and leave it blank if there is no result. pr.recode reads "
+            "a laboratory's own words and Ct values, as the command does with --positive, "
+            "--negative, --untested and --positive-below.",
         )
         return flags
 
@@ -147,6 +139,8 @@ class Table:
     def numbers(self, name: str) -> Floats:
         """A numeric column, with NaN for blanks."""
         column = self.column(name)
+        if column.dtype.kind in "mM":
+            self.refuse(name, ~blank(column), "It must hold numbers.")
         values = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
         self.refuse(name, ~np.isfinite(values) & ~blank(column), "It must hold finite numbers.")
         return values
@@ -162,17 +156,36 @@ class Table:
         )
         return np.where(valid, values, -1).astype(np.int64)
 
+    def levels(self, name: str) -> "tuple[Ints, pd.Index[Any]]":
+        """Codes into the levels of a factor, -1 for blank."""
+        codes, values = find_levels(self.column(name))
+        self._refuse_spreadsheet_errors(name, codes, values)
+        return codes, values
+
     def keys(self, name: str) -> "tuple[Ints, pd.Index[Any]]":
         """Codes into the distinct values of an identifier, -1 for blank. Text is stripped."""
-        codes, values = pd.factorize(self.column(name))
-        if values.dtype.kind == "O":
-            values = pd.Index(np.asarray(values, object), dtype=object)
-            if values.inferred_type in ("string", "mixed", "mixed-integer"):
-                stripped = values.str.strip()
-                values = values.where(stripped.isna(), stripped)
-                merged, values = pd.factorize(values.where(values != ""))
+        codes, values = distinct(self.column(name))
+        if values.dtype.kind == "f":
+            digits = 24 if str(values.dtype).lower() == "float32" else 53
+            rounded = np.abs(values.to_numpy(float)) >= 2.0**digits
+            self.refuse(
+                name,
+                np.append(rounded, False)[codes],
+                "As a floating-point number an identifier this long has lost digits, so different "
+                "ones may have merged. Read the column as text, or as the dtype Int64.",
+            )
+        elif values.dtype.kind == "O":
+            bare = stripped(values)
+            if bare is not values or (bare == "").any():
+                merged, values = pd.factorize(bare.where(bare != ""))
                 codes = np.append(merged, -1)[codes]
-        return codes.astype(np.int64, copy=False), values
+            self._refuse_spreadsheet_errors(name, codes, values)
+        return codes, values
+
+    def _refuse_spreadsheet_errors(self, name: str, codes: Ints, values: "pd.Index[Any]") -> None:
+        if values.inferred_type == "string" and (marked := values.str.startswith("#")).any():
+            errors = np.flatnonzero(marked)[values[marked].str.match(SPREADSHEET_ERROR)]
+            self.refuse(name, np.isin(codes, errors), "That is a spreadsheet's error. Correct it.")
 
     def groups(self, columns: Columns, within: "Groups | None" = None) -> "Groups":
         """The groups of rows that agree in all these columns, and in those of `within`."""
@@ -190,6 +203,15 @@ class Table:
             codes = more
         assert codes is not None
         return Groups(self, (*(within.columns if within else ()), *names), codes)
+
+
+def _holds_scalars(column: "pd.Series[Any]") -> bool:
+    """A column of lists, say, cannot be a covariate, but may stand beside them."""
+    return (
+        all(map(pd.api.types.is_scalar, column.dropna().iloc[:1]))
+        if column.dtype.kind == "O"
+        else True
+    )
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from poolreg._errors import DataError, listing, warn
-from poolreg._typing import Floats
+from poolreg._typing import Bools, Floats
 from poolreg.fitting._solver import Solution
 
 
@@ -17,13 +17,17 @@ def diagnose(
     prevalences: Callable[[], Floats],
     rotation: Floats | None = None,
     remedy: str = "Merge sparse levels or remove the term",
+    *,
+    n_accuracy: int = 0,
+    at_fault: Callable[[Bools], list[str]] | None = None,
 ) -> tuple[bool, list[str]]:
     """Whether the fit converged, and the warnings issued. Raises if it is not identified.
 
     `metric` is a positive definite matrix in whose terms a well-measured direction has
     information of order one, such as X'X. `prevalences` gives those fitted for tested rows.
     `rotation` takes the leading working parameters to the named ones, if they differ. `remedy` is
-    the advice for separation.
+    the advice for separation. The last `n_accuracy` parameters are an assay's. `at_fault` names the
+    levels whose tested rows are all among those marked.
     """
     if not np.isfinite(solution.point.value):
         raise DataError(
@@ -48,10 +52,19 @@ def diagnose(
             "standard errors mean nothing; pr.prevalence gives a limit."
         )
     elif fitted.min() < 1e-9 or fitted.max() > 1 - 1e-6:
+        # Against a reference level that is at fault, every other level's coefficient runs off.
+        levels = at_fault((fitted < 1e-7) | (fitted > 1 - 1e-5)) if at_fault else []
+        involved = listing(levels, 12) if levels else involved
         message = (
             f"Separation: the fit keeps improving as {involved} run(s) off to infinity, with some "
             "fitted risks at 0 or 1. Those estimates and standard errors mean nothing. "
             f"{remedy}; lr_test is still valid."
+        )
+    elif n_accuracy and moving[-n_accuracy:].any():
+        # Whether the climb along such a ridge stops or runs out is down to rounding.
+        message = (
+            f"The fit did not settle: the likelihood is nearly flat along {involved}, which the "
+            "retests cannot identify. Do not rely on it; give the accuracy as numbers."
         )
     elif solution.status == "failed":
         message = (
@@ -61,7 +74,7 @@ def diagnose(
     else:
         raise DataError(
             f"This design cannot identify {involved}: different values fit equally well. Remove a "
-            "term or give the accuracy as numbers. A covariate needs pools that differ in it, or "
+            "term. A covariate needs pools that differ in it, or "
             "retests."
         )
     return False, [warn(message)]

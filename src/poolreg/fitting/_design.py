@@ -9,7 +9,7 @@ from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Floats, Ints
 from poolreg.kernels import _evidence
 from poolreg.kernels._engine import Rows
-from poolreg.terms._formula import Terms
+from poolreg.terms._columns import Columns
 
 
 @dataclass(frozen=True)
@@ -20,14 +20,14 @@ class Scaling:
     scale: Floats
     rotation: Floats
 
-    def apply(self, terms: Terms) -> Floats:
+    def apply(self, terms: Columns) -> Floats:
         """Working columns for any rows, as a (row, column) matrix."""
         matrix = terms.matrix()
         matrix -= self.centre
         matrix *= self.scale
         return matrix @ self.rotation
 
-    def predictor(self, terms: Terms, coefficients: Floats) -> tuple[Floats, Floats]:
+    def predictor(self, terms: Columns, coefficients: Floats) -> tuple[Floats, Floats]:
         """The linear predictor of any rows, and their working columns."""
         matrix = self.apply(terms)
         eta = matrix @ coefficients
@@ -66,16 +66,16 @@ class Design:
         return np.asarray(np.linalg.solve(self.gram, products))
 
 
-def make_design(terms: Terms, rows: Rows) -> Design:
+def make_design(terms: Columns, rows: Rows) -> Design:
     """The design of these rows, in this order."""
     if len(terms.names) > _evidence.max_parameters:
         raise DataError(
             f"The formula makes {len(terms.names):,} columns, and the limit is "
             f"{_evidence.max_parameters:,}. Is an identifier among its terms?"
         )
-    has_intercept = bool(terms.columns) and terms.columns[0] is None
-    centre, scale = _location_and_scale(terms, rows.index, has_intercept)
-    matrix, gram = rows.gather(terms.columns, centre, scale)
+    has_intercept, columns = terms.has_intercept, terms.dense()
+    centre, scale = _location_and_scale(columns, rows.index, has_intercept)
+    matrix, gram = rows.gather(columns, centre, scale)
     rotation = np.eye(len(scale))
     if not _well_conditioned(gram, centre * scale, len(rows.index)):
         matrix, rotation = _orthogonalise(matrix, centre * scale, terms.names)
@@ -85,11 +85,13 @@ def make_design(terms: Terms, rows: Rows) -> Design:
     return Design(terms.names, matrix, offset, gram, scaling, has_intercept)
 
 
-def _location_and_scale(terms: Terms, rows: Ints, centred: bool) -> tuple[Floats, Floats]:
+def _location_and_scale(
+    columns: list[Floats | None], rows: Ints, centred: bool
+) -> tuple[Floats, Floats]:
     """Any values of about the right size will do, so a sample spares a pass over the data."""
     sample = rows[:: len(rows) // 251 + 1]
-    centre, spread = np.zeros(len(terms.columns)), np.ones(len(terms.columns))
-    for k, column in enumerate(terms.columns):
+    centre, spread = np.zeros(len(columns)), np.ones(len(columns))
+    for k, column in enumerate(columns):
         if column is None:
             continue
         values = np.sort(column[sample])

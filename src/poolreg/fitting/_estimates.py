@@ -130,6 +130,8 @@ class Estimates:
         known = {label: [k] for k, label in enumerate(labels)} | dict(self.terms)
         items = [hypothesis] if isinstance(hypothesis, str) else hypothesis
         if isinstance(items, list | tuple) and all(isinstance(i, str) for i in items):
+            by_factors = {_factors(name): name for name in known}
+            items = [i if i in known else by_factors.get(_factors(i), i) for i in items]
             if all(item in known for item in items):
                 chosen = sorted({k for item in items for k in known[item]})
                 return np.eye(len(labels))[chosen], np.zeros(len(chosen))
@@ -139,8 +141,18 @@ class Estimates:
         except KeyError as error:
             name = error.args[0]
             raise DataError(f"There is no parameter {name!r}. {suggest(name, known)}") from None
-        except (FormulaicError, ValueError, RuntimeError) as error:
-            raise DataError(f"Cannot read the hypothesis: {error}") from None
+        except (
+            FormulaicError,
+            ValueError,
+            RuntimeError,
+            TypeError,
+            AttributeError,
+            SyntaxError,
+        ) as error:
+            raise DataError(
+                f"Cannot read the hypothesis ({str(error).splitlines()[0]}). Give terms or "
+                f"parameters by name, or equations in them. {suggest(hypothesis, known)}"
+            ) from None
         return np.asarray(found.constraint_matrix, float), np.asarray(
             found.constraint_values, float
         )
@@ -151,3 +163,8 @@ def _quote_labels(text: str, labels: list[str]) -> str:
     longest_first = "|".join(map(re.escape, sorted(labels, key=len, reverse=True)))
     pattern = rf"`[^`]*`|(?<![\w.])({longest_first})(?![\w.])"
     return re.sub(pattern, lambda match: f"`{match[1]}`" if match[1] else match[0], text)
+
+
+def _factors(name: str) -> tuple[str, ...]:
+    """An interaction is the same in any order, and code with any spacing."""
+    return tuple(sorted(re.sub(r"[\s`]", "", name).split(":")))

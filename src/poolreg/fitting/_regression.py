@@ -1,6 +1,6 @@
 """The likelihood of a binary regression, on whatever protocol the data has."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ import scipy.linalg
 from poolreg._typing import Floats
 from poolreg.data._evidence import CEILING
 from poolreg.data._pooled import PooledData
+from poolreg.fitting._accuracy import check_accuracy, flat_accuracy
 from poolreg.fitting._boundary import boundary_profiles, warn_boundary
 from poolreg.fitting._design import Design
 from poolreg.fitting._estimates import Estimates
@@ -42,6 +43,7 @@ class Regression:
             # Under this link, m alike individuals act as one whose predictor is log m higher.
             self._shift, self._multiplicity = np.log(self._multiplicity), None
         n_accuracy = len(self.evidence.parameters)
+        self.evidence.check_size(self.n_coefficients + n_accuracy)
         self._known = None if n_accuracy else self.evidence.outcomes(np.empty(0))
         self.lower, self.upper = bounds(self.n_coefficients, n_accuracy)
 
@@ -132,18 +134,27 @@ class Regression:
             return self.design.gram
         return np.asarray(scipy.linalg.block_diag(self.design.gram, accuracy))
 
+    def log_weights(self, eta: Floats) -> Floats:
+        """By unit and status, from the predictor at each position. The untested do not count."""
+        by_unit = np.zeros(self.evidence.tests.n_units)
+        by_unit[self.evidence.plan.order[: len(eta)]] = eta
+        by_unit[self.evidence.plan.order[len(eta) :]] = eta[0]
+        return self.link._terms(by_unit)[:2].T
+
     def estimates(
         self,
         solution: Solution,
         names: list[str],
         jacobian: Floats,
         terms: dict[str, list[int]],
+        log_weights: Callable[[], Floats] | None = None,
         objective: Objective | None = None,
         covariance: Floats | None = None,
     ) -> tuple[Estimates, list[str]]:
         """Coefficients `names` = `jacobian` @ working ones, then accuracy; and any warnings.
 
-        A penalised fit gives its own `covariance`, and the `objective` that it maximised.
+        A model that is more than this regression gives its fitted `log_weights`, the `objective`
+        that it maximised and, if it is penalised, its own `covariance`.
         """
         accuracy = self.evidence.parameters
         full = np.zeros((len(names) + len(accuracy), len(solution.parameters)))
@@ -159,6 +170,14 @@ class Regression:
         boundary = {k + shift: profile for k, profile in profiles.items()}
         values[list(boundary)] = values[list(boundary)].round()
         notes = [warn_boundary(labels[k], values[k]) for k in boundary]
+        if accuracy:
+            weights = (
+                log_weights()
+                if log_weights
+                else self.log_weights(self.predictor(solution.parameters))
+            )
+            flat = flat_accuracy(objective or self, solution, lower, upper, len(accuracy))
+            notes += check_accuracy(self.evidence, weights, values[len(names) :], flat)
         proportion = np.arange(len(labels)) >= len(names)
         index = pd.Index(labels, dtype=object)
         return Estimates(index, values, full, covariance, proportion, boundary, terms), notes

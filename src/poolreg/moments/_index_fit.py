@@ -17,7 +17,8 @@ from poolreg.moments._curve_fit import say_if_thin
 from poolreg.results._fit import ParametricFit, interval_frame
 from poolreg.results._plots import draw_band
 from poolreg.results._summary import Summary
-from poolreg.terms._formula import Formula, Terms
+from poolreg.terms import _columns
+from poolreg.terms._formula import Formula
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,7 @@ class SingleIndexFit(ParametricFit):
         return interval_frame(level, level - reach, level + reach)
 
 
-def index_columns(terms: Terms) -> tuple[list[str], Floats]:
+def index_columns(terms: _columns.Columns) -> tuple[list[str], Floats]:
     """Names, and a row for each, without the intercept."""
-    kept = [k for k, column in enumerate(terms.columns) if column is not None]
-    return [terms.names[k] for k in kept], np.array([terms.columns[k] for k in kept], float)
+    first = int(terms.has_intercept)
+    return terms.names[first:], np.array(terms.dense()[first:], float)

@@ -74,13 +74,12 @@ class Bootstrap:
         curves at all rows of `newdata` at once. Smoothing bias is in neither.
         """
         check_alpha(alpha)
-        table = self.fit._table(newdata)
+        table, place = self.fit._rows(newdata)
         estimate = self.fit._predict(table)
         with quietly():
             curves = np.stack([refit._predict(table) for refit in self._refits])
         lower, upper = np.clip(_band(curves, alpha, simultaneous), *self.fit._range)
-        frame = self.fit._interval_frame(estimate, lower, upper)
-        return frame.set_axis(newdata.index) if isinstance(newdata, pd.DataFrame) else frame
+        return place(self.fit._interval_frame(estimate, lower, upper))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         facts = {"resamples": f"{self.n:,}", "failed refits": f"{self.n_failed:,}"}

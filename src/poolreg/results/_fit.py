@@ -2,21 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar
+from functools import cached_property, partial
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError
-from poolreg._typing import Floats, Seed
+from poolreg._typing import Floats, Ints, Seed
 from poolreg.data._assay import DilutionAssay
 from poolreg.data._pooled import PooledData
 from poolreg.data._table import Columns, Frame, Table
 from poolreg.fitting._estimates import ChiSquareTest, Estimates
 from poolreg.results import _bootstrap, _plots
 from poolreg.results._summary import Summary
+
+Rows = TypeVar("Rows", Floats, pd.DataFrame)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,12 +36,13 @@ class Fit(ABC):
 
     def predict(self, newdata: Frame | None = None) -> Floats:
         """Each individual's prevalence given their covariates, for `newdata` or the fitted rows."""
-        return self._predict(self._table(newdata))
+        table, place = self._rows(newdata)
+        return place(self._predict(table))
 
     def predict_interval(self, newdata: Frame | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Predictions with pointwise confidence limits: columns estimate, lower and upper."""
-        frame = self._predict_interval(self._table(newdata), alpha)
-        return frame.set_axis(newdata.index) if isinstance(newdata, pd.DataFrame) else frame
+        table, place = self._rows(newdata)
+        return place(self._predict_interval(table, alpha))
 
     @abstractmethod
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -112,8 +116,44 @@ class Fit(ABC):
     def _table(self, newdata: Frame | None) -> Table:
         return self.data._records.table if newdata is None else Table.wrap(newdata, "newdata")
 
+    def _rows(self, newdata: Frame | None) -> tuple[Table, Callable[[Rows], Rows]]:
+        """The rows to predict, and what puts their predictions in the places of the user's rows."""
+        records = self.data._records
+        if newdata is not None or records.with_empty is None:
+            index = newdata.index if isinstance(newdata, pd.DataFrame) else None
+            return self._table(newdata), partial(_indexed, index)
+        # An empty trap may lack covariates, or have levels of its own. Its prediction is then NaN.
+        table, places = records.with_empty, records.places
+        usable = np.ones(len(table), bool)
+        for name in self._variables:
+            codes = table.levels(name)[0]
+            usable &= (
+                np.isin(codes, codes[places])
+                if table.column(name).dtype.kind == "O"
+                else codes >= 0
+            )
+        with suppress(DataError):
+            self._predict(table.take(np.flatnonzero(usable)))
+            places = np.flatnonzero(usable)
+        return table.take(places), partial(_spread, places, len(table))
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.data.n_tests:,} tests; see .summary()>"
+
+
+def _indexed(index: "pd.Index[Any] | None", values: Rows) -> Rows:
+    if index is not None and isinstance(values, pd.DataFrame):
+        return values.set_axis(index)
+    return values
+
+
+def _spread(places: Ints, n_rows: int, values: Rows) -> Rows:
+    """With NaN in the other rows."""
+    if isinstance(values, pd.DataFrame):
+        return values.set_axis(places).reindex(range(n_rows))
+    spread = np.full((n_rows, *values.shape[1:]), np.nan)
+    spread[places] = values
+    return spread
 
 
 def interval_frame(estimate: Floats, lower: Floats, upper: Floats) -> pd.DataFrame:
@@ -199,7 +239,12 @@ class LikelihoodFit(ParametricFit):
     @property
     def posterior(self) -> Floats:
         """P(positive given all tests), in the order of the input rows."""
-        return self._cached_posterior.copy()
+        records = self.data._records
+        if records.with_empty is None:
+            return self._cached_posterior.copy()
+        posterior = self.predict()
+        posterior[records.places] = self._cached_posterior
+        return posterior
 
     @cached_property
     def _cached_posterior(self) -> Floats:

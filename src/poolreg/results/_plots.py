@@ -29,7 +29,8 @@ def plot(fit: "Fit", ax: Any, variables: Columns | None, kind: str | None, alpha
     check_choice("kind", kind, KINDS)
     if kind == "coefficients" or not names:
         return _coefficients(fit, ax, alpha)
-    frame = fit.data._records.table.frame[list(fit._variables)]
+    table = fit.data._records.table
+    frame = pd.DataFrame({name: table.column(name) for name in fit._variables})
     continuous = [name for name in names if _grid(fit, frame, name, 2) is not None]
     if kind == "surface":
         if len(continuous) < 2 or (variables is not None and len(names) != 2):

@@ -1,5 +1,6 @@
 """Many seeded runs of one job through joblib, for the bootstrap and for simulation studies."""
 
+import sys
 from collections.abc import Callable, Sequence
 from contextvars import copy_context
 from typing import Any, TypeVar
@@ -38,8 +39,13 @@ def repeat(
         for first in range(0, n, size)
     )
     results: list[Result] = []
-    with tqdm(total=n, desc=label, disable=None, leave=False) as progress:
-        for batch in joblib.Parallel(n_jobs, return_as="generator")(batches):
+    try:
+        parallel = joblib.Parallel(n_jobs, return_as="generator")
+    except ValueError:  # this backend gives its results only at the end
+        parallel = joblib.Parallel(n_jobs)
+    silent = True if sys.stderr is None else None
+    with tqdm(total=n, desc=label, disable=silent, leave=False) as progress:
+        for batch in parallel(batches):
             results += batch
             progress.update(len(batch))
     return results

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from poolreg._errors import DataError, quote
 from poolreg._typing import Bools, Floats, Ints, Seed
 from poolreg.data._assay import PERFECT, AnyAssay, check_assay
+from poolreg.data._levels import blank
 from poolreg.data._pooled import PooledData
 from poolreg.data._records import Records, Tests
-from poolreg.data._table import Columns, Frame, Table, as_list, blank
+from poolreg.data._table import Columns, Frame, Table, as_list
 from poolreg.simulation._laboratory import Laboratory
 from poolreg.simulation.protocols import _Protocol
 from poolreg.terms._copula import Copula

@@ -5,48 +5,98 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import DataError, quote
-from poolreg.data._table import Table, blank
+from poolreg._errors import DataError, listing, quote
+from poolreg.data._levels import blank, find_levels, match_levels
+from poolreg.data._table import Table
 
 
-def clean_covariate(
-    table: Table, name: str, advice: str, *, fitted: bool, numeric: bool, bare: bool
-) -> "pd.Series[Any]":
-    """The column as numbers, dates or levels.
+def clean_covariate(table: Table, name: str, advice: str, *, bare: bool) -> "pd.Series[Any]":
+    """The column as floats, whole numbers, booleans, dates, categories or text.
 
-    `advice` ends the message about a missing value. `numeric` says that it held numbers when the
-    formula was `fitted`, and `bare` that it is a term itself and not only inside a call.
+    `advice` ends the message about a missing value. `bare` says that the column is a term itself,
+    and not only inside a call.
     """
     column = table.column(name)
     if column.dtype == np.float64 and np.isfinite(np.add.reduce(column.to_numpy())):
         return column
-    missing = blank(column)
+    if column.dtype.kind == "O":
+        codes, levels = table.levels(name)
+    missing = codes < 0 if column.dtype.kind == "O" else blank(column)
     if missing.any():
         raise DataError(f"Column {quote(name)} is missing in {table.where(missing)}. {advice}")
     if column.dtype == object:
-        column = column.infer_objects()
+        is_dates = levels.inferred_type in ("date", "datetime")
+        column = pd.to_datetime(column) if is_dates else column.infer_objects()
     kind = column.dtype.kind
-    if kind == "f" or (numeric and kind == "O"):
+    if kind == "f":
         return pd.Series(table.numbers(name), name=name)
     if kind in "iu":  # at full width, since age**2 overflows a byte
         return column.astype(np.int64 if kind == "i" or column.max() < 2**63 else np.float64)
     if kind == "b":
         return column.astype(bool)
-    if kind in "mM" and bare:
-        raise DataError(
-            f"Column {quote(name)} holds dates or durations. Turn it into numbers, such as days "
-            f"since the first, or write C({name}) for a level each."
+    if kind == "O" and bare and not isinstance(column.dtype, pd.CategoricalDtype):
+        _refuse_numbers_as_text(table, name)
+    return column
+
+
+def conform_covariate(table: Table, name: str, advice: str, dtype: Any) -> "pd.Series[Any]":
+    """The column as the kind of thing that it was in the fit, which had this `dtype`."""
+    column = clean_covariate(table, name, advice, bare=False)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _as_categories(column, dtype, table)
+    if column.dtype == dtype:
+        return column
+    if dtype.kind == "O":
+        return (
+            column.astype(object) if column.dtype.kind == "O" else column.map(quote).astype(object)
         )
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
-    if kind == "O" and bare and not fitted:
-        _refuse_numbers_as_text(table, name)
-    return column.astype(object) if kind == "O" else column
+        column = column.astype(object).infer_objects()
+    if dtype.kind in "mM" or column.dtype.kind in "mM":
+        return _as_times(column, dtype, table)
+    if column.dtype.kind == "O":
+        column = pd.Series(
+            table.flags(name) if dtype.kind == "b" else table.numbers(name), name=name
+        )
+    with np.errstate(invalid="ignore"):
+        same_kind = column.astype(dtype)
+    return same_kind if (same_kind == column).all() else column.astype(np.float64)
+
+
+def _as_categories(
+    column: "pd.Series[Any]", dtype: pd.CategoricalDtype, table: Table
+) -> "pd.Series[Any]":
+    codes, levels = match_levels(column, dtype.categories), dtype.categories
+    if (new := codes < 0).any():
+        if dtype.ordered:
+            table.refuse(
+                str(column.name), new, f"The fit's levels are {listing(list(levels), 12)}."
+            )
+        more, others = find_levels(column[new])
+        codes[new], levels = len(levels) + more, levels.astype(object).append(others.astype(object))
+    return pd.Series(
+        pd.Categorical.from_codes(codes, levels, bool(dtype.ordered)), name=column.name
+    )
+
+
+def _as_times(column: "pd.Series[Any]", dtype: Any, table: Table) -> "pd.Series[Any]":
+    name, zone = str(column.name), getattr(dtype, "tz", None)
+    if dtype.kind == "M" and column.dtype.kind == "O":
+        column = pd.to_datetime(column, format="ISO8601", errors="coerce")
+        table.refuse(name, blank(column), "The fit had dates. Write them as 2024-05-31.")
+    if column.dtype.kind != dtype.kind:
+        had = {"M": "dates", "m": "durations"}.get(dtype.kind, "numbers")
+        table.refuse(name, np.ones(len(column), bool), f"The fit had {had} there.")
+    if dtype.kind == "M":
+        convert = zone is not None and column.dt.tz is not None
+        column = column.dt.tz_convert(zone) if convert else column.dt.tz_localize(zone)
+    same_unit = column.astype(dtype)
+    return same_unit if (same_unit == column).all() else column
 
 
 def _refuse_numbers_as_text(table: Table, name: str) -> None:
     """One stray word makes a numeric column text, and text would become a level per value."""
-    codes, values = pd.factorize(table.column(name))
+    codes, values = table.levels(name)
     text = pd.Series(np.asarray(values, object)).astype(str).str.replace(",", ".")
     is_number = np.isfinite(pd.to_numeric(text, errors="coerce").to_numpy(float))
     as_levels = f"If its values are categories, write C({name})."
@@ -55,7 +105,7 @@ def _refuse_numbers_as_text(table: Table, name: str) -> None:
             f"Column {quote(name)} holds numbers stored as text. Convert it with pd.to_numeric, or "
             f"read the file with pr.read_table. {as_levels}"
         )
-    if is_number[codes].mean() > 0.5:
+    if is_number.any() and is_number[codes].mean() > 0.5:
         table.refuse(
             name, ~is_number[codes], f"Its other values are numbers, so correct it. {as_levels}"
         )

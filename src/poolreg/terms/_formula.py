@@ -1,48 +1,26 @@
 """Formulas: from text and a table to columns, and the same columns again on new data."""
 
-import copy
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
 
-from poolreg._errors import DataError, listing, quote
-from poolreg._typing import Bools, Floats
+from poolreg._errors import DataError, listing, quote, warn
+from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._table import Table
-from poolreg.kernels._evidence import max_parameters
-from poolreg.terms._covariates import clean_covariate
-from poolreg.terms._syntax import (
-    ModuleName,
-    call_name,
-    names_in,
-    parse_sides,
-    plain_name,
-    resolve_names,
-)
+from poolreg.terms._columns import Columns, Dense
+from poolreg.terms._covariates import clean_covariate, conform_covariate
+from poolreg.terms._expression import Expression
+from poolreg.terms._factor import Factor
+from poolreg.terms._linear import LinearTerm, fit_linear
+from poolreg.terms._names import Names
+from poolreg.terms._smooth import SmoothCall
+from poolreg.terms._syntax import Code, Product, parse_sides
+from poolreg.terms._values import Labels, Numbers, Value
 
-
-class Terms(NamedTuple):
-    """A formula's linear part, evaluated on a table. Columns may be views of the table."""
-
-    names: list[str]
-    columns: list[Floats | None]  # None is the intercept's column of ones
-    offset: Floats | None
-    n_rows: int
-
-    def matrix(self) -> Floats:
-        matrix = np.empty((self.n_rows, len(self.columns)), order="F")
-        for k, column in enumerate(self.columns):
-            matrix[:, k] = 1 if column is None else column
-        return matrix
+_FILL_IN = "Fill it in, or leave the row out."
 
 
 @dataclass(frozen=True)
@@ -50,15 +28,14 @@ class Formula:
     """A parsed formula. Once `fit` to a table, it keeps that table's levels, knots and centres."""
 
     text: str
-    terms: tuple[Term, ...]  # the linear ones
-    offsets: tuple[str, ...]
-    smooths: tuple[str, ...]  # whole calls: "s(age, knots='all')"
+    written: tuple[Product, ...]  # the linear terms
+    offsets: tuple[Code, ...]
+    smooths: tuple[SmoothCall, ...]
     variables: tuple[str, ...]  # the columns that it reads
-    context: dict[str, Any]  # the caller's own names that it uses
-    fitted: bool = False
-    spec: formulaic.ModelSpec | None = None  # None if the terms are plain numeric columns
-    state: dict[str, Any] = field(default_factory=dict)  # of transforms outside the linear terms
-    numeric: frozenset[str] = frozenset()  # variables that held numbers when fitted
+    expressions: Mapping[Code, Expression]
+    dtypes: Mapping[str, Any] | None = None  # of the variables, once fitted
+    factors: Mapping[Code, Factor] = field(default_factory=dict)
+    terms: tuple[LinearTerm, ...] = ()
 
     @classmethod
     def parse(cls, text: "str | Formula", table: Table, responses: Collection[str]) -> "Formula":
@@ -67,211 +44,197 @@ class Formula:
             return text
         if not isinstance(text, str):
             raise DataError(f'A formula is text such as "~ age + sex", not {quote(text)}.')
-        left, right = parse_sides(text)
-        if left and not set(left) <= set(responses):
-            raise DataError(
-                f"The left side of the formula names {listing(left)}, but the result is "
-                f"{listing(list(responses))}. The data knows its response: start with '~'."
-            )
-        special: dict[str, list[str]] = {"offset": [], "s": []}
-        terms = []
+        left, right, idle_powers = parse_sides(text)
+        if not (named := [term.label for term in left]) or set(named) <= set(responses):
+            return cls._of(text, right, table, idle_powers)
+        raise DataError(
+            f"The left side of the formula names {listing(named)}, but the result is "
+            f"{listing(list(responses))}. The data knows its response: start with '~'."
+        )
+
+    @classmethod
+    def _of(
+        cls, text: str, right: tuple[Product, ...], table: Table, idle_powers: tuple[str, ...]
+    ) -> "Formula":
+        special: dict[str, list[Code]] = {"offset": [], "s": []}
+        written = []
         for term in right:
-            calls = [call for factor in term.factors if (call := call_name(factor)) in special]
+            calls = [call for code in term.factors if (call := code.function) in special]
             if not calls:
-                terms.append(term)
+                written.append(term)
             elif len(term.factors) == 1:
-                special[calls[0]].append(term.factors[0].expr)
+                special[calls[0]].append(term.factors[0])
             else:
-                raise DataError(f"{calls[0]}() cannot be part of an interaction, as in '{term}'.")
-        variables, context = resolve_names(right, table)
-        offsets, smooths = tuple(special["offset"]), tuple(special["s"])
-        return cls(text, tuple(terms), offsets, smooths, variables, context)
+                raise DataError(
+                    f"{calls[0]}() cannot be part of an interaction, as in '{term.label}'."
+                )
+        offsets = tuple(map(_argument, special["offset"]))
+        smooths = tuple(map(SmoothCall.parse, special["s"]))
+        inner = dict(zip(special["offset"], offsets, strict=True))
+        inner |= {
+            code: smooth.covariate for code, smooth in zip(special["s"], smooths, strict=True)
+        }
+        codes = dict.fromkeys(inner.get(code, code) for term in right for code in term.factors)
+        names = Names.resolve(codes, table)
+        for label in idle_powers:
+            warn(
+                f"In a formula, {label}^2 crosses {label} with itself and is just {label}. For a "
+                f"power, write I({label}^2)."
+            )
+        expressions = {code: Expression.of(code, names) for code in codes}
+        return cls(text, tuple(written), offsets, smooths, names.columns, expressions)
+
+    @property
+    def fitted(self) -> bool:
+        return self.dtypes is not None
 
     @property
     def has_intercept(self) -> bool:
-        return any(str(term) == "1" for term in self.terms)
+        return any(not term.factors for term in self.written)
 
-    def fit(self, table: Table, advice: str) -> "tuple[Formula, Terms]":
+    def fit(self, table: Table, advice: str) -> "tuple[Formula, Columns]":
         """Learn the encoding. `advice` ends the message about a missing covariate."""
         if self.fitted:
             return self, self.encode(table, advice)
-        return self._learn(table, self.covariates(table, advice), {}, finite=True)
+        return self._learn(self.covariates(table, advice), {}, finite=True)
 
-    def fit_filled(self, table: Table, observed: Mapping[str, Bools]) -> "tuple[Formula, Terms]":
+    def fit_filled(self, table: Table, observed: Mapping[str, Bools]) -> "tuple[Formula, Columns]":
         """`fit` on clean columns whose gaps hold stand-ins. The terms need not be finite.
 
         Centres and knots are learnt from the rows in which their variables are `observed`.
         """
         if self.fitted:
             return self, self.encode_clean(table)
-        state: dict[str, Any] = {}
-        everyone = np.ones(len(table), bool)
-        rows = {
-            code: np.all([everyone, *(observed.get(name, everyone) for name in names)], axis=0)
-            for code, names in self.expressions().items()
-        }
-        for code in sorted(rows, key=lambda code: -rows[code].sum()):
-            self._evaluate(
-                code, table.frame[rows[code]] if rows[code].any() else table.frame, state
-            )
-        return self._learn(table, table.frame, state, finite=False)
+        return self._learn(table, observed, finite=False)
 
     def _learn(
-        self, table: Table, frame: pd.DataFrame, state: dict[str, Any], *, finite: bool
-    ) -> "tuple[Formula, Terms]":
-        numeric = frozenset(name for name in self.variables if frame[name].dtype.kind in "biuf")
-        formula = replace(self, fitted=True, numeric=numeric, state=state)
-        matrix = None
-        if not all(_is_plain(term, numeric) for term in self.terms):
-            self._check_size(frame, numeric)
-            spec = formulaic.ModelSpec(
-                formulaic.SimpleFormula(self.terms), na_action="ignore", output="numpy",
-                transform_state=copy.deepcopy(state),
-            )  # fmt: skip
-            matrix = self._materialise(spec, frame)
-            formula = replace(formula, spec=matrix.model_spec)
-        terms = formula._collect(table, frame, matrix, finite=finite)
-        if len(set(terms.names)) < len(terms.names):
-            raise DataError(f"Two terms of {self.text!r} have the same name. Rename a column.")
-        return formula, terms
-
-    def encode(self, table: Table, advice: str = "Fill it in, or leave the row out.") -> Terms:
-        """The fitted encoding, on any table."""
-        return self._encode(table, self.covariates(table, advice), finite=True)
-
-    def encode_clean(self, table: Table) -> Terms:
-        """`encode` on columns that are clean already. The terms need not be finite."""
-        return self._encode(table, table.frame, finite=False)
-
-    def _encode(self, table: Table, frame: pd.DataFrame, *, finite: bool) -> Terms:
-        if self.spec is None:
-            return self._collect(table, frame, None, finite=finite)
-        self._check_levels(self.spec, table, frame)
-        return self._collect(table, frame, self._materialise(self.spec, frame), finite=finite)
-
-    def expressions(self) -> dict[str, list[str]]:
-        """The factors and offsets that are code, with the columns that each reads."""
-        factors = [factor for term in self.terms for factor in term.factors]
-        factors += [Factor(offset, eval_method="python") for offset in self.offsets]
-        return {
-            factor.expr: [name for name in names_in(factor)[0] if name in self.variables]
-            for factor in factors
-            if factor.eval_method is Factor.EvalMethod.PYTHON
-        }
-
-    def covariates(self, table: Table, advice: str) -> pd.DataFrame:
-        """The columns that the formula reads, checked."""
-        looked_up = {factor.expr for term in self.terms for factor in term.factors}
-        columns = {
-            name: clean_covariate(
-                table, name, advice, fitted=self.fitted, numeric=name in self.numeric,
-                bare=name in looked_up,
+        self, table: Table, observed: Mapping[str, Bools], *, finite: bool
+    ) -> "tuple[Formula, Columns]":
+        expressions, factors = {}, {}
+        values: dict[Code, Numbers | Ints] = {}
+        for code, expression in self.expressions.items():
+            seen = np.all(
+                [observed[name] for name in expression.columns if name in observed], axis=0
             )
+            if seen.any() and not seen.all():
+                expression = expression.fit(table.take(np.flatnonzero(seen)))[0]
+                expression, value = (
+                    (expression, expression(table))
+                    if not expression.only_for
+                    else expression.fit(table)
+                )
+            else:
+                expression, value = expression.fit(table)
+            expressions[code] = expression
+            if isinstance(value, Labels):
+                factors[code], values[code] = Factor.fit(code.label, value, table)
+            else:
+                values[code] = value
+        dtypes = {name: table.frame[name].dtype for name in self.variables}
+        terms = tuple(fit_linear(self.written, factors, values))
+        formula = replace(
+            self, expressions=expressions, dtypes=dtypes, factors=factors, terms=terms
+        )
+        columns = formula._columns(table, values, finite=finite)
+        if len(set(columns.names)) < len(columns.names):
+            raise DataError(f"Two terms of {self.text!r} have the same name. Rename a column.")
+        return formula, columns
+
+    def encode(self, table: Table, advice: str = _FILL_IN) -> Columns:
+        """The fitted encoding, on any table."""
+        table = self.covariates(table, advice)
+        return self._columns(table, self._values(table), finite=True)
+
+    def encode_clean(self, table: Table) -> Columns:
+        """`encode` on columns that are clean already. The terms need not be finite."""
+        return self._columns(table, self._values(table), finite=False)
+
+    def covariates(self, table: Table, advice: str = _FILL_IN) -> Table:
+        """The columns that the formula reads: checked, and of the kinds that were fitted."""
+        bare = {code.label for term in self.written for code in term.factors if not code.source}
+        columns = {
+            name: clean_covariate(table, name, advice, bare=name in bare)
+            if self.dtypes is None
+            else conform_covariate(table, name, advice, self.dtypes[name])
             for name in self.variables
-        }  # fmt: skip
-        return pd.DataFrame(columns, index=table.frame.index, copy=False)
+        }
+        return Table(pd.DataFrame(columns, index=table.frame.index, copy=False), table.source_rows)
 
-    def evaluate(self, expression: str, table: Table, frame: pd.DataFrame) -> Floats:
-        """A numeric expression, such as an offset, on the frame from `covariates`."""
-        return _finite(self._numbers(expression, frame), expression, table)
-
-    def _numbers(self, expression: str, frame: pd.DataFrame) -> Floats:
-        values = np.asarray(self._evaluate(expression, frame, self.state))
-        if values.dtype.kind not in "biuf" or values.shape not in ((), (len(frame),)):
-            raise DataError(f"{expression} must give one number for each row.")
-        return np.broadcast_to(values, len(frame)).astype(float)
+    def numbers(self, code: Code, clean: Table) -> Floats:
+        """One of its expressions that gives a number for each row of a table from `covariates`."""
+        return _finite(_one_column(self.expressions[code](clean), code), code.label, clean)
 
     def term_columns(self) -> dict[str, list[int]]:
         """Where each linear term's columns are."""
-        if self.spec is None:
-            return {plain_name(term): [k] for k, term in enumerate(self.terms)}
-        return {plain_name(term): columns for term, columns in self.spec.term_indices.items()}
+        return {t.label: list(range(t.first, t.first + len(t.names))) for t in self.terms}
 
-    def _check_size(self, frame: pd.DataFrame, numeric: frozenset[str]) -> None:
-        """Refuse a term with too many levels before its columns take the memory."""
-        for term in self.terms:
-            factors = [
-                name
-                for factor in term.factors
-                for name in names_in(factor)[0]
-                if (factor.expr == name and name not in numeric)
-                or (factor.expr in (f"C({name})", f"C(`{name}`)") and name in frame)
-            ]
-            count = math.prod(max(frame[name].nunique() - 1, 1) for name in factors)
-            if count > max_parameters:
-                raise DataError(
-                    f"{term} makes at least {count:,} columns, and the limit is "
-                    f"{max_parameters:,}. Is it an identifier, or a number that should be numeric?"
-                )
-
-    def _collect(self, table: Table, frame: pd.DataFrame, matrix: Any, *, finite: bool) -> Terms:
-        def checked(values: Floats, name: str) -> Floats:
-            return _finite(values, name, table) if finite else values
-
-        if matrix is None:
-            names = [plain_name(term) for term in self.terms]
-            columns = [
-                None if str(term) == "1" else frame[name].to_numpy(np.float64)
-                for term, name in zip(self.terms, names, strict=True)
-            ]
-        else:
-            names = list(matrix.model_spec.column_names)
-            values = np.asarray(matrix, np.float64).T
-            columns = [checked(v, name) for v, name in zip(values, names, strict=True)]
-            if self.has_intercept:
-                columns[0] = None
-        offsets = [checked(self._numbers(offset, frame), offset) for offset in self.offsets]
-        return Terms(names, columns, np.sum(offsets, axis=0) if offsets else None, len(frame))
-
-    def _names(self) -> dict[str, Any]:
-        return {"offset": _unchanged} | {
-            name: import_module(value.name) if isinstance(value, ModuleName) else value
-            for name, value in self.context.items()
-        }
-
-    def _materialise(self, spec: formulaic.ModelSpec, frame: pd.DataFrame) -> Any:
-        try:
-            with np.errstate(all="ignore"):
-                return spec.get_model_matrix(frame, context=self._names())
-        except (FormulaicError, TypeError, ValueError) as error:
-            raise DataError(f"Cannot evaluate {self.text!r}: {error}") from error
-
-    def _evaluate(self, expression: str, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
-        names = TRANSFORMS | self._names() | {name: frame[name] for name in self.variables}
-        try:
-            with np.errstate(all="ignore"):
-                return stateful_eval(expression, names | {"Q": names.__getitem__}, {}, state, None)
-        except Exception as error:  # the expression is the user's own code
-            raise DataError(f"Cannot evaluate {expression}: {error}") from error
-
-    def _check_levels(self, spec: formulaic.ModelSpec, table: Table, frame: pd.DataFrame) -> None:
-        """formulaic would code a level it has not seen as the reference level."""
-        for expression, (_, state) in spec.encoder_state.items():
-            if "categories" not in state:
+    def levels_among(self, table: Table, rows: Ints, marked: Bools) -> list[str]:
+        """The levels, and cells of interactions, whose `rows` of the table are all `marked`."""
+        values, found = self._values(self.covariates(table)), []
+        names = {name for term in self.terms for name in term.names}
+        left = marked.copy()  # that no level named so far accounts for
+        for term in self.written:
+            factors = {code: self.factors[code] for code in term.factors if code in self.factors}
+            if not factors or len(factors) < len(term.factors):
                 continue
-            if expression in frame:
-                values = frame[expression]
-            else:
-                found = self._evaluate(expression, frame, copy.deepcopy(spec.transform_state))
-                values = pd.Series(np.asarray(found))
-            unseen = ~values.isin(state["categories"]).to_numpy()
-            if unseen.any():
+            shape = [len(factor.levels) for factor in factors.values()]
+            cell = np.ravel_multi_index([np.asarray(values[code])[rows] for code in factors], shape)
+            whole = (np.bincount(cell, ~marked) == 0) & (np.bincount(cell, left) > 0)
+            left &= ~whole[cell]
+            for places in np.transpose(np.unravel_index(np.flatnonzero(whole), shape)):
+                pairs = [
+                    (f.label, f.levels[k]) for f, k in zip(factors.values(), places, strict=True)
+                ]
+                name = ":".join(f"{label}[T.{level}]" for label, level in pairs)
+                found.append(name if name in names else ":".join(f"{a}[{b}]" for a, b in pairs))
+        return found if left.sum() <= marked.sum() / 2 else []
+
+    def _values(self, table: Table) -> dict[Code, Numbers | Ints]:
+        values: dict[Code, Numbers | Ints] = {}
+        for code, expression in self.expressions.items():
+            value = expression(table)
+            if code in self.factors:
+                values[code] = self.factors[code].codes(value, table)
+            elif isinstance(value, Numbers):
+                values[code] = value
+            elif len(table):
                 raise DataError(
-                    f"{expression} has the level {quote(values[unseen].iloc[0])} in "
-                    f"{table.where(unseen)}, which the fit did not have. Its levels are "
-                    f"{listing(list(state['categories']), most=12)}."
+                    f"{code.label} gave numbers in the fit, and gives none for these rows."
                 )
+            else:
+                values[code] = Numbers([np.empty(0)])
+        return values
+
+    def _columns(
+        self, table: Table, values: Mapping[Code, Numbers | Ints], *, finite: bool
+    ) -> Columns:
+        names = [name for term in self.terms for name in term.names]
+        blocks = [block for term in self.terms for block in term.blocks(values)]
+        offsets = [_one_column(values[code], code) for code in self.offsets]
+        if finite:
+            for code, offset in zip(self.offsets, offsets, strict=True):
+                _finite(offset, f"offset({code.label})", table)
+            for block in blocks:
+                name = names[block.place if isinstance(block, Dense) else block.places[0]]
+                if block.values is not None and name not in self.variables:  # those were checked
+                    _finite(block.values, name, table)
+        return Columns(names, blocks, np.sum(offsets, axis=0) if offsets else None, len(table))
 
 
-def _is_plain(term: Term, numeric: frozenset[str]) -> bool:
-    """Plain terms are read straight from the table, which spares a copy of the design matrix."""
-    factor = term.factors[0]
-    looked_up = factor.eval_method is Factor.EvalMethod.LOOKUP and factor.expr in numeric
-    return len(term.factors) == 1 and (looked_up or str(term) == "1")
+def _argument(call: Code) -> Code:
+    parsed: Any = call.parse()
+    if len(parsed.tree.args) != 1 or parsed.tree.keywords:
+        raise DataError(
+            f"offset() takes one expression, as in offset(log(days)), not {call.label}."
+        )
+    code: Code = parsed.code(parsed.tree.args[0])
+    return code
 
 
-def _unchanged(values: Any) -> Any:
-    return values
+def _one_column(value: Value | Ints, code: Code) -> Floats:
+    if not isinstance(value, Numbers) or len(value.columns) != 1:
+        raise DataError(f"{code.label} must give one number for each row.")
+    return np.asarray(value.columns[0], float)
 
 
 def _finite(values: Floats, name: str, table: Table) -> Floats:

@@ -1,7 +1,6 @@
 """One `s(x)` term: its knots, its basis and its penalty."""
 
 import ast
-import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,31 +11,33 @@ from scipy import interpolate
 from poolreg._errors import DataError
 from poolreg._typing import Floats
 from poolreg.kernels._engine import Band
-from poolreg.terms._syntax import parse_code
+from poolreg.terms._syntax import Code
 
 DEFAULT_KNOTS, MAX_KNOTS = 30, 200
 
 
 class SmoothCall(NamedTuple):
     label: str  # "s(age)"
-    expression: str  # "age"
+    covariate: Code
     n_knots: int
     exact: bool  # knots='all'
 
     @classmethod
-    def parse(cls, text: str) -> "SmoothCall":
-        call, quoted = parse_code(text)
-        usage = f"Write s(x), s(x, knots=20) or s(x, knots='all'), not {text}."
+    def parse(cls, code: Code) -> "SmoothCall":
+        parsed = code.parse()
+        call, usage = (
+            parsed.tree,
+            f"Write s(x), s(x, knots=20) or s(x, knots='all'), not {code.label}.",
+        )
         if not isinstance(call, ast.Call) or len(call.args) != 1:
             raise DataError(f"A smooth takes one covariate. {usage}")
         options = {k.arg: getattr(k.value, "value", None) for k in call.keywords}
         knots = options.pop("knots", DEFAULT_KNOTS)
         if options or not (knots == "all" or (isinstance(knots, int) and 3 <= knots <= MAX_KNOTS)):
             raise DataError(f"A smooth's one option is knots, 3 to {MAX_KNOTS} or 'all'. {usage}")
-        code = ast.unparse(call.args[0])
-        expression = re.sub(r"\w+", lambda m: f"`{quoted[m[0]]}`" if m[0] in quoted else m[0], code)
+        covariate = parsed.code(call.args[0])
         n_knots = knots if isinstance(knots, int) else DEFAULT_KNOTS
-        return cls(f"s({expression})", expression, n_knots, knots == "all")
+        return cls(f"s({covariate.label})", covariate, n_knots, knots == "all")
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Basis:
         if len(values) < 3:
             raise DataError(
                 f"{call.label} needs three or more distinct values among those tested, and has "
-                f"{len(values)}. Make {call.expression} a linear term."
+                f"{len(values)}. Make {call.covariate.label} a linear term."
             )
         centre, span = values[len(values) // 2], values[-1] - values[0]
         knots = (values - centre) / span

@@ -1,117 +1,172 @@
-"""The text of a formula: its terms, and the names that they use."""
+"""The text of a formula: its terms, and the code in them."""
 
 import ast
 import re
-from collections.abc import Mapping
 from functools import lru_cache
-from types import ModuleType
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import formulaic
-import numpy as np
-import pandas as pd
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Token
 
-from poolreg._errors import DataError, caller, quote, suggest
-from poolreg.data._table import Table
+from poolreg._errors import DataError
 
 INTERCEPT = "Intercept"
+CARET = "_caret_"  # a ^ b is read as a ** CARET ** b, which binds as tightly as it does in R
+
+_LITERALS = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`"""
 
 
-class ModuleName(NamedTuple):
-    """Stands in for a module, which would not pickle."""
+class Parsed(NamedTuple):
+    tree: ast.expr
+    text: str  # that the tree's positions refer to
+    quoted: dict[str, str]  # the column behind each stand-in for a `quoted` name
 
-    name: str
+    def column(self, node: ast.AST) -> str | None:
+        """The name that a node spells, as x, `x` or patsy's Q("x")."""
+        match node:
+            case ast.Name(name):
+                return self.quoted.get(name, name)
+            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+                return name
+        return None
+
+    def code(self, node: ast.expr) -> "Code":
+        """A part of the expression, as code of its own."""
+        return Code(self._restore(ast.unparse(node)), self._restore(self._segment(node)))
+
+    def _segment(self, node: ast.expr) -> str:
+        return f"({ast.get_source_segment(self.text, node)})"
+
+    def _restore(self, text: str) -> str:
+        text = text.replace(f"** {CARET} **", "^")
+        return re.sub(
+            r"\w+", lambda m: f"`{self.quoted[m[0]]}`" if m[0] in self.quoted else m[0], text
+        )
+
+
+class Code(NamedTuple):
+    """A factor of a term: a column as it stands, or a Python expression."""
+
+    label: str  # as it stands in the names of parameters
+    source: str = ""  # empty for a column
+
+    def parse(self, *, power: bool = True) -> Parsed:
+        """Without `power`, ^ is Python's exclusive or."""
+        quoted: dict[str, str] = {}
+
+        def replace(match: re.Match[str]) -> str:
+            if match[0] == "^":
+                return f" ** {CARET} ** " if power else "^"
+            if match[1] is None:
+                return match[0]
+            quoted[name := f"_quoted_{len(quoted)}_"] = match[1]
+            return name
+
+        text = re.sub(_LITERALS + r"|\^", replace, self.source or f"`{self.label}`").strip()
+        return Parsed(ast.parse(text, mode="eval").body, text, quoted)
+
+    @property
+    def function(self) -> str:
+        """The name of the function, if the whole expression is a call."""
+        match self.parse().tree if self.source else None:
+            case ast.Call(ast.Name(name)):
+                return name
+        return ""
+
+    @property
+    def factor_column(self) -> str | None:
+        """The column that code such as C(stage) or C(stage, contr.sum) makes a factor of."""
+        if self.function not in ("C", "factor"):
+            return None
+        parsed: Any = self.parse()
+        return parsed.column(parsed.tree.args[0]) if parsed.tree.args else None
+
+
+class Product(NamedTuple):
+    """A term as written. The intercept has no factors."""
+
+    factors: tuple[Code, ...]
+    scale: float = 1.0
+
+    @property
+    def label(self) -> str:
+        return ":".join(factor.label for factor in self.factors) or INTERCEPT
+
+
+class Sides(NamedTuple):
+    left: tuple[Product, ...]
+    right: tuple[Product, ...]
+    idle_powers: tuple[str, ...]  # x^2 outside any call, which is just x
 
 
 @lru_cache(maxsize=256)
-def parse_sides(text: str) -> tuple[tuple[str, ...], tuple[Term, ...]]:
-    """Names on the left, and terms on the right."""
-    try:
-        parsed: Any = formulaic.Formula(text)
-    except (FormulaicError, SyntaxError, ValueError) as error:
-        reason = str(error).splitlines()[0]
-        raise DataError(
-            f"Cannot read the formula {text!r}: {reason} Put unusual column names in `backticks`."
-        ) from None
-    left, right = getattr(parsed, "lhs", formulaic.SimpleFormula()), getattr(parsed, "rhs", parsed)
-    if not all(isinstance(side, formulaic.SimpleFormula) for side in (left, right)):
-        raise DataError(f"The formula {text!r} has several parts; join its terms with '+'.")
-    return tuple(plain_name(term) for term in left), tuple(right)
+def parse_sides(text: str) -> Sides:
+    """formulaic does the algebra on stand-ins, as it would rewrite code by Python's rules."""
+    stand_ins: dict[str, str] = {}  # by label
+    codes: dict[str, Code] = {}
 
-
-def call_name(factor: Factor) -> str:
-    is_code = factor.eval_method is Factor.EvalMethod.PYTHON
-    return factor.expr.partition("(")[0] if is_code else ""
-
-
-def plain_name(term: Term) -> str:
-    return INTERCEPT if str(term) == "1" else ":".join(factor.expr for factor in term.factors)
-
-
-def parse_code(expression: str) -> tuple[ast.expr, dict[str, str]]:
-    """The syntax tree of a factor, and the column behind each stand-in for a `quoted` name."""
-    quoted: dict[str, str] = {}
-
-    def stand_in(match: re.Match[str]) -> str:
-        if match[1] is None:  # a string literal
-            return match[0]
-        quoted[name := f"_quoted_{len(quoted)}_"] = match[1]
+    def spell(token: Token) -> str:
+        if token.token == ".":
+            raise DataError(
+                f"The formula {text!r} uses '.', but which columns are covariates, and which "
+                "identifiers or results, cannot be known. Name them, as in '~ age + sex'."
+            )
+        if token.kind not in (Token.Kind.NAME, Token.Kind.PYTHON):
+            return f"%{token.token}%" if token.token.isalpha() else str(token.token)
+        code = _read_code(token.token) if token.kind is Token.Kind.PYTHON else Code(token.token)
+        name = stand_ins.setdefault(code.label, f"v{len(stand_ins)}")
+        codes.setdefault(name, code)
         return name
 
-    code = re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", stand_in, expression)
-    return ast.parse(code.strip(), mode="eval").body, quoted
+    try:
+        words = [spell(token) for token in tokenize(re.sub(r"\bas\.factor\(", "factor(", text))]
+        parsed: Any = formulaic.Formula(" ".join(words))
+    except DataError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError) as error:
+        reason = str(error).splitlines()[0]
+        reason = re.sub(r"\bv\d+\b", lambda m: codes[m[0]].label if m[0] in codes else m[0], reason)
+        raise DataError(
+            f"Cannot read the formula {text!r}: {reason} Put code in I(), and unusual column "
+            "names in `backticks`."
+        ) from None
+    sides = getattr(parsed, "lhs", formulaic.SimpleFormula()), getattr(parsed, "rhs", parsed)
+    if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
+        raise DataError(f"The formula {text!r} has several parts; join its terms with '+'.")
+    left, right = (tuple(_product(term.factors, codes) for term in side) for side in sides)
+    idle = [codes[a].label for a, b in pairwise(words) if a in codes and b in ("^", "**")]
+    return Sides(left, right, tuple(idle))
 
 
-def names_in(factor: Factor) -> tuple[list[str], list[str]]:
-    """Names that a factor uses as values, and as functions."""
-    if factor.eval_method is not Factor.EvalMethod.PYTHON:
-        return [factor.expr] * (factor.eval_method is Factor.EvalMethod.LOOKUP), []
-    tree, quoted = parse_code(factor.expr)
-    nodes = list(ast.walk(tree))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    called = [call.func for call in calls if isinstance(call.func, ast.Name)]
-    names = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
-    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    local |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    values = [quoted.get(node.id, node.id) for node in names if node.id not in local]
-    values += [  # patsy's way to quote a name
-        str(call.args[0].value)
-        for call in calls
-        if ast.unparse(call.func) == "Q" and call.args and isinstance(call.args[0], ast.Constant)
-    ]
-    return values, [node.id for node in called]
+def _product(factors: tuple[Factor, ...], codes: dict[str, Code]) -> Product:
+    scale = 1.0
+    for factor in factors:
+        scale *= 1 if factor.expr in codes else float(factor.expr)
+    return Product(tuple(codes[f.expr] for f in factors if f.expr in codes), scale)
 
 
-def resolve_names(terms: tuple[Term, ...], table: Table) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """Columns come first, then poolreg's and formulaic's functions, then the caller's names."""
-    frame = caller()[0]
-    scope: Mapping[str, Any] = frame.f_globals | dict(frame.f_locals)
-    variables: dict[str, None] = {}
-    context = {}
-    for factor in (factor for term in terms for factor in term.factors):
-        values, functions = names_in(factor)
-        is_code = factor.eval_method is Factor.EvalMethod.PYTHON
-        for name in values + functions:
-            if name in values and name in table.frame.columns:
-                variables[name] = None
-            elif is_code and (name in TRANSFORMS or name in {"offset", "s"} & set(functions)):
-                pass
-            elif is_code and name in scope and np.shape(_sized(scope[name]))[:1] != (len(table),):
-                value = scope[name]
-                context[name] = (
-                    ModuleName(value.__name__) if isinstance(value, ModuleType) else value
-                )
-            elif not (is_code and name in frame.f_builtins):
-                raise DataError(
-                    f"The formula uses {quote(name)}, which is not a column"
-                    f"{' or a known function' * (name in functions)}. {suggest(name, table.frame)}"
-                )
-    return tuple(variables), context
+def _read_code(source: str) -> Code:
+    parsed = Code("", source).parse()
+    for node in ast.walk(parsed.tree):
+        if isinstance(node, ast.Compare):
+            _refuse_loose_logic(parsed, node, source)
+    return Code(parsed.code(parsed.tree).label, source)
 
 
-def _sized(value: object) -> Any:
-    """An array with a value per row would not follow rows into predictions or resamples."""
-    return value if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) else 0
+def _refuse_loose_logic(parsed: Parsed, comparison: ast.Compare, source: str) -> None:
+    """Python reads age > 30 & male as age > (30 & male), which nobody means."""
+    lines = parsed.text.encode().splitlines()
+    for side in comparison.left, *comparison.comparators:
+        if not (isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)):
+            continue
+        before = lines[side.lineno - 1][: side.col_offset].rstrip()
+        after = lines[(side.end_lineno or 1) - 1][side.end_col_offset :].lstrip()
+        is_mask = side is comparison.left and isinstance(side.right, ast.Constant)
+        if not (is_mask or (before.endswith(b"(") and after.startswith(b")"))):
+            raise DataError(
+                f"In {source}, & and | bind more tightly than the comparison. Put each comparison "
+                "in parentheses, as in I((age > 30) & male)."
+            )

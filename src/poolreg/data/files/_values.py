@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError, quote, warn
-from poolreg._typing import Bools, Ints
-from poolreg.data._table import RESULT_WORDS
+from poolreg._typing import Bools, Floats, Ints
+from poolreg.data._table import RESULT_WORDS, SPREADSHEET_ERROR, as_word
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "<na>", "#n/a", "#na", "#null!", ".", "\\n"}
 # These can be levels, and "-" a negative result, so they are blank only among numbers.
@@ -28,9 +29,8 @@ NUMBER = {".": re.compile(_pattern(".", ",")), ",": re.compile(_pattern(",", "."
 
 def tidy(cell: object) -> str:
     """A cell as text, without stray spaces or a spreadsheet's ="007" wrapping."""
-    if isinstance(cell, float):  # from a workbook; a fourth decimal marks the point as decimal
-        text = str(int(cell)) if cell.is_integer() else repr(cell)
-        return text + "0" * bool(re.fullmatch(r"-?\d+\.\d{3}", text))
+    if isinstance(cell, float):  # from a workbook
+        return str(int(cell)) if cell.is_integer() and abs(cell) < 2**53 else repr(cell)
     # An accent may be stored as part of its letter or after it, which would make two levels.
     text = " ".join(unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").split())
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
@@ -43,6 +43,7 @@ class Cells:
     name: str
     codes: Ints
     values: "pd.Index[Any]"
+    numbers: Floats  # by value: NaN unless a workbook holds it as a number
     lines: Ints  # of the file, by row
 
     @cached_property
@@ -51,7 +52,8 @@ class Cells:
 
     @cached_property
     def _reads_as(self) -> dict[str, Bools]:
-        return {mark: np.asarray(self.values.str.fullmatch(NUMBER[mark]), bool) for mark in NUMBER}
+        held = ~np.isnan(self.numbers)
+        return {m: held | np.asarray(self.values.str.fullmatch(NUMBER[m]), bool) for m in NUMBER}
 
     @cached_property
     def _is_number(self) -> Bools:
@@ -68,8 +70,9 @@ class Cells:
         needs = {".": point & ~comma, ",": comma & ~point}
         return set() if self._stray.any() else {mark for mark in needs if needs[mark].any()}
 
-    def as_text(self) -> "pd.Series[Any]":
-        values = self.values.where(~self._folded.isin(_MISSING)).to_numpy(object)
+    def as_text(self, words: Collection[str] = ()) -> "pd.Series[Any]":
+        missing = _MISSING - set(map(as_word, words)) | {""}
+        values = self.values.where(~self._folded.isin(missing)).to_numpy(object)
         return pd.Series(values[self.codes]).infer_objects()
 
     def convert(self, decimal: str | None, usual: dict[str, str]) -> "pd.Series[Any]":
@@ -77,8 +80,10 @@ class Cells:
         if self._stray.any() or not self._is_number.any():
             self._warn_of_strays()
             return self.as_text()
-        numbers = self.values[self._is_number]
-        if numbers.str.fullmatch(r"0[0-9]+|[0-9]{16,}").any():  # identifiers: digits would be lost
+        written = self._is_number & np.isnan(self.numbers)
+        numbers = self.values[written]
+        # Identifiers, which would lose digits.
+        if self.values[self._is_number].str.fullmatch(r"0[0-9]+|[0-9]{16,}").any():
             return self.as_text()
         mark = decimal or self._choose_mark(numbers, usual)
         wrong = self._is_number & ~self._reads_as[mark]
@@ -88,10 +93,12 @@ class Cells:
             )
         digits = numbers.str.replace(f"[^-+−0-9eE{mark}]", "", regex=True)
         plain = digits.str.replace(",", ".").str.replace("−", "-")
-        converted = np.full(len(self.values), np.nan)
-        converted[self._is_number] = plain.to_numpy(object).astype(float)
+        converted = self.numbers.copy()
+        converted[written] = plain.to_numpy(object).astype(float)
         column = converted[self.codes]
-        whole = not plain.str.contains("[.eE]").any() and bool((np.abs(column) < 2**53).all())
+        whole = not plain.str.contains("[.eE]").any() and bool(
+            ((np.abs(column) < 2**53) & (column == np.floor(column))).all()
+        )
         return pd.Series(column.astype(np.int64) if whole else column)
 
     def _choose_mark(self, numbers: "pd.Index[Any]", usual: dict[str, str]) -> str:
@@ -101,19 +108,34 @@ class Cells:
         if len(used) == 1 and used[0] in usual:
             return usual[used[0]]
         if used:
-            unclear = np.asarray(self.values.str.contains("[0-9][.,]"), bool)
+            unclear = np.isnan(self.numbers) & np.asarray(
+                self.values.str.contains("[0-9][.,]"), bool
+            )
             raise DataError(
                 f"{self._locate(unclear)}, where the mark could be decimal or separate thousands. "
                 "Say which is the decimal mark."
             )
         return "."
 
+    @cached_property
+    def _failed(self) -> Bools:
+        return np.asarray(self.values.str.match(SPREADSHEET_ERROR), bool)
+
+    def warn_of_errors(self) -> None:
+        if self._failed.any():
+            count = self._failed[self.codes].sum()
+            warn(
+                f"{self._locate(self._failed)}{f', one of {count:,} such cells' * int(count > 1)}: "
+                "a formula failed, or has no saved value. The column was kept as text, and "
+                "cannot be analysed until the file is corrected, recalculated and saved."
+            )
+
     def _warn_of_strays(self) -> None:
-        strays = self._stray & ~self._folded.isin(list(RESULT_WORDS))
+        strays = self._stray & ~self._failed & ~self._folded.isin(list(RESULT_WORDS))
         if 0 < strays[self.codes].sum() < self._is_number[self.codes].sum():
             warn(
                 f"{self._locate(strays)} among its numbers, so it was kept as text. Correct the "
-                "file if it should be numeric."
+                "file if it should be numeric, or use pr.recode if it holds results."
             )
 
     def _locate(self, marked: Bools) -> str:

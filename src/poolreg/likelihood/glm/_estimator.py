@@ -111,7 +111,7 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
     link = as_link(link)
     formula = Formula.parse(formula, records.table, records.infections)
     if formula.smooths:
-        raise DataError(f"{formula.smooths[0]} is a smooth term. Use pr.gam for it.")
+        raise DataError(f"{formula.smooths[0].label} is a smooth term. Use pr.gam for it.")
     formula, terms = formula.fit(records.table, MISSING_COVARIATE)
     check_informative(records)
     design = make_design(terms, data._evidence.rows)
@@ -123,6 +123,8 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
         model.metric(),
         lambda: link.inverse(model.predictor(solution.parameters)),
         design.scaling.rotation,
+        n_accuracy=len(data._evidence.parameters),
+        at_fault=partial(formula.levels_among, records.table, data._evidence.rows.index),
     )
     estimates, more = model.estimates(
         solution, terms.names, design.scaling.jacobian(), formula.term_columns()

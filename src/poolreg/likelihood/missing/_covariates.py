@@ -11,11 +11,12 @@ import pandas as pd
 
 from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.data._table import Table, blank
+from poolreg.data._levels import blank, find_levels, match_levels
+from poolreg.data._table import Table
 from poolreg.fitting._design import Scaling
-from poolreg.terms._covariates import clean_covariate
+from poolreg.terms._covariates import clean_covariate, conform_covariate
 from poolreg.terms._formula import Formula
-from poolreg.terms._syntax import INTERCEPT, parse_code
+from poolreg.terms._syntax import INTERCEPT, Code
 
 _NO_MODEL = "It was complete in the fitted data, so the fit has no model for it. Fill it in."
 
@@ -26,6 +27,7 @@ class Covariate:
 
     name: str
     incomplete: bool
+    dtype: Any  # as a formula reads it
     levels: "pd.Index[Any] | None"
     centre: float = 0.0
     scale: float = 1.0
@@ -47,15 +49,12 @@ class Covariate:
         """Values without gaps, as a formula reads them."""
         if self.levels is None:
             return pd.Series(values, copy=False)
-        return pd.Series(self.levels.take(values.astype(np.int64)), dtype=self.levels.dtype)
+        return pd.Series(self.levels.take(values.astype(np.int64)), dtype=self.dtype)
 
     def values(self, column: "pd.Series[Any]", table: Table) -> Floats:
         if self.levels is None:
             return _as_numbers(column)
-        if self.levels.dtype.kind == "b" and column.dtype.kind in "iuf":
-            codes = self.levels.astype(float).get_indexer(pd.Index(column))
-        else:
-            codes = self.levels.get_indexer(pd.Index(column))
+        codes = match_levels(column, self.levels)
         table.refuse(
             self.name, codes < 0, f"The fit's levels are {listing(list(self.levels), 12)}."
         )
@@ -78,20 +77,18 @@ class Sample:
     @classmethod
     def learn(cls, table: Table, formulas: Sequence[Formula], names: Sequence[str]) -> "Sample":
         """Decide the kind of each covariate from its values, and from how formulas use it."""
-        bare = {factor.expr for f in formulas for term in f.terms for factor in term.factors}
-        as_levels = {_argument_of_c(code) for f in formulas for code in f.expressions()}
-        fitted = any(formula.fitted for formula in formulas)
+        codes = [code for formula in formulas for code in formula.expressions]
+        bare = {code.label for code in codes if not code.source}
+        as_levels = {code.factor_column for code in codes}
         covariates = []
         for name in sorted(names):
             known = _observed(table, name)[0]
             if not len(known):
                 raise DataError(f"Column {quote(name)} is missing in every row. Leave it out.")
-            column = clean_covariate(
-                known, name, "", fitted=fitted, numeric=False, bare=name in bare
-            )
+            column = clean_covariate(known, name, "", bare=name in bare)
             covariates.append(_describe(name, column, len(known) < len(table), name in as_levels))
         continuous = {c.name for c in covariates if c.incomplete and c.levels is None}
-        for code in (code for formula in formulas for code in formula.expressions()):
+        for code in codes:
             _refuse_equality(code, continuous)
         covariates.sort(key=lambda c: c.incomplete * (1 + (c.levels is None)))
         return cls.read(table, covariates)
@@ -100,14 +97,11 @@ class Sample:
     def read(cls, table: Table, covariates: Sequence[Covariate]) -> "Sample":
         values, complete = np.full((len(covariates), len(table)), np.nan), {}
         for covariate, own in zip(covariates, values, strict=True):
-            name, levels = covariate.name, covariate.levels
+            name = covariate.name
             known, rows = _observed(table, name) if covariate.incomplete else (table, slice(None))
             if not len(known) and covariate.incomplete:
                 continue
-            numeric = levels is None or levels.dtype.kind in "iuf"
-            column = clean_covariate(
-                known, name, _NO_MODEL, fitted=True, numeric=numeric, bare=False
-            )
+            column = conform_covariate(known, name, _NO_MODEL, covariate.dtype)
             own[rows] = covariate.values(column, known)
             if not covariate.incomplete:
                 complete[name] = column
@@ -197,14 +191,16 @@ def _describe(name: str, column: "pd.Series[Any]", incomplete: bool, as_levels: 
         if not incomplete or ((values > low) & (values < high)).any():
             reach = high - low  # divided out first, so that extreme units do not overflow
             spread = reach * np.std((values - low) / reach) if reach else 1
-            return Covariate(name, incomplete, None, float(values.mean()), float(spread))
-    levels = pd.Index(pd.factorize(column, sort=True)[1])
+            return Covariate(
+                name, incomplete, column.dtype, None, float(values.mean()), float(spread)
+            )
+    levels = find_levels(column)[1]
     if incomplete and len(levels) == 1:
         raise DataError(
             f"Column {quote(name)} is {quote(levels[0])} wherever it is not blank, so it cannot be "
             "modelled. If blank stands for another value, fill that in; otherwise leave it out."
         )
-    return Covariate(name, incomplete, levels.astype(object) if column.dtype == object else levels)
+    return Covariate(name, incomplete, column.dtype, levels)
 
 
 def _as_numbers(column: "pd.Series[Any]") -> Floats:
@@ -213,28 +209,18 @@ def _as_numbers(column: "pd.Series[Any]") -> Floats:
     return (column.dt.total_seconds() if column.dtype.kind == "m" else column).to_numpy(np.float64)
 
 
-def _argument_of_c(code: str) -> str | None:
-    """The column that code such as C(stage) or C(stage, contr.sum) makes a factor of."""
-    tree, quoted = parse_code(code)
-    match tree:
-        case ast.Call(ast.Name("C"), [ast.Name(name), *_]):
-            return quoted.get(name, name)
-        case ast.Call(ast.Name("C"), [ast.Call(ast.Name("Q"), [ast.Constant(str(name))]), *_]):
-            return name
-    return None
-
-
-def _refuse_equality(code: str, continuous: set[str]) -> None:
+def _refuse_equality(code: Code, continuous: set[str]) -> None:
     """A term such as I(dose == 2) would be false at every node."""
-    tree, quoted = parse_code(code)
+    tree, _, quoted = code.parse()
     for node in ast.walk(tree):
         match node:
             case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq()]) | ast.Attribute(
                 ast.Name(name), "isin" | "eq" | "ne" | "map"
             ) if quoted.get(name, name) in continuous:
                 raise DataError(
-                    f"{code} picks out single values of {quote(quoted.get(name, name))}, which has "
-                    "gaps and so is modelled as a continuous number. If it has a few possible "
+                    f"{code.label} picks out single values of {quote(quoted.get(name, name))}, "
+                    "which has gaps and so is modelled as a continuous number. If it has a few "
+                    "possible "
                     'values, convert it with astype("category").'
                 )
 

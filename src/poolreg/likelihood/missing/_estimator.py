@@ -18,6 +18,7 @@ from poolreg.fitting._regression import Regression
 from poolreg.fitting._solver import Point, Solution, invert
 from poolreg.likelihood.missing._covariates import Sample
 from poolreg.likelihood.missing._fit import MissingFit
+from poolreg.likelihood.missing._likelihood import integrate
 from poolreg.likelihood.missing._model import JointModel
 from poolreg.likelihood.missing._nodes import Quadrature
 from poolreg.likelihood.missing._patterns import Mechanism, Missingness, Pattern, find_patterns
@@ -87,15 +88,15 @@ def glm_missing(
     formula = Formula.parse(formula, records.table, records.infections)
     if formula.smooths:
         raise DataError(
-            f"{formula.smooths[0]} is a smooth term. With missing covariates, use a fixed basis "
-            "such as poly(x, 3) or cr(x, df=4); otherwise use pr.gam."
+            f"{formula.smooths[0].label} is a smooth term. With missing covariates, use a fixed "
+            "basis such as poly(x, 3) or cr(x, df=4); otherwise use pr.gam."
         )
     missingness = Missingness.parse(mechanism, records)
     specified, sample, patterns = _specify(formula, data, link, missingness)
     model, formula = specified.model, specified.model.blocks[0].formula
     regression = Regression(data, specified.design, link)
     found = solve(regression, Quadrature(model, sample))
-    converged, notes = _diagnose(found.solution, model, regression)
+    converged, notes = _diagnose(found.solution, model, regression, sample)
     estimates, more = _estimates(found, model, regression)
     for_prediction = model.without_missingness()
     return MissingFit(
@@ -141,7 +142,9 @@ def _profile(formula: Formula, link: Link, missingness: Missingness, data: Poole
     return Profile(best.solution, specified.design.scaling.jacobian(), climb)
 
 
-def _diagnose(solution: Solution, model: JointModel, risk: Regression) -> tuple[bool, list[str]]:
+def _diagnose(
+    solution: Solution, model: JointModel, risk: Regression, sample: Sample
+) -> tuple[bool, list[str]]:
     """As `diagnose`, but runaway odds of a pattern or a level need not spoil the regression."""
     design = risk.design
     accuracy = [parameter.name for parameter in risk.evidence.parameters]
@@ -177,6 +180,10 @@ def _diagnose(solution: Solution, model: JointModel, risk: Regression) -> tuple[
         metric,
         lambda: model.link.inverse(risk.predictor(solution.parameters)),
         design.scaling.rotation,
+        n_accuracy=len(accuracy),
+        at_fault=lambda marked: model.blocks[0].formula.levels_among(
+            sample.filled(), risk.evidence.rows.index, marked
+        ),
     )
     return converged and not notes, notes + more
 
@@ -187,6 +194,7 @@ def _estimates(found: Maximum, model: JointModel, risk: Regression) -> tuple[Est
         model.labels,
         scipy.linalg.block_diag(*(predictor.jacobian for predictor in model.predictors)),
         model.blocks[0].formula.term_columns(),
+        lambda: integrate(found.likelihood.nodes, found.solution.parameters).log_weight,
         found.likelihood,
     )
     values, jacobian = estimates.values.copy(), estimates.jacobian.copy()

@@ -9,7 +9,8 @@ from scipy import special
 
 from poolreg._errors import DataError
 from poolreg._typing import Bools, Floats
-from poolreg.data._table import Table, blank
+from poolreg.data._levels import blank
+from poolreg.data._table import Table
 from poolreg.fitting._estimates import normal_quantile, variances
 from poolreg.likelihood.missing._covariates import Sample
 from poolreg.likelihood.missing._likelihood import integrate

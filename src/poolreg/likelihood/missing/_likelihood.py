@@ -65,6 +65,7 @@ class Likelihood:
     def __init__(self, evidence: Evidence, nodes: Nodes) -> None:
         self.evidence, self.nodes = evidence, nodes
         self.size = len(nodes.model.labels)
+        evidence.check_size(self.size + len(evidence.parameters))
         self.lower, self.upper = bounds(self.size, len(evidence.parameters))
         sample = nodes.sample
         # The core works on standardised covariates; this returns their density to the user's units.

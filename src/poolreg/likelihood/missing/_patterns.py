@@ -125,8 +125,10 @@ def _read_key(key: object, columns: Collection[object]) -> frozenset[str]:
 
 def _check_variables(formula: Formula, records: Records) -> None:
     if formula.smooths:
-        raise DataError(f"A pattern's formula cannot have the smooth term {formula.smooths[0]}.")
-    if not formula.terms:
+        raise DataError(
+            f"A pattern's formula cannot have the smooth term {formula.smooths[0].label}."
+        )
+    if not formula.written:
         raise DataError(f"{formula.text!r} has no terms. Write '~ 1' for a constant.")
     if results := [
         name for name in records.infections if name in formula.variables and name != STATUS

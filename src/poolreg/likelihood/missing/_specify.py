@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import scipy.linalg
 
 from poolreg._errors import DataError, quote
@@ -30,7 +29,8 @@ from poolreg.likelihood.missing._model import (
     with_levels,
 )
 from poolreg.likelihood.missing._patterns import STATUS, Missingness, Pattern
-from poolreg.terms._formula import Formula, Terms
+from poolreg.terms._columns import Columns
+from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link
 
 PEOPLE_PER_SLOPE = 5  # the fewest that a pattern needs
@@ -195,6 +195,13 @@ def _fit(
 ) -> tuple[Formula, Design]:
     """The fitted formula, and its design on `rows` of a table whose gaps are filled."""
     formula, terms = formula.fit_filled(table, observed)
+    for expression in formula.expressions.values():
+        if expression.only_for:
+            raise DataError(
+                f"In {formula.text!r}, the value of {expression.code.label} for one person depends "
+                "on other rows, so it cannot be evaluated at values that are missing. Use "
+                "center(), scale() or fixed numbers, or compute the term as a column."
+            )
     values = _values(terms)
     finite = np.asarray(np.isfinite(values).all(axis=1))
     if not finite.all():
@@ -205,26 +212,11 @@ def _fit(
             real = real if real.any() else ~finite
         if real.any():
             formula.encode(table.take(np.flatnonzero(real)))  # raises, naming the term
-    if formula.expressions():
-        _check_row_by_row(formula, table, values)
     return formula, make_design(terms, Rows(rows, len(table)))
 
 
-def _values(terms: Terms) -> Floats:
+def _values(terms: Columns) -> Floats:
     return terms.matrix() if terms.offset is None else np.c_[terms.matrix(), terms.offset]
-
-
-def _check_row_by_row(formula: Formula, table: Table, values: Floats) -> None:
-    """A term such as x - x.mean() would change with the nodes that it is evaluated on."""
-    rows = np.repeat([len(table) // 3, len(table) // 2], [1, 2])
-    again = _values(formula.encode_clean(table.take(rows)))
-    size = pd.DataFrame(np.abs(values)).median().fillna(0).to_numpy()
-    if not np.allclose(again, values[rows], 1e-8, 1e-8 * np.nan_to_num(size), equal_nan=True):
-        raise DataError(
-            f"In {formula.text!r}, a term's value for one person depends on other rows, so it "
-            "cannot be evaluated at values that are missing. Use center(), scale() or fixed "
-            "numbers, or compute the term as a column."
-        )
 
 
 def _independent(columns: Floats) -> list[int]:

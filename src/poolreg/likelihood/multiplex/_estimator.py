@@ -1,6 +1,7 @@
 """`multiplex_glm`: its arguments, and from the solver's answer to labelled estimates."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -9,9 +10,12 @@ import pandas as pd
 import scipy.linalg
 
 from poolreg._errors import DataError, listing, warn
+from poolreg._typing import Bools
 from poolreg.data._pooled import PooledData, check_data
 from poolreg.data._records import Records
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
+from poolreg.data._table import Table
+from poolreg.fitting._accuracy import check_accuracy, flat_accuracy
 from poolreg.fitting._boundary import boundary_profiles, warn_boundary
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._convergence import diagnose
@@ -84,10 +88,10 @@ def multiplex_glm(
     margins = tuple(map(Margin, names, formulas, links, [d.scaling for d in designs], model.spans))
     labels = _label(model, names)
     solution = model.solve()
-    converged, notes = _diagnose(model, solution, labels)
+    converged, notes = _diagnose(model, solution, labels, margins, records.table)
     estimates = _estimate(model, solution, labels, margins)
     notes += [_warn_boundary(estimates, k) for k in estimates.boundary]
-    return MultiplexFit(
+    fit = MultiplexFit(
         data=data,
         llf=solution.point.value,
         converged=converged,
@@ -101,6 +105,11 @@ def multiplex_glm(
         _coefficients=solution.parameters[: model.n_coefficients],
         _accuracy=solution.parameters[model.accuracy],
     )
+    if not len(fit._accuracy):
+        return fit
+    flat = flat_accuracy(model, solution, model.lower, model.upper, len(fit._accuracy))
+    notes += check_accuracy(model.evidence, fit._log_cells(records.table), fit._accuracy, flat)
+    return replace(fit, _notes=tuple(notes))
 
 
 def _for_each(given: object, argument: str, records: Records) -> list[Any]:
@@ -128,8 +137,8 @@ def _make_designs(
         formula = Formula.parse(text, records.table, responses)
         if formula.smooths:
             raise DataError(
-                f"{formula.smooths[0]} is a smooth term. Use pr.gam for one infection at a time, "
-                "or a fixed basis such as bs(age, df=4)."
+                f"{formula.smooths[0].label} is a smooth term. Use pr.gam for one infection at a "
+                "time, or a fixed basis such as bs(age, df=4)."
             )
         if formula.text not in made:
             formula, terms = formula.fit(records.table, MISSING_COVARIATE)
@@ -153,8 +162,19 @@ def _label(model: JointRegression, infections: list[str]) -> list[tuple[str, str
 
 
 def _diagnose(
-    model: JointRegression, solution: Solution, labels: list[tuple[str, str]]
+    model: JointRegression,
+    solution: Solution,
+    labels: list[tuple[str, str]],
+    margins: Sequence[Margin],
+    table: Table,
 ) -> tuple[bool, list[str]]:
+    def at_fault(marked: Bools) -> list[str]:
+        return [
+            f"{margin.infection}:{level}"
+            for margin, own in zip(margins, np.split(marked, len(margins)), strict=True)
+            for level in margin.formula.levels_among(table, model.evidence.rows.index, own)
+        ]
+
     k, metric = model.n_coefficients, model.metric()
     if model.copula.n_parameters and not solution.free[k] and solution.parameters[k] != 0:
         # Flatness is expected at perfect dependence; `_estimate` checks the profile instead.
@@ -168,6 +188,8 @@ def _diagnose(
         metric,
         lambda: model.extreme_risks(solution.parameters),
         scipy.linalg.block_diag(*(design.scaling.rotation for design in model.designs)),
+        n_accuracy=len(model.evidence.parameters),
+        at_fault=at_fault,
     )
 
 

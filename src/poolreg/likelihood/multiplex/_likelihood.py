@@ -35,6 +35,7 @@ class JointRegression:
         self.n_coefficients: int = ends[-1]
         self.accuracy = slice(self.n_coefficients + copula.n_parameters, None)
         counts = [self.n_coefficients, copula.n_parameters, len(self.evidence.parameters)]
+        self.evidence.check_size(sum(counts))
         self.lower = np.repeat([-np.inf, copula.limits[0], FLOOR], counts)
         self.upper = np.repeat([np.inf, copula.limits[1], CEILING], counts)
 

@@ -1,6 +1,6 @@
 """Prevalence and its interval in each stratum."""
 
-from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,13 @@ from poolreg.data._pooled import PooledData
 from poolreg.data._table import Columns
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._estimates import normal_quantile
-from poolreg.likelihood.prevalence._likelihoods import Blocks, Likelihood, Profiles, SinglePools
+from poolreg.kernels import _prevalence
+from poolreg.kernels._config import settings
+from poolreg.likelihood.prevalence._likelihoods import Blocks, Likelihood, Profiles
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
 from poolreg.likelihood.prevalence._strata import REPORTED, Strata
 
-METHODS = ("firth", "mle", "mir")
+METHODS = ("firth", "mle", "mir")  # these two are in the core's order
 INTERVALS = ("skew-score", "score", "lrt", "wald")
 
 
@@ -44,7 +46,8 @@ def prevalence(
     Returns
     -------
     DataFrame
-        The `by` columns, then estimate, lower, upper, n_individuals, n_tests and n_positive.
+        The `by` columns, then estimate, lower, upper, n_individuals, n_tests and n_positive,
+        and then any accuracy that was estimated.
         With retests, arrays, dilution, estimated accuracy or pools that mix strata, the defaults
         become "mle" and "lrt". ``attrs["method"]`` and ``attrs["interval"]`` say what was used.
 
@@ -57,9 +60,14 @@ def prevalence(
     check_likelihood_data(data, "prevalence")
     check_choice("method", method, METHODS)
     check_choice("interval", interval, INTERVALS)
-    z, strata, evidence = normal_quantile(alpha), Strata.of(data._records, by), data._evidence
-    linked, notes = strata.mixed or bool(evidence.parameters), {}
-    parts: Iterable[tuple[Likelihood, Strata]]
+    z, strata, evidence = (
+        normal_quantile(alpha),
+        Strata.of(data._records, by, data._evidence.parameter_labels),
+        data._evidence,
+    )
+    linked = strata.mixed or bool(evidence.parameters)
+    notes: dict[str, Any] = {}
+    accuracy: dict[str, float] = {}
     if linked or evidence.dilutes or evidence.tests.depth.max() > 1:
         reason = "retests, overlapping pools, dilution, estimated accuracy or pools that mix strata"
         if method == "mir" or interval == "score":
@@ -69,57 +77,48 @@ def prevalence(
             )
         method, interval = "mle", "wald" if interval == "wald" else "lrt"
         notes["note"] = f'"{method}" and "{interval}" were used, as the design has {reason}.'
-        parts = [((Profiles if linked else Blocks)(data, strata), strata)]
+        likelihood = Profiles(data, strata) if linked else Blocks(data, strata)
+        if isinstance(likelihood, Profiles):
+            values, warnings = likelihood.accuracy()
+            accuracy = dict(zip(evidence.parameter_labels, values.tolist(), strict=True))
+            notes |= {"warnings": warnings} if warnings else {}
+        estimates = _from_likelihood(likelihood, strata, interval, z)
     else:
-        parts = SinglePools.in_slabs(data, strata)
-    estimates = np.hstack([_estimate(each, part, method, interval, z) for each, part in parts])
+        estimates = _from_single_pools(data, strata, method, interval, z)
     counts = np.array([strata.n_individuals, strata.n_tests, strata.n_positive], np.int64)
-    columns = dict(zip(REPORTED, [*estimates, *counts], strict=True))
+    columns = dict(zip(REPORTED, [*estimates, *counts], strict=True)) | accuracy
     result = pd.concat([strata.keys, pd.DataFrame(columns)], axis=1)
     result.attrs = {"method": method, "interval": interval, **notes}  # type: ignore[dict-item]
     return result
 
 
-def _estimate(
-    likelihood: Likelihood, strata: Strata, method: str, interval: str, z: float
+def _from_single_pools(
+    data: PooledData, strata: Strata, method: str, interval: str, z: float
 ) -> Floats:
-    """Rows of estimates, lower limits and upper limits."""
+    """Rows of estimates, lower limits and upper limits, where nobody was in two tests."""
+    tests = data._records.tests
+    stratum = strata.of_unit[tests.a_member]
+    kinds, distinct = pd.factorize(tests.size * len(tests.assays) + tests.assay, sort=True)
+    _, test, cell = np.unique(stratum * len(distinct) + kinds, True, True)
+    specificity, sensitivity = data._evidence.accuracy(np.empty(0))[tests.assay[test], 0].T
+    pools, positive = (np.bincount(cell, tests.frequency * n) for n in (1, tests.result[:, 0]))
+    cells = np.stack([tests.size[test], pools, positive, sensitivity, specificity], axis=1)
+    starts = np.searchsorted(stratum[test], np.arange(len(strata) + 1))
+    choices = METHODS.index(method), INTERVALS.index(interval)
+    return _prevalence.estimate(cells, starts, *choices, z, settings()).T
+
+
+def _from_likelihood(likelihood: Likelihood, strata: Strata, interval: str, z: float) -> Floats:
+    """The same rows, for any design."""
     tested, best = strata.n_tests > 0, likelihood.maximum()
-    start = np.where(np.isfinite(best), best, strata.guess)
-    estimate = special.expit(best)
-    if method == "firth" and isinstance(likelihood, SinglePools):
-        estimate = _firth(likelihood, start, best > -np.inf)
-    elif method == "mir":
-        estimate = strata.n_positive / np.maximum(strata.n_individuals, 1)
-    if interval == "lrt":
-        limits = _likelihood_ratio(likelihood, best, start, z, tested)
-    else:
-        if interval == "wald":
-            limits = _wald(likelihood, estimate, start, z, strata, method)
-        else:
-            assert isinstance(likelihood, SinglePools)
-            limits = _score(likelihood, best, start, z, strata, skew=interval == "skew-score")
-        # On a boundary these can shrink to a point; the likelihood ratio's interval cannot.
-        exempt = isinstance(likelihood, SinglePools) and interval != "wald" and likelihood.perfect
-        weak = tested & np.isinf(best) & ~np.asarray(exempt)
-        if weak.any():
-            other = _likelihood_ratio(likelihood, best, start, z, weak)
-            if interval != "wald":
-                other = np.stack([np.fmin(limits[0], other[0]), np.fmax(limits[1], other[1])])
-            limits = np.where(weak, other, limits)
-    lower = np.where(tested & (best > -np.inf), limits[0], 0)
-    upper = np.where(tested & (best < np.inf), limits[1], 1)
-    if method != "mir":
-        lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
-    return np.stack([np.where(tested, estimate, np.nan), lower, upper])
-
-
-def _firth(pools: SinglePools, start: Floats, wanted: Bools) -> Floats:
-    def adjusted(logit: Floats) -> Floats:
-        moments = pools.moments(logit)
-        return (moments.score + moments.bias) / np.sqrt(moments.information)
-
-    return np.where(wanted, special.expit(nearest_root(adjusted, start, wanted)), 0)
+    start, estimate = np.where(np.isfinite(best), best, strata.guess), special.expit(best)
+    # On a boundary Wald's interval shrinks to a point; the likelihood ratio's cannot.
+    by_ratio = tested & (np.isinf(best) | (interval == "lrt"))
+    limits = _likelihood_ratio(likelihood, best, start, z, by_ratio)
+    if interval == "wald":
+        limits = np.where(by_ratio, limits, _wald(likelihood, estimate, start, z))
+    lower, upper = np.minimum(limits[0], estimate), np.maximum(limits[1], estimate)
+    return np.where(tested, [estimate, lower, upper], np.array([[np.nan], [0], [1]]))
 
 
 def _likelihood_ratio(
@@ -138,35 +137,8 @@ def _likelihood_ratio(
     return np.stack([np.where(best > -np.inf, lower, 0), np.where(best < np.inf, upper, 1)])
 
 
-def _score(
-    pools: SinglePools, best: Floats, start: Floats, z: float, strata: Strata, *, skew: bool
-) -> Floats:
-    correction = np.where(np.isfinite(best) & skew, (z**2 - 1) / 6, 0)
-    # With a perfect test, negative pools say what as many negative individuals would.
-    all_negative = pools.perfect & (strata.n_positive == 0)
-
-    def limit(target: float) -> Floats:
-        def standardised(logit: Floats) -> Floats:
-            score, information, _, skewness = pools.moments(logit)
-            return score / np.sqrt(information) - correction * skewness - target
-
-        wanted = (strata.n_tests > 0) & (best != -target * np.inf) & ~all_negative
-        return special.expit(nearest_root(standardised, start, wanted))
-
-    upper = np.where(all_negative, z**2 / (strata.n_individuals + z**2), limit(-z))
-    return np.stack([limit(z), upper])
-
-
-def _wald(
-    likelihood: Likelihood, estimate: Floats, at: Floats, z: float, strata: Strata, method: str
-) -> Floats:
-    if method == "mir":
-        variance = estimate * (1 - estimate) / np.maximum(strata.n_individuals, 1)
-    elif isinstance(likelihood, SinglePools):
-        logit = special.logit(estimate).clip(LOWEST, HIGHEST)
-        variance = 1 / likelihood.moments(logit).information
-    else:
-        below, here, above = (likelihood.value(at + step) for step in (-0.005, 0, 0.005))
-        information = np.maximum(2 * here - below - above, 1e-300) / 0.005**2
-        variance = (estimate * (1 - estimate)) ** 2 / information
-    return np.asarray(estimate + np.outer([-z, z], np.sqrt(variance))).clip(0, 1)
+def _wald(likelihood: Likelihood, estimate: Floats, at: Floats, z: float) -> Floats:
+    below, here, above = (likelihood.value(at + step) for step in (-0.005, 0, 0.005))
+    information = np.maximum(2 * here - below - above, 1e-300) / 0.005**2
+    error = estimate * (1 - estimate) / np.sqrt(information)
+    return np.asarray(estimate + np.outer([-z, z], error)).clip(0, 1)

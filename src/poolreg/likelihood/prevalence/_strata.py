@@ -27,30 +27,33 @@ class Strata:
     def __len__(self) -> int:
         return len(self.keys)
 
-    def part(self, first: int, count: int) -> "Strata":
-        """Some strata's keys and counts."""
-        at = slice(first, first + count)
-        counts = self.n_individuals[at], self.n_tests[at], self.n_positive[at], self.guess[at]
-        return Strata(self.keys.iloc[at], np.empty(0, np.int64), self.mixed, *counts)
-
     @classmethod
-    def of(cls, records: Records, by: Columns | None) -> "Strata":
-        table, tests = records.table, records.tests
+    def of(cls, records: Records, by: Columns | None, taken: list[str]) -> "Strata":
+        table, tests = records.all_rows, records.tests
         names = [] if by is None else list(dict.fromkeys(as_list(by)))
-        of_row = np.zeros(len(table), np.int64)
+        of_row, found = np.zeros(len(table), np.int64), {}
         for name in names:
-            if name in REPORTED:
+            if name in (*REPORTED, *taken):
                 raise DataError(
                     f"Rename the column {quote(name)}: the result has one of that name."
                 )
-            codes, levels = pd.factorize(table.column(name), sort=True)
+            codes, levels = table.levels(name)
+            found[name] = codes, levels
             of_row = of_row * (len(levels) + 1) + codes % (len(levels) + 1)
             of_row = pd.factorize(of_row, sort=True)[0].astype(np.int64)
         count = int(of_row.max()) + 1
         example = np.empty(count, np.int64)
         example[of_row] = np.arange(len(table))
         keys = table.frame[names].take(example).reset_index(drop=True)
+        for name, (codes, levels) in found.items():  # text that differs by spaces has one spelling
+            if levels.inferred_type == "string" and keys[name].notna().any():
+                spelt = pd.Series(levels.array.take(codes[example], allow_fill=True))
+                same = (
+                    spelt.astype(object).fillna("") == keys[name].astype(object).fillna("")
+                ).all()
+                keys[name] = keys[name] if same else spelt
 
+        of_row = of_row[records.places]
         of_unit = of_row[tests.alike.row] if tests.alike else of_row
         test, stratum = np.arange(len(tests)), of_unit[tests.a_member]
         mixed = bool((stratum[tests.test] != of_unit[tests.member]).any())

@@ -1,13 +1,13 @@
 """Smooth risk curves for any protocol."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 import scipy.linalg
 
 from poolreg._errors import DataError, check_choice, listing
-from poolreg._typing import Floats
+from poolreg._typing import Bools, Floats
 from poolreg.data._pooled import PooledData
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.fitting._blas import one_blas_thread
@@ -74,7 +74,7 @@ def gam(
     check_likelihood_data(data, "gam")
     link, table, rows = as_link(link), data._records.table, data._evidence.rows
     formula = Formula.parse(formula, table, data._records.infections)
-    calls = [SmoothCall.parse(text) for text in formula.smooths]
+    calls = list(formula.smooths)
     if not calls:
         raise DataError(
             "gam needs a smooth term such as s(age). For linear terms alone, use pr.glm."
@@ -99,7 +99,14 @@ def gam(
     details: dict[int, Detail] = {}
     if exact := {j: covariates[j] for j, call in enumerate(calls) if call.exact}:
         solution, details = refine(model, smoothness.penalties, solution, exact)
-    converged, notes = _diagnose(model, solution, terms.names, calls, smoothness.penalties)
+    converged, notes = _diagnose(
+        model,
+        solution,
+        terms.names,
+        calls,
+        smoothness.penalties,
+        partial(formula.levels_among, table, rows.index),
+    )
 
     diagonal = smoothness.penalties @ model.roughness
     point = model.likelihood(solution.parameters)
@@ -120,6 +127,9 @@ def gam(
         linear.names,
         _centred_jacobian(model, len(linear.names)),
         formula.term_columns(),
+        lambda: regression.log_weights(
+            regression.predictor(model.expand @ solution.parameters, model.offset)
+        ),
         model.objective(smoothness.penalties),
         smoothness.average.on_link.covariance if smoothness.average else covariance,
     )
@@ -171,6 +181,7 @@ def _diagnose(
     names: list[str],
     calls: list[SmoothCall],
     penalties: Floats,
+    at_fault: Callable[[Bools], list[str]],
 ) -> tuple[bool, list[str]]:
     regression = model.regression
     curved = [c.label for c, b in zip(calls, model.bases, strict=True) for _ in b.roughness]
@@ -186,6 +197,8 @@ def _diagnose(
         ),
         regression.design.scaling.rotation,
         "Give a larger penalty, merge sparse levels or remove the term",
+        n_accuracy=len(accuracy),
+        at_fault=at_fault,
     )
 
 

@@ -18,7 +18,8 @@ from poolreg.likelihood.smooth._model import row_variances, sparse_rows
 from poolreg.results._fit import interval_frame
 from poolreg.results._predictor_fit import PredictorFit
 from poolreg.results._summary import Summary
-from poolreg.terms._formula import Formula, Terms
+from poolreg.terms._columns import Columns, Dense
+from poolreg.terms._formula import Formula
 from poolreg.terms._smooth import Basis, SmoothCall
 
 
@@ -31,13 +32,14 @@ class Smooth(NamedTuple):
 
 
 def with_straight_parts(
-    formula: Formula, linear: Terms, calls: Sequence[SmoothCall], table: Table, advice: str = ""
-) -> tuple[Terms, list[Floats]]:
+    formula: Formula, linear: Columns, calls: Sequence[SmoothCall], table: Table, advice: str = ""
+) -> tuple[Columns, list[Floats]]:
     """The unpenalised columns, and each smooth's covariate."""
-    frame = formula.covariates(table, advice)
-    covariates = [formula.evaluate(call.expression, table, frame) for call in calls]
+    clean = formula.covariates(table, advice)
+    covariates = [formula.numbers(call.covariate, clean) for call in calls]
     names = linear.names + [call.label for call in calls]
-    return linear._replace(names=names, columns=[*linear.columns, *covariates]), covariates
+    straight = [Dense(k, x) for k, x in enumerate(covariates, len(linear.names))]
+    return linear._replace(names=names, blocks=[*linear.blocks, *straight]), covariates
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

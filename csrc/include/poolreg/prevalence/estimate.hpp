@@ -1,0 +1,157 @@
+// Prevalence and its limits in strata of independent pools.
+#pragma once
+
+#include <utility>
+
+#include "poolreg/prevalence/stratum.hpp"
+#include "poolreg/threads/parallel.hpp"
+
+namespace poolreg::prevalence {
+
+enum class Method { firth, mle, mir };
+enum class Interval { skew_score, score, lrt, wald };
+
+struct Estimate {
+  double estimate, lower, upper;
+};
+
+// A `side` is -1 for a lower limit and 1 for an upper one. Limits are logits until the end.
+class Estimator {
+ public:
+  Estimator(Stratum stratum, double z) : stratum_(stratum), z_(z) {
+    double pools = 0;
+    for (const Cell& cell : stratum) {
+      pools += cell.pools;
+      positive_ += cell.positive;
+      individuals_ += cell.pools * cell.size;
+    }
+    const double p =
+        -std::expm1(std::log1p(-(positive_ + 0.5) / (pools + 1)) * pools / individuals_);
+    const double guess = std::clamp(std::log(p / (1 - p)), lowest, highest);
+    best_ = stratum.maximum(guess);
+    start_ = std::isfinite(best_) ? best_ : guess;
+    top_ = stratum.log_likelihood(std::clamp(best_, lowest, highest));
+  }
+
+  Estimate operator()(Method method, Interval interval) const {
+    const double estimate = method == Method::mir   ? positive_ / individuals_
+                            : method == Method::mle ? expit(best_)
+                                                    : expit(firth());
+    const auto limit = [&](double side) {
+      if (best_ == side * infinity) return side > 0 ? 1.0 : 0.0;
+      // On a boundary Wald's interval shrinks to a point; the likelihood ratio's cannot.
+      if (interval == Interval::lrt || (interval == Interval::wald && std::isinf(best_)))
+        return expit(ratio_limit(side));
+      if (interval == Interval::wald)
+        return std::clamp(estimate + side * z_ * standard_error(method, estimate), 0.0, 1.0);
+      // With a perfect test, negative pools say what as many negative individuals would.
+      if (positive_ == 0 && stratum_.perfect()) return z_ * z_ / (individuals_ + z_ * z_);
+      return expit(score_limit(side, interval == Interval::skew_score && std::isfinite(best_)));
+    };
+    const double lower = limit(-1), upper = limit(1);
+    if (method == Method::mir) return {estimate, lower, upper};
+    return {estimate, std::min(lower, estimate), std::max(upper, estimate)};
+  }
+
+ private:
+  double deviance(double logit) const { return 2 * (top_ - stratum_.log_likelihood(logit)); }
+
+  // Where pools saturate, the correction can outweigh the score and lead far from the mode.
+  double firth() const {
+    if (best_ == -infinity) return best_;
+    const double root = nearest_root(
+        [&](double logit) {
+          const Moments sums = stratum_.moments(logit);
+          return (sums.score + sums.bias) / std::sqrt(sums.information);
+        },
+        start_);
+    return deviance(std::clamp(root, lowest, highest)) > 3.84 ? best_ : root;
+  }
+
+  double standard_error(Method method, double p) const {
+    if (method == Method::mir) return std::sqrt(p * (1 - p) / individuals_);
+    const double logit = std::clamp(std::log(p / (1 - p)), lowest, highest);
+    return expit(-logit) / std::sqrt(stratum_.moments(logit).information);
+  }
+
+  double ratio_limit(double side) const {
+    return nearest_root(
+        [&](double logit) {
+          return std::copysign(std::sqrt(std::max(deviance(logit), 0.0)), best_ - logit) +
+                 side * z_;
+        },
+        start_);
+  }
+
+  // The score test may accept a set in pieces, or lose all its power where pools saturate. So walk
+  // outwards for as long as the likelihood does not plainly reject, and take the outermost end of
+  // what the test accepts. If it accepts beyond that, the likelihood ratio has the last word.
+  double score_limit(double side, bool skew) const {
+    const double correction = skew ? (z_ * z_ - 1) / 6 : 0;
+    const double plainly = std::max(2 * z_ * z_, z_ * z_ + 3.84);
+    const auto excess = [&](double logit) {  // above zero where the test rejects
+      const Moments sums = stratum_.moments(logit);
+      return -side * (sums.standardised() - correction * sums.skewness) - z_;
+    };
+    // From a boundary, the walk starts where the likelihood ratio's interval is narrow.
+    double at = start_;
+    for (double step = 0.5; std::isinf(best_) && at > lowest && at < highest; step *= 1.5) {
+      if (deviance(at) < z_ * z_ / 16) break;
+      at = std::clamp(at - side * step, lowest, highest);
+    }
+    const double spread = 1 / (expit(at) * std::sqrt(stratum_.moments(at).information));
+    Sample here{at, excess(at)};
+    double limit = -side * infinity;
+    bool overruled = false;
+    for (double step = std::min(0.2, spread), fall = 0; fall <= plainly;) {
+      const double further = std::clamp(here.at + side * step, lowest, highest);
+      if (further == here.at) return here.value <= 0 || std::isinf(limit) ? side * infinity : limit;
+      const Sample next{further, excess(further)};
+      const double before = std::exchange(fall, deviance(further));
+      if (here.value <= 0 && next.value > 0) {
+        const double root = root_between(excess, here, next);
+        overruled = fall > plainly && deviance(root) > plainly;
+        if (!overruled) limit = root;
+      }
+      overruled |= fall > plainly && next.value <= 0;
+      if (std::abs(fall - before) < 1e-3)
+        step *= 1.5;  // on a plateau
+      else
+        step = std::min(step, 0.2);
+      here = next;
+    }
+    if (overruled || std::isinf(limit) || (std::isinf(best_) && !stratum_.perfect()))
+      return side * std::max(side * limit, side * ratio_limit(side));
+    return limit;
+  }
+
+  const Stratum stratum_;
+  const double z_;
+  double positive_ = 0, individuals_ = 0, best_, start_, top_;
+};
+
+// Stratum k has the cells from starts[k] up to starts[k + 1]. One without any has no estimate.
+inline std::vector<Estimate> estimate(const std::vector<Cell>& cells, const Index* starts,
+                                      Index n_strata, Method method, Interval interval, double z,
+                                      const Execution& execution = {}) {
+  require(z > 0 && z < 40, "z must lie between 0 and 40");
+  require(starts[0] == 0 && starts[n_strata] == length(cells) &&
+              std::is_sorted(starts, starts + n_strata + 1),
+          "starts must rise from 0 to the number of cells");
+  for (const Cell& c : cells)
+    require(c.size >= 1 && c.size < 1e18 && c.pools >= 1 && c.pools < 1e18 && c.positive >= 0 &&
+                c.positive <= c.pools && c.sensitivity <= 1 && c.specificity <= 1 &&
+                c.sensitivity + c.specificity > 1,
+            "a cell's counts or accuracy are impossible");
+  std::vector<Estimate> found(n_strata, {not_a_number, 0, 1});
+  const double cost = 3000.0 * length(cells) / (n_strata + 1);
+  parallel_ranges(execution, n_strata, 64, cost, [&](Index begin, Index end) {
+    for (Index k = begin; k < end; ++k)
+      if (starts[k] < starts[k + 1])
+        found[k] =
+            Estimator({&cells[starts[k]], cells.data() + starts[k + 1]}, z)(method, interval);
+  });
+  return found;
+}
+
+}  // namespace poolreg::prevalence

@@ -1,0 +1,73 @@
+"""The distinct values of a column. Spaces around text do not count."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from poolreg._errors import quote
+from poolreg._typing import Bools, Ints
+
+
+def stripped(values: "pd.Index[Any]") -> "pd.Index[Any]":
+    """Distinct values with their text stripped; the same object if that changes nothing."""
+    if values.dtype.kind != "O" or values.inferred_type not in ("string", "mixed", "mixed-integer"):
+        return values
+    new: pd.Index[Any]
+    if values.inferred_type == "string":
+        new = values.str.strip()
+    else:
+        new = pd.Index(
+            [v.strip() if isinstance(v, str) else v for v in values],
+            dtype=object,
+            tupleize_cols=False,
+        )
+    return values if new.equals(values) else new
+
+
+def distinct(column: "pd.Series[Any]", *, sort: bool = False) -> "tuple[Ints, pd.Index[Any]]":
+    """Codes into the values that occur, and -1 for a missing one."""
+    try:
+        codes, values = pd.factorize(column, sort=sort)
+    except TypeError:  # values that have no order among them
+        codes, values = pd.factorize(column)
+        order = np.argsort(values.map(str))
+        codes, values = np.append(np.argsort(order), -1)[codes], values[order]
+    if isinstance(values, pd.CategoricalIndex):
+        values = values.categories[values.codes]
+    return codes.astype(np.int64, copy=False), values
+
+
+def blank(column: "pd.Series[Any]") -> Bools:
+    """Missing values, and text that is only spaces."""
+    if column.dtype.kind != "O":
+        return column.isna().to_numpy()
+    codes, values = distinct(column)
+    return np.asarray(np.append(np.asarray(stripped(values) == "", bool), True)[codes])
+
+
+def find_levels(column: "pd.Series[Any]") -> "tuple[Ints, pd.Index[Any]]":
+    """Codes into the levels, which are sorted or in the order of the categories; -1 for blank."""
+    codes, values = distinct(column, sort=True)
+    bare = stripped(values)
+    if values.dtype.kind != "O" or (bare.is_unique and "" not in bare):
+        return codes, values
+    in_order = isinstance(column.dtype, pd.CategoricalDtype)
+    merged, values = distinct(pd.Series(bare.where(bare != "")), sort=not in_order)
+    return np.append(merged, -1)[codes], values
+
+
+def match_levels(column: "pd.Series[Any]", levels: "pd.Index[Any]") -> Ints:
+    """Each value's place among the levels, or -1. True is 1, and 1 is "1" if no level is 1."""
+
+    def text(value: object) -> str:
+        return value if isinstance(value, str) else quote(value)
+
+    codes, values = distinct(column)
+    place = {level: k for k, level in enumerate(stripped(levels).tolist())}
+    wanted = stripped(values).tolist()
+    found = [place.get(value, -1) for value in wanted]
+    if -1 in found:
+        by_text = {text(level): k for level, k in place.items()}
+        found = [place.get(value, by_text.get(text(value), -1)) for value in wanted]
+    return np.array([*found, -1], np.int64)[codes]

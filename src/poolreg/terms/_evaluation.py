@@ -1,0 +1,236 @@
+"""Runs a formula's code, and remembers what it learnt from whole columns.
+
+The code is rewritten so that its parts pass through a `Run`. Any part that comes to a statistic,
+such as ``age.mean()``, and the state of each transform, such as ``bs(age)``, is kept from the
+first run and stands in later ones.
+"""
+
+import ast
+import datetime
+import numbers
+import operator
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from poolreg._errors import DataError
+from poolreg.terms._names import OURS, SCOPES, Names, local_names
+from poolreg.terms._syntax import CARET, Code, Parsed
+from poolreg.terms._values import Labels
+
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow"}
+_SCALARS = (numbers.Number, str, np.generic, datetime.date, datetime.timedelta)
+_ROW_BY_ROW = [np.where, *(OURS[name] for name in OURS if name != "lag")]
+
+
+class Run:
+    """One evaluation on a frame. While `learning`, it fills `kept`, by the number of each part."""
+
+    def __init__(
+        self, frame: pd.DataFrame, names: Names, kept: dict[int, Any], *, learning: bool
+    ) -> None:
+        self.frame, self.look_up, self.kept, self.learning = frame, names.look_up, kept, learning
+        self.row_by_row = True  # so far, nothing has run that could mix rows
+
+    def __call__(self, code: Code, columns: tuple[str, ...], *, power: bool) -> Any:
+        with np.errstate(all="ignore"):
+            return eval(_compile(code, columns, power), {"_run_": self})
+
+    def column(self, name: str) -> "pd.Series[Any]":
+        column = self.frame[name]
+        return column.astype(object) if isinstance(column.dtype, pd.StringDtype) else column
+
+    def part(self, number: int, compute: Callable[[], Any], may_mix: bool) -> Any:
+        if number in self.kept:
+            return self.kept[number]
+        value = compute()
+        if self.learning and _is_statistic(value, len(self.frame)):
+            self.kept[number] = value
+        elif may_mix:
+            self.row_by_row = False
+        return value
+
+    def constant(self, number: int, compute: Callable[[], Any], label: str) -> Any:
+        """A part that reads no column."""
+        value = self.part(number, compute, False)
+        if self.learning and _has_rows(value, len(self.frame)):
+            raise DataError(
+                f"The formula uses {label}, which has a value for each row but is not a column, so "
+                "it could not follow the rows into predictions or resamples. Make it a column."
+            )
+        return value
+
+    def call(self, number: int, function: Any, /, *arguments: Any, **options: Any) -> Any:
+        self.row_by_row &= isinstance(function, np.ufunc) or any(function is f for f in _ROW_BY_ROW)
+        if getattr(function, "__is_stateful_transform__", False):
+            options["_state"] = self.kept.setdefault(~number, {})
+            if any(function is f for f in OURS.values()) and arguments and _is_whole(arguments[0]):
+                arguments = arguments[0].astype(float), *arguments[1:]
+        elif isinstance(function, np.ufunc) and not function.types[0].startswith("?"):
+            arguments = tuple(map(_widened, arguments))  # the log of a boolean has three digits
+        value = function(*arguments, **options)
+        # Numbers for a category's levels would stay levels, where those for text do not.
+        mapped = getattr(function, "__name__", "") in ("map", "apply") and hasattr(value, "cat")
+        if mapped and value.cat.categories.dtype.kind in "biuf":
+            return value.astype(object).infer_objects()
+        return value
+
+    def xor(self, left: Any, right: Any) -> Any:
+        if not (_kind(left) == _kind(right) == "b"):
+            raise TypeError("^ is a power")
+        return left ^ right
+
+    def caret(self, left: Any, right: Any) -> Any:
+        both_boolean = _kind(left) == _kind(right) == "b"
+        return left ^ right if both_boolean else self.arithmetic("pow", left, right)
+
+    def arithmetic(self, name: str, left: Any, right: Any) -> Any:
+        """Booleans count as 0 and 1, and whole numbers do not overflow."""
+        operation = getattr(operator, name)
+        if not (_is_whole(left) and _is_whole(right)) or (
+            name == "mul" and _kind(left) == _kind(right) == "b"
+        ):
+            return operation(left, right)
+        left, right = _widened(left), _widened(right)
+        rough = operation(left * 1.0, right * 1.0)
+        exact = np.all(np.abs(rough) < 2**62) and not (name == "pow" and np.any(right < 0))
+        return operation(left, right) if exact else rough
+
+
+def _kind(value: Any) -> str:
+    dtype = (
+        np.dtype(type(value)) if isinstance(value, bool | int) else getattr(value, "dtype", None)
+    )
+    return str(getattr(dtype, "kind", "O"))
+
+
+def _is_whole(value: Any) -> bool:
+    return _kind(value) in "biu"
+
+
+def _widened(value: Any) -> Any:
+    if not (_is_whole(value) and hasattr(value, "astype")):
+        return value
+    return value.astype(np.int64 if isinstance(value.dtype, np.dtype) else "Int64")
+
+
+def _has_rows(value: Any, n_rows: int) -> bool:
+    if isinstance(value, list | tuple | range | Labels):
+        return len(value) == n_rows
+    shape = getattr(value, "shape", ())
+    return isinstance(shape, tuple) and n_rows in shape
+
+
+def _is_statistic(value: Any, n_rows: int) -> bool:
+    if _has_rows(value, n_rows):
+        return False
+    if isinstance(value, list | tuple | Mapping):
+        items = value.values() if isinstance(value, Mapping) else value
+        return all(_is_statistic(item, n_rows) for item in items)
+    tables = np.ndarray, pd.Series, pd.Index, pd.DataFrame, pd.api.extensions.ExtensionArray
+    return isinstance(value, (*_SCALARS, *tables))
+
+
+@lru_cache(maxsize=1024)
+def _compile(code: Code, columns: tuple[str, ...], power: bool) -> CodeType:
+    parsed = code.parse(power=power)
+    tree = _Rewriter(parsed, columns).visit(parsed.tree)
+    return compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
+
+
+def _through(method: str, *arguments: Any, keywords: list[ast.keyword] | None = None) -> ast.Call:
+    nodes = [a if isinstance(a, ast.expr) else ast.Constant(a) for a in arguments]
+    return ast.Call(
+        ast.Attribute(ast.Name("_run_", ast.Load()), method, ast.Load()), nodes, keywords or []
+    )
+
+
+def _deferred(node: ast.expr) -> ast.Lambda:
+    return ast.Lambda(ast.arguments([], [], None, [], [], None, []), node)
+
+
+class _Rewriter(ast.NodeTransformer):
+    def __init__(self, parsed: Parsed, columns: tuple[str, ...]) -> None:
+        self.parsed, self.columns, self.count = parsed, columns, 0
+        self.bound: set[str] = {CARET}
+        self.in_constant = False
+
+    def visit(self, node: Any) -> Any:
+        name = self.parsed.column(node)
+        if name in self.bound:
+            return node
+        if name in self.columns:
+            return _through("column", name)
+        if not isinstance(node, ast.expr) or isinstance(
+            node, ast.Constant | ast.Slice | ast.Starred
+        ):
+            return self.generic_visit(node)
+        self.count += 1
+        number, label, outer = (
+            self.count,
+            self.parsed.code(node).label,
+            (self.bound, self.in_constant),
+        )
+        names = {self.parsed.column(each) for each in ast.walk(node)}
+        varies = bool(names & (self.bound - {CARET}))  # from one turn of a loop to the next
+        constant = not (varies or names & set(self.columns))
+        if isinstance(node, SCOPES):
+            self.bound = self.bound | local_names(node)
+        self.in_constant |= constant
+        new = (
+            _through("look_up", name, False)
+            if name
+            else self._parts(node, None if varies else number)
+        )
+        self.bound, self.in_constant = outer
+        if varies or self.in_constant or _is_size(node) or not isinstance(node, _PARTS):
+            return new
+        if constant:
+            return _through("constant", number, _deferred(new), label)
+        plain = isinstance(node, ast.Call | ast.BinOp) and not isinstance(
+            getattr(node, "op", None), ast.MatMult
+        )
+        return _through("part", number, _deferred(new), not plain)
+
+    def _parts(self, node: ast.expr, number: int | None) -> Any:
+        match node:
+            case ast.BinOp(left, ast.Pow(), ast.BinOp(ast.Name(name), _, right)) if name == CARET:
+                return _through("caret", self.visit(left), self.visit(right))
+            case ast.BinOp(left, ast.BitXor(), right):
+                return _through("xor", self.visit(left), self.visit(right))
+            case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
+                return _through(
+                    "arithmetic", _ARITHMETIC[type(op)], self.visit(left), self.visit(right)
+                )
+            case ast.UnaryOp(ast.USub(), operand):
+                return _through("arithmetic", "mul", -1, self.visit(operand))
+            case ast.Call(function, arguments, keywords):
+                if isinstance(function, ast.Name) and function.id not in self.bound:
+                    function = _through("look_up", function.id, True)
+                else:
+                    function = self.generic_visit(function)  # type: ignore[assignment]
+                arguments, keywords = (
+                    list(map(self.visit, arguments)),
+                    list(map(self.visit, keywords)),
+                )
+                if number is None:
+                    return ast.Call(function, arguments, keywords)
+                return _through("call", number, function, *arguments, keywords=keywords)
+        return self.generic_visit(node)
+
+
+_PARTS = (ast.Name, ast.Call, ast.Attribute, ast.Subscript, ast.BinOp, ast.ListComp, ast.List)
+
+
+def _is_size(node: ast.expr) -> bool:
+    """np.ones(len(x)) should follow the rows at hand."""
+    match node:
+        case ast.Call(ast.Name("len"), [ast.Name()]) | ast.Attribute(ast.Name(), "shape" | "size"):
+            return True
+        case ast.Subscript(ast.Attribute(ast.Name(), "shape")):
+            return True
+    return False

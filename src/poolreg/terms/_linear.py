@@ -1,0 +1,157 @@
+"""Unpenalised terms: numbers, factors, and their products."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
+
+import formulaic
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from poolreg._errors import DataError
+from poolreg._typing import Floats, Ints
+from poolreg.kernels._evidence import max_parameters
+from poolreg.terms._columns import Block, Dense, Index
+from poolreg.terms._factor import Coding, Factor
+from poolreg.terms._syntax import INTERCEPT, Code, Product
+from poolreg.terms._values import Numbers
+
+Values = Mapping[Code, Numbers | Ints]  # a factor's are the codes of its levels
+
+
+class _Part(NamedTuple):
+    """One factor of a product, with the columns that it keeps there."""
+
+    code: Code
+    names: list[str]
+    coding: Coding | None  # for a factor
+    kept: list[int]  # for numbers
+
+
+@dataclass(frozen=True)
+class LinearTerm:
+    """A term as written makes one or more products, of factors coded with or without a constant."""
+
+    label: str
+    first: int  # the place of its first column
+    scale: float
+    products: tuple[tuple[_Part, ...], ...]
+
+    @property
+    def names(self) -> list[str]:
+        """The first factor of a product runs fastest."""
+        return [
+            ":".join(names[::-1]) or INTERCEPT
+            for parts in self.products
+            for names in itertools.product(*(part.names for part in parts[::-1]))
+        ]
+
+    def blocks(self, values: Values) -> Iterator[Block]:
+        first = self.first
+        for parts in self.products:
+            widths = [len(part.names) for part in parts]
+            places = first + np.arange(math.prod(widths)).reshape(widths, order="F")
+            first += places.size
+            if places.size:
+                yield from self._product(parts, places, values)
+
+    def _product(self, parts: Sequence[_Part], places: Ints, values: Values) -> Iterator[Block]:
+        factors = [(p.coding, np.asarray(values[p.code])) for p in parts if p.coding]
+        chosen: Any
+        codes, coding = _cells(factors) if factors else (None, None)
+        for chosen in itertools.product(
+            *([slice(None)] if p.coding else range(len(p.kept)) for p in parts)
+        ):
+            numbers = [
+                np.asarray(value.columns[part.kept[k]], float)
+                for part, k in zip(parts, chosen, strict=True)
+                if isinstance(value := values[part.code], Numbers) and isinstance(k, int)
+            ]
+            with np.errstate(all="ignore"):
+                product: Floats | None = reduce(np.multiply, numbers) if numbers else None
+            if self.scale != 1:
+                product = self.scale * (np.ones(len(factors[0][1])) if product is None else product)
+            if codes is None:
+                yield Dense(int(places[chosen]), product)
+            else:
+                yield Index(places[chosen].ravel("F"), codes, product, coding)
+
+
+def _cells(factors: Sequence[tuple[Coding, Ints]]) -> tuple[Ints, scipy.sparse.csr_array | None]:
+    """Each row's combination of levels, and how the combinations are coded."""
+    simple = all(coding.column is not None for coding, _ in factors)
+    cells, matrix = None, None
+    for coding, codes in factors[::-1]:
+        if simple and coding.column is not None:
+            own, count = coding.column[codes], len(coding.names)
+        else:
+            own, count = codes, coding.as_matrix().shape[0]
+            matrix = (
+                coding.as_matrix()
+                if matrix is None
+                else scipy.sparse.kron(matrix, coding.as_matrix(), "csr")
+            )
+        cells = own if cells is None else np.where((cells < 0) | (own < 0), -1, cells * count + own)
+    assert cells is not None
+    return cells, matrix
+
+
+def fit_linear(
+    written: Sequence[Product], factors: Mapping[Code, Factor], values: Values
+) -> list[LinearTerm]:
+    """The terms, coded so that none repeats a constant or a margin of an earlier one."""
+    codes = list(dict.fromkeys(code for term in written for code in term.factors))
+    numbers = {code: value for code in codes if isinstance(value := values[code], Numbers)}
+    spans = [
+        numbers[c].redundant is not None if c in numbers else factors[c].spans_intercept
+        for c in codes
+    ]
+    widths = [len(numbers[c].columns) if c in numbers else len(factors[c].levels) for c in codes]
+    plan = _full_rank(tuple(tuple(map(codes.index, t.factors)) for t in written), tuple(spans))
+    counts = [sum(math.prod(widths[k] - less for k, less in each) for each in own) for own in plan]
+    if sum(counts) > max_parameters:
+        raise DataError(
+            f"The formula makes {sum(counts):,} columns, {max(counts):,} of them for "
+            f"{written[int(np.argmax(counts))].label}, and the limit is {max_parameters:,}. Is "
+            "that an identifier, or a number that should be numeric?"
+        )
+
+    def part(code: Code, reduced: bool) -> _Part:
+        if code in factors:
+            coding = factors[code].coding(reduced)
+            return _Part(code, coding.names, coding, [])
+        value = numbers[code]
+        kept = [k for k in range(len(value.columns)) if not (reduced and k == value.redundant)]
+        return _Part(code, [code.label + value.formats[k] for k in kept], None, kept)
+
+    terms, first = [], 0
+    for term, own in zip(written, plan, strict=True):
+        products = tuple(tuple(part(codes[k], reduced) for k, reduced in each) for each in own)
+        terms.append(LinearTerm(term.label, first, term.scale, products))
+        first += len(terms[-1].names)
+    return terms
+
+
+@lru_cache(maxsize=256)
+def _full_rank(
+    terms: tuple[tuple[int, ...], ...], spans: tuple[bool, ...]
+) -> list[list[list[tuple[int, bool]]]]:
+    """By term and product: each factor, and whether it loses its constant.
+
+    formulaic works that out from the kinds of the factors, so two made-up rows are enough.
+    """
+    if not any(spans):
+        return [[[(k, False) for k in term]] for term in terms]
+    frame = pd.DataFrame(
+        {f"v{k}": pd.Categorical([0, 1]) if s else [0, 1] for k, s in enumerate(spans)}
+    )
+    text = " + ".join(":".join(f"v{k}" for k in term) or "1" for term in terms)
+    formula = formulaic.Formula("0 + " + text, _ordering="none")
+    return [
+        [[(int(f.factor.expr[1:]), f.reduced) for f in each.factors] for each in term.scoped_terms]
+        for term in formula.get_model_matrix(frame).model_spec.structure
+    ]

@@ -1,0 +1,140 @@
+"""What the names in a formula's code stand for: columns, the caller's own names, or ours."""
+
+import ast
+import builtins
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from formulaic.transforms import TRANSFORMS, stateful_transform
+
+from poolreg._errors import DataError, caller, quote, suggest
+from poolreg.data._table import Table
+from poolreg.terms._syntax import CARET, Code, Parsed
+from poolreg.terms._values import Labels
+
+# Their functions of the same names as ours take scalars, or mean something else.
+_NOT_MEANT = ("cmath", "formulaic", "math", "numpy", "patsy")
+
+
+def _as_factor(
+    data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
+) -> Labels:
+    return Labels.of(data, contrasts, levels, spans_intercept)
+
+
+def _hashed(
+    data: Any, levels: int, contrasts: Any = None, *, spans_intercept: bool = False, **options: Any
+) -> Labels:
+    codes = TRANSFORMS["hashed"](data, levels, **options)
+    return Labels.of(codes, contrasts, range(levels), spans_intercept)
+
+
+def _summing_to_one(spline: Any) -> Any:
+    """formulaic does not say that these bases hold a constant, which the intercept would repeat."""
+
+    def basis(x: Any, *options: Any, _state: Any = None, **more: Any) -> Any:
+        columns = spline(np.asarray(x, float), *options, _state=_state, **more)
+        if _state["constraints"] is None:
+            metadata = columns.__formulaic_metadata__
+            metadata.spans_intercept, metadata.drop_field = True, 1
+        return columns
+
+    return stateful_transform(basis)
+
+
+def _exp10(x: Any) -> Any:
+    return 10.0**x
+
+
+OURS: dict[str, Any] = TRANSFORMS | {
+    name: _summing_to_one(TRANSFORMS[name]) for name in ("cc", "cr", "cs")
+}
+OURS |= {"C": _as_factor, "factor": _as_factor, "hashed": _hashed, "exp10": _exp10, "sqrt": np.sqrt}
+
+
+class _Module(NamedTuple):
+    """Stands in for a module, which would not pickle."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class Names:
+    """The columns that a formula reads, and the caller's names that it uses, as they were."""
+
+    columns: tuple[str, ...]
+    _values: Mapping[str, Any]
+    _functions: Mapping[str, Any]
+
+    @classmethod
+    def resolve(cls, codes: Iterable[Code], table: Table) -> "Names":
+        """A value is a column if there is one. Then come the caller's names, and then ours."""
+        frame = caller()[0]
+        scope: Mapping[str, Any] = frame.f_globals | dict(frame.f_locals)
+        columns: dict[str, None] = {}
+        theirs: tuple[dict[str, Any], dict[str, Any]] = {}, {}
+        for code in codes:
+            for name, called in names_in(code):
+                known = name in OURS or hasattr(builtins, name)
+                if not called and name in table.frame.columns:
+                    columns[name] = None
+                elif code.source and name in scope and not (known and _yields(scope[name], called)):
+                    value = scope[name]
+                    theirs[called][name] = (
+                        _Module(value.__name__) if isinstance(value, ModuleType) else value
+                    )
+                elif not (code.source and known):
+                    raise DataError(
+                        f"The formula uses {quote(name)}, which is not a column"
+                        f"{' or a known function' * called}. {suggest(name, table.frame)}"
+                    )
+        return cls(tuple(columns), *theirs)
+
+    def look_up(self, name: str, called: bool) -> Any:
+        theirs = self._functions if called else self._values
+        if name in theirs:
+            return (
+                import_module(theirs[name].name)
+                if isinstance(theirs[name], _Module)
+                else theirs[name]
+            )
+        return OURS[name] if name in OURS else getattr(builtins, name)
+
+
+def _yields(value: object, called: bool) -> bool:
+    """Whether something of the caller's gives way to our function of the same name."""
+    home = str(getattr(value, "__module__", "")).partition(".")[0]
+    return called and (not callable(value) or home in _NOT_MEANT)
+
+
+def local_names(tree: ast.AST) -> set[str]:
+    """Those of lambdas and comprehensions."""
+    nodes = list(ast.walk(tree))
+    stored = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    return stored | {node.arg for node in nodes if isinstance(node, ast.arg)}
+
+
+def names_in(code: Code) -> list[tuple[str, bool]]:
+    """Each name that is not the code's own, and whether it is called."""
+    if not code.source:
+        return [(code.label, False)]
+    parsed = code.parse()
+    return _free_names(parsed, parsed.tree, {CARET})
+
+
+def _free_names(parsed: Parsed, node: ast.AST, bound: set[str]) -> list[tuple[str, bool]]:
+    if (name := parsed.column(node)) is not None:
+        return [] if name in bound else [(name, False)]
+    found, children = [], list(ast.iter_child_nodes(node))
+    if isinstance(node, SCOPES):
+        bound = bound | local_names(node)
+    elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        found, children = [(node.func.id, True)] * (node.func.id not in bound), children[1:]
+    return found + [name for child in children for name in _free_names(parsed, child, bound)]
+
+
+SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
