@@ -12,6 +12,7 @@ CURVES = {
     "M1": lambda t: t + 2,
     "M2": lambda t: t**2,
     "M3": lambda t: t**2 * np.exp(t),
+    "skewed": np.exp,
     "M4, a = 1": lambda t: np.sin(np.pi * t) + 1,
     "M4, a = 2": lambda t: np.sin(2 * np.pi * t) + 1,
 }
@@ -33,7 +34,9 @@ def people(n, rng):
 def study(model, rng):
     frame = people(2500, rng)
     mean = CURVES[model](frame.to_numpy() @ TRUTH)
-    fit = pr.single_index("~ x1 + x2 + x3", pooled(frame, rng.normal(mean, 0.5), 5, rng))
+    skewed = mean * rng.lognormal(-0.32, 0.8, 2500) if model == "skewed" else None
+    level = rng.normal(mean, 0.5) if skewed is None else skewed
+    fit = pr.single_index("~ x1 + x2 + x3", pooled(frame, level, 5, rng))
     limits, curve = fit.conf_int(), fit.predict_interval()
     covered = ((limits[0] <= TRUTH) & (limits[1] >= TRUTH)).mean()
     curve_covered = ((curve.lower <= mean) & (curve.upper >= mean)).mean()
@@ -59,7 +62,9 @@ def listed(values):
 
 def rows():
     for model in CURVES:
-        results = np.array(repeat(study, 200 if model == "M2" else 100, model, seed=0, n_jobs=-1))
+        results = np.array(
+            repeat(study, 200 if model in ("M2", "M3") else 100, model, seed=0, n_jobs=-1)
+        )
         means = results.mean(axis=0)
         yield {
             "Curve": model,
@@ -76,9 +81,15 @@ def rows():
         return
     frame, level = standardised(nhanes), nhanes.glucose_2h
     alone, _ = glucose_study(frame, level, 1, np.random.default_rng(0))
-    yield {"Glucose": "individual readings"} | dict(zip(frame, alone.round(3), strict=True))
-    for size in 2, 5:
+    yield (
+        {"Glucose": "individual readings"}
+        | dict(zip(frame, alone.round(3), strict=True))
+        | {"Coverage": ""}
+    )
+    for size in 2, 5, 10:
         results = repeat(glucose_study, 50, frame, level, size, seed=0, n_jobs=-1)
         mean, error = np.mean(results, axis=0)
         cells = [f"{m:.3f} ({z:+.2f})" for m, z in zip(mean, (mean - alone) / error, strict=True)]
-        yield {"Glucose": f"pools of {size}"} | dict(zip(frame, cells, strict=True))
+        covered = np.mean([np.abs(found - alone) < 1.96 * bse for found, bse in results])
+        row = dict(zip(frame, cells, strict=True)) | {"Coverage": f"{covered:.0%}"}
+        yield {"Glucose": f"pools of {size}"} | row

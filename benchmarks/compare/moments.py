@@ -13,7 +13,7 @@ from benchmarks.compare._timing import (
     unit,
 )
 from benchmarks.runner import shared
-from benchmarks.suites.moments import GRID, readings
+from benchmarks.suites.moments import GRID, SEMIPARAMETRIC, readings
 from benchmarks.suites.population import pooled, population
 
 INDEX = "~ x1 + x2 + x3"
@@ -54,6 +54,14 @@ def rows():
     small, large = (partial(pr.single_index, INDEX, readings(n)) for n in (5000, 50_000))
     yield in_units("Single index, 5,000 people", seconds(small), unit(INDEX, population(5000)), 50)
     yield growth("Single index, 50,000 people against 5,000", small, large)
+    for name, estimator in SEMIPARAMETRIC.items():
+        small, large = (
+            partial(estimator, pooled(population(n), in_fives)) for n in (10_000, 100_000)
+        )
+        yield in_units(
+            f"{name}, 10,000 people", seconds(small), unit(INDEX, population(10_000)), 30
+        )
+        yield growth(f"{name}, 100,000 people against 10,000", small, large)
     for rule in "plugin", "cv":
         name = f'Curve with "{rule}", 1,000,000 people against 100,000'
         yield growth(name, partial(curve, few, rule), partial(curve, many, rule))

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -7,6 +9,10 @@ from poolreg.kernels._moments import KERNELS, kernel_moments
 from .population import pooled, population
 
 GRID = pd.DataFrame({"x1": np.linspace(-3, 3, 401)})
+SEMIPARAMETRIC = {
+    "Partly linear": partial(pr.local_polynomial, "~ x1", linear="~ x2 + x3"),
+    "Single index on results": partial(pr.single_index, "~ x1 + x2 + x3"),
+}
 
 
 def readings(n):
@@ -63,3 +69,17 @@ class SingleIndex:
 
     def peakmem_fit(self, people):
         pr.single_index("~ x1 + x2 + x3", self.data)
+
+
+class Semiparametric:
+    params = [[10_000, 30_000, 100_000], list(SEMIPARAMETRIC)]
+    param_names = ["people", "model"]
+
+    def setup(self, people, model):
+        self.data = pooled(population(people), pr.protocols.MasterPool(5))
+
+    def time_fit(self, people, model):
+        SEMIPARAMETRIC[model](self.data)
+
+    def peakmem_fit(self, people, model):
+        self.time_fit(people, model)

@@ -169,6 +169,13 @@ PYBIND11_MODULE(_evidence, module) {
                                  table = std::max(table, shape.table);
                                return std::ilogb(static_cast<double>(table));
                              })
+      .def("counting_table",
+           [](const Plan& plan) {
+             Index table = 1;
+             for (const auto& shape : plan.shapes)
+               table = std::max(table, evidence::Counting(shape).table);
+             return table;
+           })
       .def("blocks", [](const Plan& plan) {
         Indices blocks(plan.n_individuals());
         plan.write_blocks(blocks.mutable_data());

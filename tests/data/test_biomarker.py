@@ -191,7 +191,7 @@ def results(kit, size=10):
                 "~ x",
                 pr.simulate(measured(9, [4]), 0.2, pr.protocols.Array(3, 3), assay=assay(), seed=0),
             ),
-            "do not overlap",
+            "disjoint or nested",
         ),
     ],
 )

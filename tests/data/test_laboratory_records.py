@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -93,3 +95,22 @@ def test_recode_refusals(values, options, message):
 def test_unknown_results_name_recode():
     with pytest.raises(pr.DataError, match=r"'Confirmed'.*pr\.recode"):
         pools(TRAPS[:1].assign(result="Confirmed"))
+
+
+def test_a_dash_is_negative_where_nothing_else_is():
+    assert pools(pr.read_table(io.StringIO("size,result\n9,1\n9,-\n9,-\n"))).n_tests == 3
+    assert pools(pr.read_table(io.StringIO("size,result\n9,1\n9,0\n9,-\n"))).n_tests == 2
+
+
+def test_identifiers_are_neither_split_nor_merged():
+    frame = pd.DataFrame({"pool": [1, "1", 2.0, " 2"], "r": [1, 1, 0, 0]})
+    data = pr.PooledData.from_individuals(frame, pool="pool", result="r")
+    assert data.n_tests == len(pr.prevalence(data, by="pool")) == 2
+    frame = pr.read_table(io.StringIO("pool,r\n1.1,0\n1.2,1\n1.10,0\n"))
+    with pytest.raises(pr.DataError, match="text='pool'"):
+        pr.PooledData.from_individuals(frame, pool="pool", result="r")
+
+
+def test_codes_that_all_come_out_positive():
+    with pytest.warns(pr.FitWarning, match="1 kept the usual meaning"):
+        pr.recode([1, 2, 1], positive=2)

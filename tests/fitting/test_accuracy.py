@@ -65,10 +65,14 @@ def test_every_estimator_looks_for_clumping():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_flat_likelihood_warns_in_any_row_order(seed):
-    """One retest of each positive gives two proportions for three parameters."""
-    frame = dorfman(1, 0, pools=2000, size=1, logit=-2).sample(frac=1, random_state=seed)
-    assert "flat" in said(pr.prevalence, pooled(frame))
-    assert "flat" in said(pr.glm, "~ 1", pooled(frame))
+    """One retest of each positive gives two proportions, and two like groups add next to none."""
+    frame = dorfman(1, 0, pools=2000, size=1, logit=-2)
+    with pytest.raises(pr.DataError, match="cannot identify"):
+        pr.prevalence(pooled(frame))
+    twice = pd.concat([frame.assign(g="a"), frame.assign(g="b", pool=frame.pool + 2000)])
+    data = pooled(twice.sample(frac=1, random_state=seed))
+    assert "flat" in said(lambda: pr.prevalence(data, by="g"))
+    assert "flat" in said(pr.glm, "~ g", data)
 
 
 def test_an_assay_no_better_than_chance():

@@ -51,6 +51,11 @@ def test_results_by_count_match_enumeration(simd, seed, spread):
     rng = np.random.default_rng(seed)
     n = rng.integers(2, 8)
     pools = [range(n)] * rng.integers(1, 3) + [[i] for i in rng.integers(0, n, rng.integers(0, n))]
+    label = rng.permutation(n)
+    for _ in range(rng.integers(0, 5)):  # each new pool lies inside an old one, or apart from it
+        new = set(label[slice(*np.sort(rng.choice(n + 1, 2, replace=False)))].tolist())
+        if all(new <= set(old) or new >= set(old) or not new & set(old) for old in pools):
+            pools.append(sorted(new))
     table = np.log(rng.random((len(pools), n + 1)))
     outcomes = Outcomes(table[:, None, :2].copy(), None, table)
     compare(rng.normal(0, spread, (n, 2)), pools, outcomes, lambda t, k: table[t, k[0]], rng)

@@ -205,3 +205,29 @@ def test_separation():
     frame = pd.DataFrame({"x": np.where(np.arange(300) % 5, x, np.nan), "y": x > 1})
     with pytest.warns(pr.FitWarning, match="Separation"):
         pr.glm_missing("~ x", pr.PooledData.from_individuals(frame, pool=None, result="y"))
+
+
+@pytest.mark.parametrize("lacks", ["x", "specimen"])
+def test_the_true_offset_undoes_missingness_that_cannot_be_learnt(lacks):
+    rng, n = np.random.default_rng(0), 30_000
+    x = rng.normal(size=n)
+    infected = rng.random(n) < 1 / (1 + np.exp(2 - x))
+    gone = rng.random(n) < 1 / (1 + np.exp(1 - (x if lacks == "x" else 1.5 * infected)))
+    frame = pd.DataFrame({"id": range(n), "x": x, "y": 1.0 * infected})
+    frame.loc[gone, "x" if lacks == "x" else "y"] = np.nan
+    data = pr.PooledData.from_individuals(frame, pool=None, result="y")
+    assumed = "offset(1 * x)" if lacks == "x" else "offset(1.5 * status)"
+    right, wrong = (
+        pr.glm_missing("~ x", data, mechanism={lacks: f"~ 1 + {each}"})
+        for each in (assumed, "offset(0)")
+    )
+    truth = pd.Series(
+        {"Intercept": -2, "x": 1} | ({"mean[x]:Intercept": 0} if lacks == "x" else {})
+    )
+    assert (
+        ((right.params - truth).abs() / right.bse).max()
+        < 3
+        < 6
+        < ((wrong.params - truth).abs() / wrong.bse).max()
+    )
+    assert assumed in right.summary().facts["mechanism"]

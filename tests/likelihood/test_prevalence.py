@@ -186,3 +186,8 @@ def test_no_default_limit_is_plainly_rejected(accuracy):
         assert (2 * (top - log_likelihood(found[name].to_numpy())) <= 2 * Z**2 + 1e-6).all()
     inside = (found.estimate > 0) & (found.estimate < 1)
     assert ((found.lower < 0.9 * found.estimate) & (found.upper > found.estimate))[inside].all()
+
+
+def test_the_correction_does_not_stop_far_short():
+    data = pools([1, 1, 20, 34, 54, 74, 85, 85], 1, [0, 1, 1, 1, 1, 1, 1, 1])
+    assert pr.prevalence(data).lower[0] == pr.prevalence(data, interval="lrt").lower[0]

@@ -31,7 +31,12 @@ def build(frame, pool="pool"):
 
 def small_problem():
     rng = np.random.default_rng(0)
-    return IndexProblem(rng.random((3, 150)), rng.permutation(150) % 40, rng.normal(size=40))
+    return IndexProblem(
+        rng.random((3, 150)),
+        pool := rng.permutation(150) % 40,
+        rng.normal(size=40),
+        np.bincount(pool),
+    )
 
 
 @pytest.mark.parametrize("leave_out", [True, False])
@@ -42,7 +47,7 @@ def test_criterion_and_gradient(simd, leave_out):
         level = smooth_without_own_pool(index, response, problem.pool, 1)
     else:
         level = smooth(index, response, index, 1)
-    direct = np.mean((problem.total - np.bincount(problem.pool, level)) ** 2 / problem.size)
+    direct = np.mean((problem.total - np.bincount(problem.pool, level)) ** 2 / problem.variance)
     assert problem.criterion(scaled, leave_out)[0] == pytest.approx(direct, rel=1e-5)
     for point in scaled, 9 * scaled:
         slope = jacobian(lambda p: problem.criterion(p, leave_out, gradient=False)[0], point)
@@ -207,8 +212,10 @@ def test_bad_input():
     for message, formula, rows, bandwidth in cases:
         with pytest.raises(pr.DataError, match=message):
             pr.single_index(formula, build(rows), bandwidth=bandwidth)
-    with pytest.raises(pr.DataError, match="from_measurements"):
-        pr.single_index(FORMULA, pr.simulate(frame, 0.1, pr.protocols.MasterPool(3), seed=0))
+    with pytest.raises(pr.DataError, match="formed at random"):
+        pr.single_index(
+            FORMULA, pr.PooledData.from_pools(frame.eval("n = 3\ny = a > 0"), size="n", result="y")
+        )
 
 
 def test_from_measurements():

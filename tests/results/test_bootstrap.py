@@ -129,7 +129,9 @@ def test_progress_shows_on_a_terminal_only(monkeypatch):
 
 def test_without_a_generator_or_a_standard_error(monkeypatch):
     fit = pr.glm(
-        "~ 1", pr.simulate(pd.DataFrame(index=range(500)), 0.1, pr.protocols.Dorfman(5), seed=0)
+        "~ 1",
+        pr.simulate(pd.DataFrame(index=range(500)), 0.1, pr.protocols.Dorfman(5), seed=0),
+        link=pr.Link(lambda eta: 0.5 + np.arctan(eta) / np.pi),
     )
     right = fit.bootstrap(4, seed=0).samples
     monkeypatch.setattr("sys.stderr", None)

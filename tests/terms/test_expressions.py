@@ -113,7 +113,8 @@ def capped(x):
 @pytest.mark.parametrize(
     "term",
     ["age.rank()", "stats.zscore(age)", "pd.qcut(age, 3)", "pd.cut(age, 3)", "capped(age)",
-     "I(age.groupby(site).transform('mean'))", "I(site.astype('category').cat.codes)", "np.cumsum(b)"],
+     "I(age.groupby(site).transform('mean'))",
+     "I(site.astype('category').cat.codes)", "np.cumsum(b)"],
 )  # fmt: skip
 def test_what_cannot_be_kept_serves_the_fitted_rows_alone(term):
     fit = pr.glm(f"~ {term}", alone())
@@ -210,3 +211,39 @@ def test_separation_names_the_level_at_fault(estimator, level, name):
     text = f"~ site + {'s(age)' if estimator is pr.gam else 'age'}"
     with pytest.warns(pr.FitWarning, match=f"as '{name}' run"):
         estimator(text, alone(D.assign(y=D.y & (D.site != level))))
+
+
+def test_spaces_do_not_count_in_code():
+    spaced = D.assign(site=D.site.where(D.index % 2 == 0, D.site + " "))
+    for frame in spaced, spaced.astype({"site": "category"}):
+        assert_allclose(columns("0 + I(site == 'p')", frame).matrix()[:, 0], D.site == "p")
+
+
+def test_the_callers_objects_are_kept_as_they_were():
+    cuts = [0, 40, 100]
+    fit = pr.glm("~ np.digitize(age, cuts)", alone())
+    before, cuts[1] = fit.predict(D), 30
+    assert_allclose(fit.predict(D), before)
+
+
+def test_rows_that_mix_only_in_new_data():
+    def trimmed(x):
+        return x.clip(upper=x.mean() + 3 * x.std())
+
+    with pytest.raises(pr.DataError, match="Make it a column"):
+        pr.glm("~ trimmed(age)", alone()).predict({"age": [150] + [30] * 30})
+
+
+def test_rs_functions():
+    found = columns("0 + log(age, 10) + ifelse(b == TRUE, age / sd(age), mean(k))").matrix().T
+    assert_allclose(found, [np.log10(D.age), np.where(D.b, D.age / D.age.std(), D.k.mean())])
+    for term in "exp(age, a)", "poly(age, 5000)":
+        with pytest.raises(pr.DataError, match="Cannot evaluate"):
+            columns(term)
+
+
+@pytest.mark.parametrize("size", [2, 10, 50])
+def test_a_level_of_positive_pools_is_separation(size):
+    frame = pd.DataFrame({"g": list("AAAABBBBCC"), "n": size, "r": [1, 0, 0, 0, 1, 1, 0, 0, 1, 1]})
+    with pytest.warns(pr.FitWarning, match=r"Separation.* as 'g\[T.C\]' run"):
+        pr.glm("~ g", pr.PooledData.from_pools(frame, size="n", result="r"))

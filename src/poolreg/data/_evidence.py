@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import DataError
+from poolreg._errors import DataError, listing
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._assay import Assay, CountAssay
 from poolreg.data._records import Records, Tests
@@ -88,8 +88,18 @@ class Evidence:
                 f"The model has {n_parameters:,} parameters, and the limit is "
                 f"{_evidence.max_parameters:,}. Is an identifier among its terms?"
             )
-        most = 2 ** (28 - self.plan.width) - 1
-        if n_parameters > most:
+        table = 2**self.plan.width
+        if self.dilutes:
+            try:
+                table = self.plan.counting_table()
+            except ValueError:
+                raise DataError(
+                    "A dilution assay needs pools that are disjoint or nested, with at most 2^20 "
+                    "combinations of counts (halving from 64 has fewer). For arrays, keep only the "
+                    "rows and the individual retests, and give those to "
+                    "PooledData.from_individuals."
+                ) from None
+        if n_parameters > (most := 2**28 // table - 1):
             raise DataError(
                 f"The tests overlap to a width of {self.plan.width}, which leaves room for "
                 f"{most:,} parameters, and the model has {n_parameters:,}: 2^width × (parameters "
@@ -123,6 +133,19 @@ class Evidence:
             raise DataError(
                 "Accuracy cannot be estimated beside a dilution assay. Give the other assay's "
                 "sensitivity and specificity as numbers."
+            )
+
+    def check_one_risk(self) -> None:
+        """For a model in which everyone has the same risk. Two tests of a pool show little."""
+        tests, count = self.tests, len(self.parameters)
+        if not count or tests.depth.max() > 2 or np.ptp(tests.size):
+            return
+        proportions = 2 if len(np.unique(tests.assay)) == 1 else 3
+        if self.plan.width == 1 and count >= proportions:
+            raise DataError(
+                f"This design cannot identify {listing(self.parameter_labels)} beside the risk: "
+                f"two tests of the same specimens give only {proportions} proportions. Give an "
+                "accuracy as a number, or use groups that differ in risk."
             )
 
     def accuracy(self, estimates: Floats) -> Floats:

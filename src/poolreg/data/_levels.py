@@ -1,5 +1,6 @@
 """The distinct values of a column. Spaces around text do not count."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,20 @@ from poolreg._typing import Bools, Ints
 
 
 def stripped(values: "pd.Index[Any]") -> "pd.Index[Any]":
-    """Distinct values with their text stripped; the same object if that changes nothing."""
+    """Distinct values with their text stripped; the same object if that changes nothing.
+
+    A number that also occurs as text becomes that text.
+    """
     if values.dtype.kind != "O" or values.inferred_type not in ("string", "mixed", "mixed-integer"):
         return values
     new: pd.Index[Any]
     if values.inferred_type == "string":
         new = values.str.strip()
     else:
-        new = pd.Index(
-            [v.strip() if isinstance(v, str) else v for v in values],
-            dtype=object,
-            tupleize_cols=False,
-        )
+        items = [v.strip() if isinstance(v, str) else v for v in values]
+        text = {v for v in items if isinstance(v, str)}
+        items = [quote(v) if isinstance(v, Real) and quote(v) in text else v for v in items]
+        new = pd.Index(items, dtype=object, tupleize_cols=False)
     return values if new.equals(values) else new
 
 
@@ -71,3 +74,16 @@ def match_levels(column: "pd.Series[Any]", levels: "pd.Index[Any]") -> Ints:
         by_text = {text(level): k for level, k in place.items()}
         found = [place.get(value, by_text.get(text(value), -1)) for value in wanted]
     return np.array([*found, -1], np.int64)[codes]
+
+
+def without_spaces(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """For code that compares text. There must be no blanks."""
+    if column.dtype.kind != "O":
+        return column
+    codes, values = distinct(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
+    if (bare := stripped(values)) is values:
+        return column
+    text = pd.Series(bare.take(codes), name=column.name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return text.astype(pd.CategoricalDtype(bare.unique(), column.dtype.ordered))
+    return text

@@ -69,8 +69,15 @@ def recode(
         warn(
             f"{which} has blanks and no negative result. A blank means not tested; if here it "
             "means "
-            'that nothing amplified, give negative="".'
+            'that nothing amplified, give negative="" (or --negative "").'
         )
+    elif any(isinstance(key, float) for key in listed) and not limits:
+        usual = [value for value in found if _key(value) in (0, 1) and _key(value) not in listed]
+        if usual and len(np.unique(results[results >= 0])) == 1 and len(found) > 1:
+            warn(
+                f"{which} now has one result throughout, as {listing(usual)} kept the usual "
+                "meaning. List it, to be sure."
+            )
     return pd.Series(np.where(results < 0, np.nan, results), column.index, name=column.name)
 
 

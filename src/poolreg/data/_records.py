@@ -114,6 +114,12 @@ class Tests:
         np.maximum.at(largest, self.member, self.size[self.test])
         return largest
 
+    def smallest_size(self) -> Ints:
+        """The size of each tested unit's smallest test."""
+        smallest = self.largest_size()
+        np.minimum.at(smallest, self.member, self.size[self.test])
+        return smallest
+
     def name(self, test: int) -> str:
         """For a message: "pool 12", say."""
         for noun, name, groups in self.origins:

@@ -25,6 +25,8 @@ RESULT_WORDS = (
 # What a spreadsheet shows for a formula that failed, and what read_table puts for one never run.
 SPREADSHEET_ERROR = r"#(?:REF!|VALUE!|DIV/0!|NAME\?|NUM!|SPILL!|CALC!|UNSAVED!|ERROR!)"
 
+MERGED = "poolreg.merged"  # in a frame's attrs: by column, two spellings that became one number
+
 
 def as_word(value: object) -> str:
     return " ".join(str(value).casefold().split())
@@ -166,6 +168,11 @@ class Table:
         """Codes into the distinct values of an identifier, -1 for blank. Text is stripped."""
         codes, values = distinct(self.column(name))
         if values.dtype.kind == "f":
+            if pair := self.frame.attrs.get(MERGED, {}).get(name):
+                raise DataError(
+                    f"Column {quote(name)} had {pair[0]} and {pair[1]} in the file, which are one "
+                    f"number. To use it as an identifier, read it with text={name!r}."
+                )
             digits = 24 if str(values.dtype).lower() == "float32" else 53
             rounded = np.abs(values.to_numpy(float)) >= 2.0**digits
             self.refuse(

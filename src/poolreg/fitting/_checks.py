@@ -19,10 +19,5 @@ def check_likelihood_data(data: PooledData, estimator: str, *, several: bool = F
             f"{estimator} needs to know who shared a pool. Give pool= to from_diagnoses, or use "
             "pr.glm, which can work from the pool size alone."
         )
-    if data._evidence.dilutes and data._evidence.plan.width > 1:
-        raise DataError(
-            "A dilution assay needs pools that do not overlap, with or without individual retests. "
-            "For nested pools or arrays, give each pool size its own pr.Assay through "
-            "PooledData.from_tests."
-        )
+    data._evidence.check_size(0)
     data._evidence.check_identified()

@@ -7,6 +7,7 @@ import scipy.linalg
 
 from poolreg._errors import DataError, listing, warn
 from poolreg._typing import Bools, Floats
+from poolreg.data._evidence import Evidence
 from poolreg.fitting._solver import Solution
 
 
@@ -18,7 +19,7 @@ def diagnose(
     rotation: Floats | None = None,
     remedy: str = "Merge sparse levels or remove the term",
     *,
-    n_accuracy: int = 0,
+    evidence: Evidence,
     at_fault: Callable[[Bools], list[str]] | None = None,
 ) -> tuple[bool, list[str]]:
     """Whether the fit converged, and the warnings issued. Raises if it is not identified.
@@ -26,8 +27,8 @@ def diagnose(
     `metric` is a positive definite matrix in whose terms a well-measured direction has
     information of order one, such as X'X. `prevalences` gives those fitted for tested rows.
     `rotation` takes the leading working parameters to the named ones, if they differ. `remedy` is
-    the advice for separation. The last `n_accuracy` parameters are an assay's. `at_fault` names the
-    levels whose tested rows are all among those marked.
+    the advice for separation. `at_fault` names the levels whose tested rows are all among those
+    marked.
     """
     if not np.isfinite(solution.point.value):
         raise DataError(
@@ -42,7 +43,10 @@ def diagnose(
         direction[: len(rotation)] = rotation @ direction[: len(rotation)]
     moving = np.abs(direction) >= 0.05 * np.abs(direction).max()
     involved = listing(list(dict.fromkeys(n for n, m in zip(names, moving, strict=True) if m)))
-    fitted = prevalences()
+    fitted, n_accuracy = prevalences(), len(evidence.parameters)
+    # A large pool is all but sure to be positive long before its members' risk reaches 1.
+    sizes = evidence.tests.smallest_size()[evidence.plan.order[: evidence.plan.n_tested]]
+    clear = (1 - fitted).clip(0) ** np.resize(sizes, len(fitted))
     if fitted.max() < 1e-9 or fitted.min() > 1 - 1e-6:
         few = fitted.max() < 1e-9
         message = (
@@ -51,14 +55,14 @@ def diagnose(
             f"Check its {'specificity' if few else 'sensitivity'}. The coefficients and their "
             "standard errors mean nothing; pr.prevalence gives a limit."
         )
-    elif fitted.min() < 1e-9 or fitted.max() > 1 - 1e-6:
+    elif fitted.min() < 1e-9 or clear.min() < 1e-6:
         # Against a reference level that is at fault, every other level's coefficient runs off.
-        levels = at_fault((fitted < 1e-7) | (fitted > 1 - 1e-5)) if at_fault else []
+        levels = at_fault((fitted < 1e-7) | (clear < 1e-5)) if at_fault else []
         involved = listing(levels, 12) if levels else involved
         message = (
             f"Separation: the fit keeps improving as {involved} run(s) off to infinity, with some "
-            "fitted risks at 0 or 1. Those estimates and standard errors mean nothing. "
-            f"{remedy}; lr_test is still valid."
+            "risks fitted at 0, or pools sure to be positive. Those estimates and standard "
+            f"errors mean nothing. {remedy}; lr_test is still valid."
         )
     elif n_accuracy and moving[-n_accuracy:].any():
         # Whether the climb along such a ridge stops or runs out is down to rounding.

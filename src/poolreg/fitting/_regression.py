@@ -136,10 +136,11 @@ class Regression:
 
     def log_weights(self, eta: Floats) -> Floats:
         """By unit and status, from the predictor at each position. The untested do not count."""
-        by_unit = np.zeros(self.evidence.tests.n_units)
-        by_unit[self.evidence.plan.order[: len(eta)]] = eta
-        by_unit[self.evidence.plan.order[len(eta) :]] = eta[0]
-        return self.link._terms(by_unit)[:2].T
+        order, alike = self.evidence.plan.order, self.evidence.tests.alike
+        by_unit = np.full(len(order), eta[0])
+        by_unit[order[: len(eta)]] = eta
+        log_weight = self.link._terms(by_unit)[:2].T
+        return _of_alike(log_weight, alike.multiplicity) if alike else log_weight
 
     def estimates(
         self,
@@ -190,12 +191,18 @@ def posterior(data: PooledData, link: Link, eta: Floats, accuracy: Floats) -> Fl
     outcomes = evidence.outcomes(np.clip(accuracy, FLOOR, CEILING))
     if not alike:
         return weigh(evidence.plan, outcomes, log_weight)[1][:, 1]
-    log_q, log_p = log_weight[alike.row].T
-    log_none = alike.multiplicity * log_q
-    with np.errstate(divide="ignore", invalid="ignore"):
-        rare = np.log(alike.multiplicity) + log_p
-        log_some = np.where(log_p < -200, rare, np.log(-np.expm1(log_none)))
-        infected = weigh(evidence.plan, outcomes, np.stack([log_none, log_some], axis=1))[1][:, 1]
-        of_unit = np.where(infected > 0, infected * np.exp(log_p - log_some), 0)
+    of_pool, log_p = _of_alike(log_weight[alike.row], alike.multiplicity), log_weight[alike.row, 1]
+    infected = weigh(evidence.plan, outcomes, of_pool)[1][:, 1]
+    with np.errstate(invalid="ignore"):
+        of_unit = np.where(infected > 0, infected * np.exp(log_p - of_pool[:, 1]), 0)
     total = np.bincount(alike.row, alike.frequency * of_unit)
     return np.asarray(total / np.bincount(alike.row, alike.frequency))
+
+
+def _of_alike(log_weight: Floats, multiplicity: Floats) -> Floats:
+    """From one individual's log weights to those of none, and some, of several being positive."""
+    log_q, log_p = log_weight.T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rare = np.log(multiplicity) + log_p
+        log_some = np.where(log_p < -200, rare, np.log(-np.expm1(multiplicity * log_q)))
+    return np.stack([multiplicity * log_q, log_some], axis=1)

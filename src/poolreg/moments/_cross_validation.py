@@ -20,11 +20,13 @@ def cross_validate(
     degree: int,
     given: Floats,
     most: int | None = None,
+    too_wide: Floats | None = None,
 ) -> Floats:
     """Fills in the entries of the bandwidth `given` that are NaN, for the first response.
 
     Beyond `most` individuals it works on some of the pools, and scales the result to the whole
-    sample by the rate at which the best bandwidth shrinks.
+    sample by the rate at which the best bandwidth shrinks. A bandwidth known to be `too_wide`
+    bounds the search, which then scores the tails too, since the fault may lie there.
     """
     n_continuous, free = len(extent.ascending), np.flatnonzero(np.isnan(given))
     if not len(free):
@@ -32,7 +34,12 @@ def cross_validate(
     part = sample.thinned(MOST_FOR_SURFACES if n_continuous > 1 else most or len(sample), outcome)
     continuous = np.arange(len(given)) < n_continuous
     shrink = (len(part) / len(sample)) ** (np.where(continuous, 1, 2) / (4 + n_continuous))
-    score = _criterion(replace(part, responses=part.responses[:1]), extent, degree)
+    score = _criterion(
+        replace(part, responses=part.responses[:1]),
+        extent,
+        degree,
+        0.1 if too_wide is None else 0.02,
+    )
 
     # The search runs in logarithms, in units of each covariate's range.
     unit = np.ones(len(given))
@@ -40,6 +47,9 @@ def cross_validate(
     unit[:n_continuous] *= 1 if sample.kernel == "gaussian" else 2.2
     narrowest = -np.log(max(len(part), 16)) / (1 + max(n_continuous, 1))
     widest = np.log(0.5)
+    if too_wide is not None:
+        widest = min(widest, float(np.log(too_wide[0] / shrink[0] / unit[0])))
+        narrowest = min(narrowest, widest - 2)
     bandwidth = np.where(np.isnan(given), 0.3, given / shrink)
 
     def search(which: Ints, grid: Floats) -> None:
@@ -60,9 +70,11 @@ def cross_validate(
     return np.where(np.isnan(given), bandwidth * shrink, given)
 
 
-def _criterion(sample: Sample, extent: Extent, degree: int) -> Callable[[Floats], float]:
+def _criterion(
+    sample: Sample, extent: Extent, degree: int, tail: float
+) -> Callable[[Floats], float]:
     """The squared error of predictions from the other pools, over the central individuals."""
-    central = sample.within(extent.central(0.1))
+    central = sample.within(extent.central(tail))
     central |= not central.any()
     at, left_out = sample.points.take(central), sample.pool[central]
     observed = sample.responses[0, central]

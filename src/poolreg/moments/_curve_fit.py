@@ -13,10 +13,12 @@ from poolreg.data._assay import CountAssay
 from poolreg.data._table import Columns, Frame, Table, as_list
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.moments._covariates import Covariates, Points
-from poolreg.moments._plugin import ErrorModel
-from poolreg.moments._pseudo import PoolModel
+from poolreg.moments._linear_part import LinearPart
+from poolreg.moments._pseudo import CountedModel, PoolModel
 from poolreg.moments._sample import Sample
-from poolreg.results._fit import Fit, interval_frame
+from poolreg.moments._smoothing import Smoothing
+from poolreg.results._fit import Fit, ParametricFit
+from poolreg.results._predictor import interval_frame
 from poolreg.results._summary import Summary
 
 # Where the estimated chance of a specimen is below this, dividing by it would give noise.
@@ -31,10 +33,11 @@ class LocalPolynomialFit(Fit):
     _covariates: Covariates
     _sample: Sample
     _model: PoolModel
-    _weights: Floats  # by kind of pool
-    _bandwidth: Floats
-    _rule: str
-    _error: ErrorModel | None
+    _choice: Smoothing
+
+    @property
+    def _bandwidth(self) -> Floats:
+        return self._choice.bandwidth
 
     @property
     def bandwidth(self) -> "float | pd.Series[float]":
@@ -47,7 +50,7 @@ class LocalPolynomialFit(Fit):
     @property
     def q(self) -> float:
         """The estimated chance that a member of a pool adds no positive specimen to it."""
-        return self._model.clear
+        return self._model.mean_clear
 
     def summary(self, alpha: float = 0.05) -> Summary:
         covariates, model = self._covariates, self._model
@@ -56,12 +59,16 @@ class LocalPolynomialFit(Fit):
         facts |= {
             "estimator": _describe(model),
             "smoother": f"degree {self.degree}, {self._sample.kernel} kernel",
-            "bandwidth": ", ".join(f"{name} {h:.4g}" for name, h in widths) + f" ({self._rule})",
-            "overall prevalence": f"{(1 - model.clear) / (1 - model.missing):.4f}"
+            "bandwidth": ", ".join(f"{name} {h:.4g}" for name, h in widths)
+            + f" ({self._choice.rule})",
+            "overall prevalence": f"{(1 - model.mean_clear) / (1 - model.missing):.4f}"
             + " among specimens" * (model.missing > 0),
         }
         sizes = pd.DataFrame(
-            {"pools": model.n_pools.astype(int), "weight": self._weights / self._weights.max()},
+            {
+                "pools": model.n_pools.astype(int),
+                "weight": self._choice.weights / self._choice.weights.max(),
+            },
             index=pd.Index(model.size, name="size"),
         )
         tables = {"Prevalence": self._landmarks(alpha), "Pools": sizes}
@@ -70,7 +77,8 @@ class LocalPolynomialFit(Fit):
     def prevalence_between(self, a: float, b: float, covariate: str | None = None) -> float:
         """The prevalence among those whose covariate is from `a` to `b`, both included.
 
-        It is the mean of the curve over everyone there, with or without a specimen.
+        It is the mean of the curve over everyone there, with or without a specimen. Dips below 0
+        count as they are, since raising them to 0 first would bias a low prevalence upwards.
 
         Parameters
         ----------
@@ -95,10 +103,10 @@ class LocalPolynomialFit(Fit):
             raise DataError(f"Give as covariate one of the continuous terms: {listing(names)}.")
         if not (isinstance(a, Real) and isinstance(b, Real) and a <= b):
             raise DataError(f"a and b must be numbers with a <= b, not {quote(a)} and {quote(b)}.")
-        everyone = self._covariates.encode(self._table(None))
-        x = everyone.x[names.index(covariate)]
-        risk = self._risk(everyone.take((x >= a) & (x <= b)))
-        return float(risk[_known(risk, f"with {covariate} from {a} to {b}")].mean())
+        table = self._table(None)
+        x = self._covariates.encode(table).x[names.index(covariate)]
+        risk = self._risk(table.take(np.flatnonzero((x >= a) & (x <= b))))
+        return float(risk[_known(risk, f"with {covariate} from {a} to {b}")].mean().clip(0, 1))
 
     def predict_marginal(
         self, newdata: Frame | None = None, *, over: Columns, bandwidth: float | None = None
@@ -127,7 +135,7 @@ class LocalPolynomialFit(Fit):
         """
         covariates, dropped = self._covariates, as_list(over)
         for name in dropped:
-            if name not in covariates.names:
+            if name not in (*covariates.names, *self._linear_names()):
                 raise DataError(f"{quote(name)} is not a term. {suggest(name, covariates.names)}")
         kept = covariates.without(dropped)
         if not kept.names:
@@ -139,7 +147,7 @@ class LocalPolynomialFit(Fit):
                 raise DataError(f"bandwidth must be a number above 0, not {quote(bandwidth)}.")
             widths[: len(kept.continuous)] = bandwidth
         rows, table = self._table(None), self._table(newdata)
-        risk = self._risk(covariates.encode(rows))
+        risk = self._risk(rows)
         known = _known(risk, "in the data")
         ordered, pool = (False,) * len(kept.discrete), np.zeros(known.sum(), np.int64)
         points = kept.encode(rows).take(known)
@@ -147,7 +155,7 @@ class LocalPolynomialFit(Fit):
         return say_if_thin(fitted.smooth(kept.encode(table), widths, 0)[0].clip(0, 1), table)
 
     def pool_size_errors(self, n_tests: int, sizes: Iterable[int] = range(1, 51)) -> pd.DataFrame:
-        """For a new study with this many tests, the curve's asymptotic error by pool size.
+        """For a new study with this many tests, the curve's expected error by pool size.
 
         This fit is the pilot. It must have one continuous covariate and a plug-in bandwidth. The
         new study is taken to have the same assay, and to lose specimens in the same way.
@@ -158,7 +166,7 @@ class LocalPolynomialFit(Fit):
             By pool size: individuals, the best bandwidth, and error, which is the mean integrated
             squared error over the central range, weighted by the covariate's density.
         """
-        if self._error is None:
+        if self._choice.error is None:
             raise DataError(
                 "The pilot fit needs one continuous covariate, and the bandwidth "
                 '"plugin" or "local-plugin".'
@@ -170,11 +178,23 @@ class LocalPolynomialFit(Fit):
         if not listed or not all(isinstance(n, Integral) and n >= 1 for n in [n_tests, *listed]):
             raise DataError("n_tests and a list of sizes must be whole numbers of at least 1.")
         size, count = np.array(listed, np.int64), np.full(len(listed), float(n_tests))
-        plan = replace(self._model, size=size, assays=(assay,) * len(size), n_pools=count)
+        hidden, model = self._model.hidden, self._model
+        missing = 1 - model.share if isinstance(model, CountedModel) else model.missing
+        clear = 1 - (1 - model.mean_clear) * (1 - missing) / (1 - model.missing)
+        plan = PoolModel(size, (assay,) * len(size), count, missing, hidden, clear)
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            noise = self._error.pilot.variances(plan) / (plan.people * (1 - plan.missing))
-            bandwidth, error = self._error.best(np.where(np.isnan(noise), np.inf, noise))
-        columns = {"individuals": size * n_tests, "bandwidth": bandwidth, "error": error}
+            rule, specimens = self._choice.error, plan.people * (1 - missing)
+            bandwidth = rule.best(np.nan_to_num(rule.pilot.variances(plan) / specimens, nan=np.inf))
+            noise = (
+                rule.variances(self._sample, plan, bandwidth.clip(self._bandwidth[0])) / specimens
+            )
+            error = rule.error(bandwidth, noise, np.asarray((size - 1) * (1 - missing), float))
+        error[np.isnan(error)] = np.inf
+        columns = {
+            "individuals": [int(n) * int(n_tests) for n in listed],
+            "bandwidth": bandwidth,
+            "error": error,
+        }
         return pd.DataFrame(columns, index=pd.Index(size, name="pool_size"))
 
     def optimal_pool_size(self, n_tests: int, sizes: Iterable[int] = range(1, 51)) -> int:
@@ -195,34 +215,46 @@ class LocalPolynomialFit(Fit):
         return best
 
     def _predict(self, table: Table) -> Floats:
-        return say_if_thin(self._risk(self._covariates.encode(table)), table)
+        return say_if_thin(self._risk(table).clip(0, 1), table)
 
     def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
-        frame = self._interval(self._covariates.encode(table), alpha)
+        frame = self._interval(self._covariates.encode(table), table, alpha)
         say_if_thin(frame["estimate"].to_numpy(), table)
         return frame
 
-    def _risk(self, at: Points) -> Floats:
-        return self._ratio(self._sample.smooth(at, self._bandwidth, self.degree))[0]
+    def _risk(self, table: Table) -> Floats:
+        """It may stray outside [0, 1]."""
+        at = self._covariates.encode(table)
+        curve = self._ratio(self._sample.smooth(at, self._bandwidth, self.degree))[0]
+        return curve + self._linear_terms(table)[0]
 
     def _ratio(self, fitted: Floats) -> tuple[Floats, Floats]:
-        """Risk, and the chance of a specimen, from the smoothed pseudo-responses."""
+        """The curve, and the chance of a specimen, from the smoothed pseudo-responses."""
         if not self._model.hidden:
-            return fitted[0].clip(0, 1), np.ones(1)
+            return fitted[0], np.ones(1)
         present = np.where(fitted[1] > _LEAST_PRESENT, fitted[1], np.nan)
-        return (fitted[0] / present).clip(0, 1), present.clip(0, 1)
+        return fitted[0] / present, present.clip(0, 1)
 
-    def _interval(self, at: Points, alpha: float) -> pd.DataFrame:
+    def _linear_names(self) -> list[str]:
+        return []
+
+    def _linear_terms(self, table: Table | None, at: Points | None = None) -> tuple[Floats, Floats]:
+        """What they add to the curve and, given its points, to the variance. None is their mean."""
+        return np.zeros(1), np.zeros(1)
+
+    def _interval(self, at: Points, table: Table | None, alpha: float) -> pd.DataFrame:
         """The risks that lie within z standard errors of the estimate, each by its own variance.
 
         Unlike estimate ± z standard errors, this does not shrink to a point at an estimate of 0.
         """
         z = normal_quantile(alpha)
         fitted = self._sample.smooth(at, self._bandwidth, self.degree, variance=True)
-        risk, present = self._ratio(fitted)
-        share = self._model.people * self._weights**2
+        (curve, present), (shift, extra) = self._ratio(fitted), self._linear_terms(table, at)
+        risk = (curve + shift).clip(0, 1)
+        share = self._model.people * self._choice.weights**2
         none, half, full = (
             z**2 * fitted[-1] * (share @ self._model.variance(np.array([p]), present) / share.sum())
+            + z**2 * extra
             for p in (0.0, 0.5, 1.0)
         )
         # The variance is a quadratic in the risk, so the limits are the roots of another.
@@ -251,7 +283,32 @@ class LocalPolynomialFit(Fit):
             columns += [[*centre[:k], value, *centre[k + 1 :]] for value in values]
         grid = np.array(columns, float).T
         at = Points(grid[: len(x)], grid[len(x) :].astype(np.int64))
-        return self._interval(at, alpha).set_axis(labels)
+        return self._interval(at, None, alpha).set_axis(labels)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PartlyLinearFit(LocalPolynomialFit, ParametricFit):
+    """What `local_polynomial` returns with `linear`. `params` are differences in risk."""
+
+    _linear: LinearPart
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        summary = super().summary(alpha)
+        tables = {"Linear terms": self._estimates.table(alpha), **summary.tables}
+        facts = {**summary.facts, "linear": self._linear.formula.text}
+        return replace(summary, title="Partly linear prevalence curve", facts=facts, tables=tables)
+
+    def _linear_names(self) -> list[str]:
+        return list(self._estimates.terms)
+
+    def _linear_terms(self, table: Table | None, at: Points | None = None) -> tuple[Floats, Floats]:
+        part = self._linear
+        z = np.zeros((len(part.names), 1)) if table is None else part.encode(table)
+        if at is None:
+            return part.coefficients @ z, np.zeros(1)
+        return part.coefficients @ z, part.variance(
+            z, at, self._sample, self._bandwidth, self.degree
+        )
 
 
 def say_if_thin(values: Floats, table: Table) -> Floats:
@@ -278,6 +335,6 @@ def _known(risk: Floats, who: str) -> Bools:
 def _describe(model: PoolModel) -> str:
     if any(isinstance(assay, CountAssay) for assay in model.assays):
         return "corrected for dilution"
-    if model.hidden:
+    if model.hidden or isinstance(model, CountedModel):
         return "missing specimens, known by their count in each pool"
     return "missing specimens, known by individual" if model.missing else "complete pools"

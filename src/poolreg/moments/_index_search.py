@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,16 +34,13 @@ class IndexProblem:
 
     x: Floats  # (covariate, individual)
     pool: Ints
-    total: Floats  # by pool: its size times its reading, with a mean of zero over individuals
-
-    @cached_property
-    def size(self) -> Floats:
-        return np.bincount(self.pool).astype(float)
+    total: Floats  # by pool; see Totals
+    variance: Floats  # of each total, in proportion
 
     def criterion(
         self, scaled: Floats, leave_out: bool, gradient: bool = True
     ) -> tuple[float, Floats]:
-        """The mean squared error of the pools' totals, each over its size, and the gradient.
+        """The mean squared error of the pools' totals, each over its variance, and the gradient.
 
         `scaled` is the coefficients over the bandwidth, on which alone the criterion depends.
         """
@@ -57,14 +54,14 @@ class IndexProblem:
         determinant = zeroth * second - first**2
         level = (second * side[0] - first * side[1]) / determinant
         residual = self.total - np.bincount(pool, level)
-        value = float(residual @ (residual / self.size)) / len(self.total)
+        value = float(residual @ (residual / self.variance)) / len(self.total)
         if not gradient:
             return value, np.empty(0)
 
         # Moving a neighbour at distance u moves the criterion by the derivative in u of
         # K(u) (a + b u) (response - level - slope u), and moving the individual does the opposite.
         slope = (zeroth * side[1] - first * side[0]) / determinant
-        pull = (-2 / len(self.total) * residual / self.size)[pool] / determinant
+        pull = (-2 / len(self.total) * residual / self.variance)[pool] / determinant
         a, b = pull * second, -pull * first
         factors = np.array([a, b, a * level, a * slope + b * level, b * slope])
         as_centre = _moves(factors[:, None] * weight[:4], factors[:2, None] * side)
@@ -102,12 +99,12 @@ class IndexProblem:
     def cross_validate(
         self, start: Floats, bandwidth: float = _SCREENING_BANDWIDTH, frugal: bool = False
     ) -> Minimum:
-        """The nearest minimum in direction and bandwidth together."""
+        """The nearest minimum in direction and bandwidth together; roughly, if `frugal`."""
         narrowest = min(3 / np.sqrt(len(self.pool)), _SCREENING_BANDWIDTH)
         bounds = [(-np.inf, np.inf)] * len(start) + [(np.log(narrowest), np.log(_WIDEST))]
         objective = partial(self.joint_criterion, frugal=frugal)
         point, value, reached = self._descend(
-            objective, np.append(start, np.log(bandwidth)), bounds
+            objective, np.append(start, np.log(bandwidth)), bounds, 0.1 if frugal else 1e-3
         )
         direction = point[:-1] / np.linalg.norm(point[:-1])
         return Minimum(direction, float(np.exp(point[-1])), value, reached)
@@ -124,6 +121,7 @@ class IndexProblem:
         objective: Callable[[Floats], tuple[float, Floats]],
         start: Floats,
         bounds: list[tuple[float, float]],
+        tolerance: float = 1e-3,
     ) -> tuple[Floats, float, bool]:
         def log_likelihood(point: Floats) -> tuple[float, Floats]:
             """On this scale, a change of 1/2 is one standard error, however strong the signal."""
@@ -137,7 +135,7 @@ class IndexProblem:
             jac=True,
             method="L-BFGS-B",
             bounds=[(low * _STRETCH, high * _STRETCH) for low, high in bounds],
-            options={"gtol": 1e-3, "ftol": 1e-12, "maxiter": 300, "maxcor": 20},
+            options={"gtol": tolerance, "ftol": 1e-12, "maxiter": 300, "maxcor": 20},
         )
         # A line search may fail in the rounding error of a minimum that has been reached.
         reached = bool(found.success or np.abs(found.jac).max() < 0.1)
@@ -160,10 +158,10 @@ class IndexProblem:
     def _regression_directions(self) -> Floats:
         """Least squares, which is zero for a symmetric curve, and the axes of the curvature."""
         totals = np.array([np.bincount(self.pool, row) for row in self.x])
-        line = np.linalg.lstsq((totals / self.size) @ totals.T, totals @ (self.total / self.size))[
-            0
-        ]
-        residual = ((self.total - line @ totals) / self.size)[self.pool]
+        line = np.linalg.lstsq(
+            (totals / self.variance) @ totals.T, totals @ (self.total / self.variance)
+        )[0]
+        residual = ((self.total - line @ totals) / self.variance)[self.pool]
         axes = np.linalg.eigh((self.x * residual) @ self.x.T)[1]
         return np.array([line, axes[:, 0], axes[:, -1]])
 

@@ -14,14 +14,14 @@ from poolreg._typing import Floats, Ints
 from poolreg.data._assay import CountAssay
 from poolreg.data._pooled import PooledData, check_data
 from poolreg.kernels._moments import KERNELS
-from poolreg.moments import _plugin
 from poolreg.moments._covariates import Covariates, Points
-from poolreg.moments._cross_validation import cross_validate
-from poolreg.moments._curve_fit import LocalPolynomialFit
+from poolreg.moments._curve_fit import LocalPolynomialFit, PartlyLinearFit
+from poolreg.moments._linear_part import LinearPart
 from poolreg.moments._pools import Pools, read_pools
 from poolreg.moments._pseudo import PoolModel, pseudo_responses
-from poolreg.moments._randomness import check_random
+from poolreg.moments._randomness import check_presence, check_random, column_traits
 from poolreg.moments._sample import Extent, Sample
+from poolreg.moments._smoothing import choose_smoothing
 from poolreg.terms._formula import Formula
 
 Bandwidth: TypeAlias = str | float | Sequence[float] | Mapping[str, float]
@@ -36,6 +36,7 @@ def local_polynomial(
     bandwidth: Bandwidth = "plugin",
     kernel: str = "gaussian",
     weights: str = "optimal",
+    linear: str | None = None,
 ) -> LocalPolynomialFit:
     """Estimate prevalence as a smooth function of covariates, from pools formed at random.
 
@@ -55,12 +56,16 @@ def local_polynomial(
         "plugin" takes the curvature from one global cubic, and "local-plugin" from local ones,
         which suits wiggly curves and is what "plugin" means under dilution. "cv" leaves out one
         pool at a time, and is what "plugin" means unless there is just one, continuous, covariate.
+        It also takes over from a plug-in bandwidth that plainly misses the curve.
         A number serves every continuous covariate. A list has an entry for each covariate, and a
         dict for any of them; the rest are cross-validated. A discrete covariate's is from 0 (levels
         kept apart) to 1 (levels merged).
     kernel : "gaussian" or "epanechnikov"
     weights : "optimal" or "equal"
         How pools of different sizes are weighted.
+    linear : str, optional
+        Such as ``"~ sex + bmi"``. Risk is then the curve plus these terms, whose coefficients are
+        differences in risk, and are in `params`.
 
     Returns
     -------
@@ -78,72 +83,97 @@ def local_polynomial(
     >>> pr.local_polynomial("~ age", data).predict({"age": [40]}).round(1)
     array([0.1])
     """
-    records = check_data(data)._records
+    check_data(data)
     check_choice("kernel", kernel, KERNELS)
     check_choice("weights", weights, ("optimal", "equal"))
     if isinstance(degree, bool) or not isinstance(degree, Integral) or degree not in range(4):
         raise DataError(f"degree must be 0, 1, 2 or 3, not {quote(degree)}.")
-    pools = read_pools(records)
+    return _estimate(formula, data, int(degree), bandwidth, kernel, weights, linear)
+
+
+def _estimate(
+    formula: str | Formula,
+    data: PooledData,
+    degree: int,
+    bandwidth: Bandwidth,
+    kernel: str,
+    weights: str,
+    linear: str | Formula | None,
+    resampled: bool = False,
+) -> LocalPolynomialFit:
+    records = data._records
+    pools = read_pools(records, "local_polynomial")
     formula = Formula.parse(formula, records.table, records.infections)
     covariates, everyone = Covariates.fit(formula, records.table)
-    model, kind, responses, notes = pseudo_responses(pools)
-    sample, extent = _arrange(covariates, everyone, pools, responses, kernel)
-    used_degree = _check_degree(int(degree), covariates, sample)
-    rule, widths = _read_bandwidth(bandwidth, covariates, model, used_degree)
-    if model.size.max() > 1:
-        advice = "Use pr.gam, which holds however the pools were formed."
-        notes += check_random(sample.pool, _traits(covariates, sample, extent), advice)
-
-    # Pools with the same outcome have the same pseudo-responses.
-    outcome = (pools.n_specimens * len(model.size) + kind) * 2 + pools.positive
-    by_kind, pilot = np.ones(len(model.size)), None
-    weigh = weights == "optimal" and len(by_kind) > 1
-    if weigh or rule == "plugin":
-        pilot = _pilot(sample, outcome, extent)
-        if weigh:
-            by_kind = 1 / pilot.variances(model)
-            individual = by_kind[kind][sample.pool]
-            sample = replace(sample, weights=individual / individual.mean())
-    error = None
-    if rule == "plugin":
-        assert pilot is not None
-        error = _plugin.global_error(sample, extent, model, pilot, used_degree)
-    elif rule == "local-plugin":
-        error = _plugin.local_error(sample, extent, model, by_kind)
-    if error is not None:
-        widths = error.best(np.array([_plugin.noise(model, error.pilot, by_kind)]))[0]
-    widths = cross_validate(sample, outcome, extent, used_degree, widths)
-
-    if rule not in ("plugin", "local-plugin"):
-        # A resample repeats pools, and a pool's twin would draw cross-validation towards zero.
-        bandwidth = dict(zip(covariates.names, widths.tolist(), strict=True))
-    options: dict[str, Any] = {"bandwidth": bandwidth, "kernel": kernel, "weights": weights}
-    return LocalPolynomialFit(
-        data=data,
-        degree=used_degree,
-        _refit=partial(local_polynomial, covariates.formula, degree=degree, **options),
-        _variables=formula.variables,
-        _notes=(*pools.notes, *notes),
-        _covariates=covariates,
-        _sample=sample,
-        _model=model,
-        _weights=by_kind,
-        _bandwidth=widths,
-        _rule=rule,
-        _error=error,
+    pseudo = pseudo_responses(pools, one_curve=linear is not None)
+    sample, extent, rows = _arrange(covariates, everyone, pools, pseudo.responses, kernel)
+    used_degree = _check_degree(degree, covariates, sample)
+    rule, given = _read_bandwidth(bandwidth, covariates, pseudo.model, used_degree)
+    part, traits = None, list(_traits(covariates, sample, extent))
+    if linear is not None:
+        linear = Formula.parse(linear, records.table, records.infections)
+        part = LinearPart.of(linear, covariates, records.table, rows)
+        traits += column_traits(part.names, part.whitening.restore(part.columns))
+    notes = (
+        *pools.notes,
+        *pseudo.notes,
+        *(check_presence(pools, sample.pool, traits) if part else ()),
     )
+    if pseudo.model.size.max() > 1:
+        advice = "Use pr.gam, which holds however the pools were formed."
+        notes += check_random(sample.pool, traits, advice, pseudo.strata)
+
+    curve = sample
+    if part:  # a rough curve is enough to take the linear terms out before choosing a bandwidth
+        rough = np.r_[
+            np.ptp(extent.central(0.1), axis=1) * len(sample) ** -0.2,
+            np.zeros(len(covariates.discrete)),
+        ]
+        rough[: len(covariates.continuous)] *= 1 if kernel == "gaussian" else 2.2
+        curve = part.fitted(
+            sample, pseudo, np.where(np.isnan(given), rough, given), used_degree
+        ).removed_from(sample)
+    choice = choose_smoothing(
+        curve, extent, pseudo, used_degree, rule, given, weights == "optimal", check=not resampled
+    )
+    sample = replace(sample, weights=choice.individual_weights)
+    if part:
+        part = part.fitted(sample, pseudo, choice.bandwidth, used_degree)
+        sample = part.removed_from(sample)
+    if choice.rule not in ("plugin", "local-plugin"):
+        # A resample repeats pools, and a pool's twin would draw cross-validation towards zero.
+        bandwidth = dict(zip(covariates.names, choice.bandwidth.tolist(), strict=True))
+    options: dict[str, Any] = {"bandwidth": bandwidth, "kernel": kernel, "weights": weights}
+    options |= {"degree": degree, "linear": part and part.formula, "resampled": True}
+    fields: dict[str, Any] = {
+        "data": data,
+        "degree": used_degree,
+        "_refit": partial(_estimate, covariates.formula, **options),
+        "_variables": tuple(
+            dict.fromkeys(formula.variables + (part.formula.variables if part else ()))
+        ),
+        "_notes": notes,
+        "_covariates": covariates,
+        "_sample": sample,
+        "_model": pseudo.model,
+        "_choice": replace(choice, individual_weights=None),
+    }
+    if part:
+        return PartlyLinearFit(**fields, converged=True, _estimates=part.estimates(), _linear=part)
+    return LocalPolynomialFit(**fields)
 
 
 def _arrange(
     covariates: Covariates, everyone: Points, pools: Pools, responses: Floats, kernel: str
-) -> tuple[Sample, Extent]:
+) -> tuple[Sample, Extent, Ints]:
+    """Also the table's row for each individual of the sample."""
     used = pools.of_row >= 0
-    points, pool = everyone, pools.of_row
+    points, pool, rows = everyone, pools.of_row, None
     if not used.all():
-        points, pool = everyone.take(used), pool[used]
+        points, pool, rows = everyone.take(used), pool[used], np.flatnonzero(used)
     if len(points.x):
         points, order = points.ascending()
-        pool = pool.take(order)
+        pool, rows = pool.take(order), order if rows is None else rows.take(order)
     ordered = tuple(covariate.ordered for covariate in covariates.discrete)
     sample = Sample(points, ordered, pool, responses.take(pool, axis=1), kernel)
     is_sorted = len(everyone.x) == 1 and used.all()
@@ -158,7 +188,7 @@ def _arrange(
             f"Nobody with a central value of {covariates.names[0]} is in a tested pool. Leave out "
             "the rows that were never to be tested."
         )
-    return sample, extent
+    return sample, extent, np.arange(len(pool)) if rows is None else rows
 
 
 def _check_degree(degree: int, covariates: Covariates, sample: Sample) -> int:
@@ -217,13 +247,6 @@ def _read_bandwidth(
 
 def _dilutes(model: PoolModel) -> bool:
     return any(isinstance(assay, CountAssay) for assay in model.assays)
-
-
-def _pilot(sample: Sample, outcome: Ints, extent: Extent) -> _plugin.Pilot:
-    """With several covariates the pilot is flat, which is enough to weigh pool sizes."""
-    if len(sample.points.x) != 1 or len(sample.points.codes):
-        return _plugin.Pilot.of(sample.responses.mean(axis=1, keepdims=True))
-    return _plugin.kernel_pilot(sample, outcome, extent)
 
 
 def _traits(covariates: Covariates, sample: Sample, extent: Extent) -> Iterator[tuple[str, Floats]]:

@@ -88,18 +88,53 @@ class ErrorModel:
     roughness: float  # the mean square of the derivative that makes the bias
     order: int  # of that derivative
     kernel: str
+    low: float  # where the central range starts
     length: float
     widest: float  # the range of the data
+    share: float  # of individuals in the central range
 
-    def best(self, noise: Floats) -> tuple[Floats, Floats]:
-        """The best bandwidth and its error, given the variance of a mean of pseudo-responses."""
+    def with_best(self, bandwidth: float, noise: float) -> "ErrorModel":
+        """With the roughness at which this bandwidth is the best."""
         square, moment = _CONSTANTS[self.kernel, self.order - 1]
-        bias = self.roughness * (moment / math.factorial(self.order)) ** 2
-        width = (square * noise / (2 * self.order * max(bias, 1e-100))) ** (
-            1 / (2 * self.order + 1)
+        bias = square * noise / (2 * self.order * (bandwidth / self.length) ** (2 * self.order + 1))
+        return replace(self, roughness=bias / (moment / math.factorial(self.order)) ** 2)
+
+    def best(self, noise: Floats) -> Floats:
+        """The best bandwidth, given the variance of a mean of pseudo-responses."""
+        square, moment = _CONSTANTS[self.kernel, self.order - 1]
+        bias = max(self.roughness * (moment / math.factorial(self.order)) ** 2, 1e-100)
+        width = (square * noise / (2 * self.order * bias)) ** (1 / (2 * self.order + 1))
+        return np.asarray(np.minimum(width * self.length, self.widest))
+
+    def error(self, bandwidth: Floats, noise: Floats, mates: Floats) -> Floats:
+        """The curve's level is the estimated prevalence, whose variance is `noise` / (1 + `mates`).
+
+        What that saves is of lower order, but large at any usual bandwidth.
+        """
+        (square, moment), width = _CONSTANTS[self.kernel, self.order - 1], bandwidth / self.length
+        bias = self.roughness * (moment / math.factorial(self.order) * width**self.order) ** 2
+        variance = np.maximum(square / width, self.share) - self.share * mates / (1 + mates)
+        return np.asarray(bias + variance * noise)
+
+    def variances(self, sample: Sample, plan: PoolModel, bandwidth: Floats) -> Floats:
+        """As the pilot's, for each kind at its own bandwidth.
+
+        A window takes its variance from all the risks in it, by the square of the kernel.
+        """
+        grid = Points(self.low + self.length * _GRID[None], np.empty((0, len(_GRID)), np.int64))
+        tried, found = np.geomspace(bandwidth.min(), bandwidth.max(), 4), []
+        for width in tried:
+            fitted = sample.smooth(grid, np.array([width / np.sqrt(2)]), 1)
+            known = ~np.isnan(fitted[0])
+            found.append(
+                (Pilot.of(fitted[:, known]) if known.mean() > 0.9 else self.pilot).variances(plan)
+            )
+        return np.array(
+            [
+                np.interp(h, tried, own)
+                for h, own in zip(bandwidth, np.transpose(found), strict=True)
+            ]
         )
-        width = np.minimum(width, self.widest / self.length)
-        return width * self.length, bias * width ** (2 * self.order) + square * noise / width
 
 
 def noise(model: PoolModel, pilot: Pilot, weights: Floats) -> float:
@@ -155,7 +190,16 @@ def _error_model(
     sample: Sample, extent: Extent, tail: float, pilot: Pilot, roughness: float, order: int
 ) -> ErrorModel:
     length, widest = float(np.ptp(extent.central(tail))), float(np.ptp(extent.bulk()))
-    return ErrorModel(pilot, roughness, order, sample.kernel, length, widest)
+    return ErrorModel(
+        pilot,
+        roughness,
+        order,
+        sample.kernel,
+        float(extent.central(tail)[0, 0]),
+        length,
+        widest,
+        1 - 2 * tail,
+    )
 
 
 def _scaled(sample: Sample, extent: Extent, tail: float) -> tuple[Floats, Floats, Floats | None]:

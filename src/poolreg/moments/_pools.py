@@ -1,6 +1,6 @@
 """One pool for each individual, from any records."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,40 +27,53 @@ class Pools:
     hidden: bool = False  # only the number of specimens in each pool is known
     notes: tuple[str, ...] = ()
 
+    def as_tested(self) -> "Pools":
+        """Each tested pool as just the specimens in its tube."""
+        tested = self.n_specimens > 0
+        count = self.n_specimens[tested]
+        return replace(
+            self,
+            size=count,
+            n_specimens=count,
+            positive=self.positive[tested],
+            assay=self.assay[tested],
+            hidden=False,
+        )
 
-def read_pools(records: Records) -> Pools:
+
+def read_pools(records: Records, estimator: str) -> Pools:
     """Each individual's first pool. Says so if that leaves any test or person out."""
-    _check_records(records)
+    _check_records(records, estimator)
     tests, roster = records.tests, records.roster
-    pools = _from_roster(roster, tests) if roster else _from_tests(tests)
+    pools = _from_roster(roster, tests, estimator) if roster else _from_tests(tests, estimator)
     for code in np.flatnonzero(np.bincount(pools.assay)):
         assay = pools.assays[code]
         if isinstance(assay, Assay) and np.isnan(assay.accuracy()).any():
             raise DataError(
-                f"local_polynomial needs numbers for the accuracy, not {assay}. pr.gam and pr.glm "
+                f"{estimator} needs numbers for the accuracy, not {assay}. pr.gam and pr.glm "
                 "can estimate it from retests."
             )
     check_informative(records, pools.positive[pools.n_specimens > 0].view(np.int8)[:, None])
     return pools
 
 
-def _check_records(records: Records) -> None:
-    check_results(records, "local_polynomial")
+def _check_records(records: Records, estimator: str) -> None:
+    check_results(records, estimator)
     tests = records.tests
     diagnoses = any(isinstance(assay, AnyDiagnosis) for assay in tests.assays.values())
     if diagnoses or records.diagnosis_pool_size is not None:
         raise DataError(
-            "local_polynomial needs each pool's own result, and the data has final diagnoses. Use "
+            f"{estimator} needs each pool's own result, and the data has final diagnoses. Use "
             "pr.glm or, if it is known who shared a pool, pr.gam."
         )
     if tests.alike:
         raise DataError(
-            "local_polynomial needs pools formed at random, and in data from from_pools the "
+            f"{estimator} needs pools formed at random, and in data from from_pools the "
             f"members of a pool share their covariates. {_USE_GAM}"
         )
 
 
-def _from_roster(roster: Roster, tests: Tests) -> Pools:
+def _from_roster(roster: Roster, tests: Tests, estimator: str) -> Pools:
     size, result, assay = roster.pools.sizes(), roster.result[:, 0], tests.assays["pool"]
     count = size if roster.n_specimens is None else roster.n_specimens
     if roster.specimen is not None:
@@ -85,14 +98,14 @@ def _from_roster(roster: Roster, tests: Tests) -> Pools:
     if roster.specimen is not None:
         of_row[~roster.specimen] = -1
     untested = (result < 0) & (count > 0)
-    notes = _unused_tests(len(tests) - len(tested))
+    notes = _unused_tests(len(tests) - len(tested), estimator)
     notes += unused_rows(int(size[untested].sum() + (roster.pools.codes < 0).sum()), "result")
     codes = np.zeros(len(kept), np.int64)
     return Pools(of_row, size[kept], count[kept], result[kept] == 1, codes, (assay,), hidden, notes)
 
 
-def _from_tests(tests: Tests) -> Pools:
-    first = _first_tests(tests)
+def _from_tests(tests: Tests, estimator: str) -> Pools:
+    first = _first_tests(tests, estimator)
     of_row = np.full(tests.n_units, -1)
     kept: slice | Bools = first
     if first.all():
@@ -101,13 +114,15 @@ def _from_tests(tests: Tests) -> Pools:
     else:
         listed = first[tests.test]
         of_row[tests.member[listed]] = (np.cumsum(first) - 1)[tests.test[listed]]
-    notes = _unused_tests(int((~first).sum())) + unused_rows(int((of_row < 0).sum()), "result")
+    notes = _unused_tests(int((~first).sum()), estimator) + unused_rows(
+        int((of_row < 0).sum()), "result"
+    )
     size, positive = tests.size[kept], tests.result[kept, 0] == 1
     assays = tuple(tests.assays.values())
     return Pools(of_row, size, size, positive, tests.assay[kept], assays, notes=notes)
 
 
-def _first_tests(tests: Tests) -> Bools:
+def _first_tests(tests: Tests, estimator: str) -> Bools:
     """Tests that hold everyone once, and that were run whatever any other test showed."""
     if tests.depth.max() == 1:
         return np.ones(len(tests), bool)
@@ -125,17 +140,17 @@ def _first_tests(tests: Tests) -> Bools:
     outgrown = chosen[tests.test] & (tests.size[tests.test] < largest[tests.member])
     if outgrown.any() or not holds_everyone_once(chosen):
         raise DataError(
-            "local_polynomial needs one first pool for each individual, and here the largest pools "
+            f"{estimator} needs one first pool for each individual, and here the largest pools "
             f"overlap or were tested more than once. {_USE_GAM}"
         )
     return chosen
 
 
-def _unused_tests(count: int) -> tuple[str, ...]:
+def _unused_tests(count: int, estimator: str) -> tuple[str, ...]:
     if not count:
         return ()
     message = (
-        f"local_polynomial uses only each individual's first pool, and leaves out {count:,} "
+        f"{estimator} uses only each individual's first pool, and leaves out {count:,} "
         "retests or other tests. pr.gam uses them all."
     )
     return (warn(message),)

@@ -1,4 +1,4 @@
-"""`single_index`: a biomarker's mean level as an unknown curve in one linear combination."""
+"""`single_index`: a risk or a mean level as an unknown curve in one linear combination."""
 
 from functools import partial
 from numbers import Real
@@ -7,19 +7,21 @@ import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError, quote, warn
-from poolreg._typing import Bools, Floats, Ints
+from poolreg._typing import Bools, Floats
 from poolreg.data._pooled import PooledData, check_data
 from poolreg.fitting._estimates import Estimates
 from poolreg.kernels._moments import Smoother
 from poolreg.moments._covariates import check_plain_terms
-from poolreg.moments._index_fit import SingleIndexFit, Whitening, index_columns
+from poolreg.moments._index_fit import RiskIndexFit, SingleIndexFit
 from poolreg.moments._index_search import IndexProblem, Minimum, search, separation
-from poolreg.moments._pools import unused_rows
-from poolreg.moments._randomness import check_random
+from poolreg.moments._index_totals import read_totals
+from poolreg.moments._index_variance import direction_covariance
+from poolreg.moments._randomness import check_presence, check_random, column_traits
+from poolreg.moments._whitening import Whitening, columns_by_term, slope_columns
 from poolreg.terms._formula import Formula
 
 _MISSING = (
-    "Those people were part of a pool's reading, so they cannot be dropped alone. Fill the values "
+    "Those people were part of a pool, so they cannot be dropped alone. Fill the values "
     "in, or leave their whole pools out."
 )
 
@@ -27,9 +29,9 @@ _MISSING = (
 def single_index(
     formula: str | Formula, data: PooledData, *, bandwidth: str | float = "cv"
 ) -> SingleIndexFit:
-    """Regress a biomarker on covariates, when only each pool's average level was measured.
+    """Regress a risk, or a biomarker that was read as each pool's average, on covariates.
 
-    An individual's mean level is an unknown smooth function of a linear combination of the
+    An individual's risk or mean level is an unknown smooth function of a linear combination of the
     covariates, whose coefficients have length 1 with the first one positive.
 
     Parameters
@@ -37,7 +39,8 @@ def single_index(
     formula : str
         Such as ``"~ age + log(bmi) + sex"``. The curve takes the place of an intercept.
     data : PooledData
-        From `PooledData.from_measurements`, with pools formed at random.
+        With pools formed at random. Readings from `PooledData.from_measurements` give the mean
+        level, even beside an assay. Any results that `local_polynomial` takes give the risk.
     bandwidth : "cv" or float
         Of the Gaussian kernel, in the units of the index. "cv" chooses it together with the
         coefficients, by leaving out one pool at a time.
@@ -75,99 +78,83 @@ def _estimate(
 ) -> SingleIndexFit:
     """`relative_bandwidth` is in standard deviations of the index."""
     records = data._records
-    rows, pool, reading = _read_readings(data)
+    pooled = read_totals(records)
+    pool, total, advice = pooled.pool, pooled.total, pooled.advice
     formula = Formula.parse(formula, records.table, records.infections)
     check_plain_terms(formula, "single_index")
     formula, terms = formula.fit(records.table, _MISSING)
-    names, x = index_columns(terms)
-    x = x.take(rows, axis=1)
+    names, x = slope_columns(terms)
+    x = x.take(pooled.rows, axis=1)
     indicator = ~((x > x.min(axis=1)[:, None]) & (x < x.max(axis=1)[:, None])).any(axis=1)
-    _check_enough(indicator, reading)
-    whitening = Whitening.of(x, names)
-    x, size = whitening.apply(x), np.bincount(pool)
-    notes = unused_rows(len(records.table) - len(rows), "reading")
+    _check_enough(indicator, total)
+    whitening, traits = Whitening.of(x, names), list(column_traits(names, x))
+    x, notes = whitening.apply(x), pooled.notes
 
-    mean = size @ reading / len(pool)
-    total = size * (reading - mean)
     scale = float(np.abs(total).max())
-    scale *= float(np.sqrt(np.mean((total / scale) ** 2 / size)))
-    problem = IndexProblem(x, pool, total / scale)
+    scale *= float(np.sqrt(np.mean((total / scale) ** 2 / pooled.variance)))
+    problem = IndexProblem(x, pool, total / scale, pooled.variance)
     metric = _metric(whitening, bandwidth, relative_bandwidth)
     found, more = _search(problem, whitening, metric, indicator)
     direction, width, _, converged = found
-    notes += more
     direction *= -1 if whitening.to_coefficients[0] @ direction < 0 else 1
     index = direction @ x
-    traits = [("the index", index.clip(*np.quantile(index, [0.1, 0.9])))]
-    advice = "Pool at random or, if each pool is nearly uniform, regress its reading on its means."
-    notes += check_random(pool, traits, advice)
+    traits += column_traits(["the index"], index[None])
+    notes += more + check_random(pool, traits, advice)
+    if pooled.pools:
+        notes += check_presence(pooled.pools, pool, traits)
 
     order = np.argsort(index)
     smoother = Smoother(index[None, order], np.array([width]), 1, pool=pool[order])
-    responses = np.vstack([mean + total[pool], x]).take(order, axis=1)
+    responses = np.vstack([pooled.mean + total[pool], x]).take(order, axis=1)
     variance = problem.criterion(direction / width, leave_out=True, gradient=False)[0]
-    covariance, spread = _covariance(smoother, responses, direction, scale)
-    covariance *= variance / len(reading)
+    covariance, squares = direction_covariance(problem, smoother, order, direction)
 
     coefficients = whitening.to_coefficients @ direction
     length = float(np.hypot.reduce(np.append(coefficients, 0)))
     coefficients /= length
     onto_sphere = np.eye(len(names)) - np.outer(coefficients, coefficients)
     jacobian = onto_sphere @ whitening.to_coefficients / length
-    shift = int(formula.has_intercept)
-    by_term = {
-        term: [k - shift for k in columns]
-        for term, columns in list(formula.term_columns().items())[shift:]
-    }
     proportion = np.zeros(len(names), bool)
-    return SingleIndexFit(
+    return (RiskIndexFit if pooled.pools else SingleIndexFit)(
         data=data,
         converged=converged,
         bandwidth=bandwidth or width / length,
-        sigma=scale * float(np.sqrt(variance)),
+        sigma=np.nan if pooled.pools else scale * float(np.sqrt(variance)),
         # A resample repeats pools, and a pool's twin would draw cross-validation towards zero.
         _refit=partial(_estimate, formula, bandwidth=bandwidth, relative_bandwidth=width),
         _variables=formula.variables,
         _notes=notes,
         _estimates=Estimates(
-            pd.Index(names), coefficients, jacobian, covariance, proportion, terms=by_term
+            pd.Index(names),
+            coefficients,
+            jacobian,
+            covariance,
+            proportion,
+            terms=columns_by_term(formula),
         ),
         _formula=formula,
         _whitening=whitening,
         _direction=direction,
         _smoother=smoother,
         _responses=responses,
-        _spread=spread,
+        _unit=scale,
+        _squares=squares,
     )
 
 
-def _read_readings(data: PooledData) -> tuple[Ints, Ints, Floats]:
-    """The rows in a measured pool, their pools, and each pool's reading."""
-    roster = data._records.roster
-    if roster is None or roster.measurement is None:
+def _check_enough(indicator: Bools, total: Floats) -> None:
+    if len(total) < len(indicator) + 10:
         raise DataError(
-            "single_index needs a continuous reading for each pool, from "
-            "PooledData.from_measurements. For positive and negative results, use pr.glm, pr.gam "
-            "or pr.local_polynomial."
-        )
-    read = ~np.isnan(roster.measurement)
-    pool = np.append(np.where(read, np.cumsum(read) - 1, -1), -1)[roster.pools.codes]
-    rows = np.flatnonzero(pool >= 0)
-    return rows, pool[rows], roster.measurement[read]
-
-
-def _check_enough(indicator: Bools, reading: Floats) -> None:
-    if len(reading) < len(indicator) + 10:
-        raise DataError(
-            f"{len(reading)} readings are too few for a curve and {len(indicator)} coefficient(s). "
+            f"{len(total)} pools are too few for a curve and {len(indicator)} coefficient(s). "
             f"single_index needs at least {len(indicator) + 10}."
         )
-    if np.ptp(reading) == 0:
+    if not total.any():
         raise DataError("Every pool has the same reading, so there is nothing to regress.")
     if indicator.all():
         raise DataError(
             "single_index needs a continuous covariate: with indicators alone, many sets of "
-            "coefficients fit equally well. Compare the mean readings by linear regression."
+            "coefficients fit equally well. Use pr.glm for results, or linear regression for "
+            "readings."
         )
 
 
@@ -203,21 +190,3 @@ def _search(
             "rests on the smoothness of the curve across the gap."
         )
     return found, tuple(notes)
-
-
-def _covariance(
-    smoother: Smoother, responses: Floats, direction: Floats, scale: float
-) -> tuple[Floats, float]:
-    """The direction's covariance per unit of variance and one pool, and the responses' spread."""
-    fitted = smoother.fit(responses, smoother.x, smoother.pool).coefficients
-    known = ~np.isnan(fitted[0, 0])
-    if known.mean() < 0.5:
-        raise DataError("Most windows hold too little data for a line. Give a wider bandwidth.")
-    residual = (responses - fitted[:, 0])[:, known]
-    tangent = np.linalg.svd(direction[None])[2][1:]
-    lever = tangent @ residual[1:] * (fitted[0, 1, known] / (smoother.bandwidth[0] * scale))
-    values, vectors = np.linalg.eigh(lever @ lever.T / known.sum())
-    # A direction that the data cannot identify gets a vast variance.
-    root = tangent.T @ vectors / np.sqrt(np.maximum(values, 1e-14))
-    covariance = root @ root.T
-    return covariance, scale * float(np.sqrt(np.mean((residual[0] / scale) ** 2)))

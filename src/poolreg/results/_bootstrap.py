@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,11 @@ from poolreg._errors import DataError, check_alpha, quietly, warn
 from poolreg._typing import Floats, Seed
 from poolreg.data._pooled import PooledData
 from poolreg.data._resample import count_blocks, resample
-from poolreg.data._table import Frame
+from poolreg.data._table import Columns, Frame, Table
+from poolreg.results import _plots
+from poolreg.results._predictor import Predictor
 from poolreg.results._repeat import repeat
 from poolreg.results._summary import Summary
-
-if TYPE_CHECKING:
-    from poolreg.results._fit import Fit
 
 MIN_BLOCKS = 5
 
@@ -35,9 +34,35 @@ class Bootstrap:
         How many failed for each reason.
     """
 
-    fit: "Fit"
+    fit: Predictor
     failures: dict[str, int]
-    _refits: "list[Fit]"
+    _refits: list[Predictor]
+
+    @classmethod
+    def _of(cls, fit: Predictor, n: int, seed: Seed, n_jobs: int | None) -> Self:
+        if not isinstance(n, Integral) or n < 2:
+            raise DataError(f"n must be a whole number of at least 2, not {n!r}.")
+        if (available := count_blocks(fit.data)) < MIN_BLOCKS:
+            raise DataError(
+                f"The tests link everyone into {available} block(s), and the bootstrap needs "
+                f"{MIN_BLOCKS} or more to resample. Use the fit's own intervals."
+            )
+        outcomes = repeat(
+            _refit, n, fit._refit, fit.data, seed=seed, n_jobs=n_jobs, label="bootstrap"
+        )
+        failures = dict(Counter(o for o in outcomes if isinstance(o, str)).most_common())
+        refits = [replace(o, data=fit.data) for o in outcomes if not isinstance(o, str)]
+        if failures:
+            message = (
+                f"{n - len(refits)} of {n} refits failed, most often with: {next(iter(failures))}"
+            )
+            if len(refits) < 2:
+                raise DataError(f"{message} Fit a simpler model.")
+            warn(
+                f"{message} They are left out, which makes the intervals too narrow if they are "
+                "many."
+            )
+        return cls(fit, failures, refits)
 
     @property
     def n_failed(self) -> int:
@@ -73,13 +98,34 @@ class Bootstrap:
         A `simultaneous` band is the pointwise one, widened until it holds 1 - alpha of the refitted
         curves at all rows of `newdata` at once. Smoothing bias is in neither.
         """
-        check_alpha(alpha)
         table, place = self.fit._rows(newdata)
+        return place(self._predict_interval(table, alpha, simultaneous))
+
+    def _predict_interval(
+        self, table: Table, alpha: float, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        check_alpha(alpha)
         estimate = self.fit._predict(table)
         with quietly():
             curves = np.stack([refit._predict(table) for refit in self._refits])
-        lower, upper = np.clip(_band(curves, alpha, simultaneous), *self.fit._range)
-        return place(self.fit._interval_frame(estimate, lower, upper))
+        lower, upper = np.clip(percentile_band(curves, alpha, simultaneous), *self.fit._range)
+        return self.fit._interval_frame(estimate, lower, upper)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        variables: Columns | None = None,
+        kind: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """As the fit's `plot`, with percentile limits."""
+        if variables is None and kind is None:
+            return self._default_plot(ax, alpha)
+        return _plots.plot(self.fit, self, ax, variables, kind, alpha)
+
+    def _default_plot(self, ax: Any, alpha: float) -> Any:
+        return _plots.plot(self.fit, self, ax, None, None, alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         facts = {"resamples": f"{self.n:,}", "failed refits": f"{self.n_failed:,}"}
@@ -97,7 +143,7 @@ class Bootstrap:
         return f"<Bootstrap of {self.n:,} resamples, {self.n_failed:,} failed; see .summary()>"
 
 
-def _band(curves: Floats, alpha: float, simultaneous: bool) -> Floats:
+def percentile_band(curves: Floats, alpha: float, simultaneous: bool) -> Floats:
     levels = [alpha / 2, 0.5, 1 - alpha / 2]
     known = np.isfinite(curves).all(axis=0)  # a refit may have had too little data near a point
     curves = np.where(known, curves, 0)
@@ -112,7 +158,9 @@ def _band(curves: Floats, alpha: float, simultaneous: bool) -> Floats:
     return np.where(known, [lower, upper], np.nan)
 
 
-def _refit(refit: "Callable[[PooledData], Fit]", data: PooledData, rng: np.random.Generator) -> Any:
+def _refit(
+    refit: Callable[[PooledData], Predictor], data: PooledData, rng: np.random.Generator
+) -> Any:
     """A fit, without its copy of the data; or why there is none."""
     try:
         fit = refit(resample(data, rng))
@@ -125,22 +173,3 @@ def _refit(refit: "Callable[[PooledData], Fit]", data: PooledData, rng: np.rando
 
 def _reason(message: str) -> str:
     return message.split(":")[0].split(". ")[0].rstrip(".") + "."
-
-
-def bootstrap(fit: "Fit", n: int, seed: Seed, n_jobs: int | None) -> Bootstrap:
-    if not isinstance(n, Integral) or n < 2:
-        raise DataError(f"n must be a whole number of at least 2, not {n!r}.")
-    if (available := count_blocks(fit.data)) < MIN_BLOCKS:
-        raise DataError(
-            f"The tests link everyone into {available} block(s), and the bootstrap needs "
-            f"{MIN_BLOCKS} or more to resample. Use the fit's own intervals."
-        )
-    outcomes = repeat(_refit, n, fit._refit, fit.data, seed=seed, n_jobs=n_jobs, label="bootstrap")
-    failures = dict(Counter(o for o in outcomes if isinstance(o, str)).most_common())
-    refits = [replace(o, data=fit.data) for o in outcomes if not isinstance(o, str)]
-    if failures:
-        message = f"{n - len(refits)} of {n} refits failed, most often with: {next(iter(failures))}"
-        if len(refits) < 2:
-            raise DataError(f"{message} Fit a simpler model.")
-        warn(f"{message} They are left out, which makes the intervals too narrow if they are many.")
-    return Bootstrap(fit, failures, refits)

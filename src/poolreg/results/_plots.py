@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,25 @@ from poolreg._errors import DataError, check_choice, quote, suggest
 from poolreg._plotting import COLOURS, literal, panels
 from poolreg._typing import Floats
 from poolreg.data._table import Columns, Table, as_list
-
-if TYPE_CHECKING:
-    from poolreg.results._fit import Fit
+from poolreg.results._predictor import Predictor
 
 KINDS = ("curves", "coefficients", "surface")
 
 
-def plot(fit: "Fit", ax: Any, variables: Columns | None, kind: str | None, alpha: float) -> Any:
+class Limits(Protocol):
+    """A fit, or its bootstrap."""
+
+    def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame: ...
+
+
+def plot(
+    fit: Predictor,
+    source: Limits,
+    ax: Any,
+    variables: Columns | None,
+    kind: str | None,
+    alpha: float,
+) -> Any:
     names = list(fit._variables) if variables is None else as_list(variables)
     for name in names:
         if name not in fit._variables:
@@ -28,7 +39,7 @@ def plot(fit: "Fit", ax: Any, variables: Columns | None, kind: str | None, alpha
     kind = kind or ("curves" if names else "coefficients")
     check_choice("kind", kind, KINDS)
     if kind == "coefficients" or not names:
-        return _coefficients(fit, ax, alpha)
+        return _coefficients(fit, source, ax, alpha)
     table = fit.data._records.table
     frame = pd.DataFrame({name: table.column(name) for name in fit._variables})
     continuous = [name for name in names if _grid(fit, frame, name, 2) is not None]
@@ -40,7 +51,7 @@ def plot(fit: "Fit", ax: Any, variables: Columns | None, kind: str | None, alpha
         names = (continuous or names)[:1]
     axes = panels(ax, len(names))
     for name, each in zip(names, axes, strict=True):
-        _effect(fit, frame, name, each, alpha)
+        _effect(fit, source, frame, name, each, alpha)
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
@@ -54,7 +65,7 @@ def _typical(frame: pd.DataFrame, varied: dict[str, Any]) -> Table:
     return Table(pd.DataFrame(varied).assign(**columns))
 
 
-def _grid(fit: "Fit", frame: pd.DataFrame, name: str, n: int) -> Floats | None:
+def _grid(fit: Predictor, frame: pd.DataFrame, name: str, n: int) -> Floats | None:
     """Points along a variable, or None if it has levels. Far outliers are left off."""
     values = frame[name].dropna()
     if values.dtype.kind not in "iuf" or values.nunique() <= 4:
@@ -85,14 +96,16 @@ def draw_band(ax: Any, x: Any, limits: pd.DataFrame, rug: Any) -> None:
     )
 
 
-def _effect(fit: "Fit", frame: pd.DataFrame, name: str, ax: Any, alpha: float) -> None:
+def _effect(
+    fit: Predictor, source: Limits, frame: pd.DataFrame, name: str, ax: Any, alpha: float
+) -> None:
     grid = _grid(fit, frame, name, 200)
     if grid is not None:
-        limits = fit._predict_interval(_typical(frame, {name: grid}), alpha)
+        limits = source._predict_interval(_typical(frame, {name: grid}), alpha)
         draw_band(ax, grid, limits, frame[name].dropna().to_numpy(float))
     else:
         levels = pd.factorize(frame[name], sort=True)[1]
-        limits = fit._predict_interval(_typical(frame, {name: levels}), alpha)
+        limits = source._predict_interval(_typical(frame, {name: levels}), alpha)
         series = _series(limits)
         for k, ((label, part), colour) in enumerate(zip(series, COLOURS, strict=False)):
             place = np.arange(len(levels)) + 0.15 * (k - (len(series) - 1) / 2)
@@ -114,11 +127,13 @@ def _label_levels(ax: Any, levels: Sequence[object]) -> None:
     ax.set_xlim(-0.5, len(levels) - 0.5)
 
 
-def _coefficients(fit: "Fit", ax: Any, alpha: float) -> Any:
+def _coefficients(fit: Predictor, source: Limits, ax: Any, alpha: float) -> Any:
     params = getattr(fit, "params", None)
     if params is None:
         raise DataError('This fit has no coefficients. Use kind="curves".')
-    limits = fit.conf_int(alpha) if hasattr(fit, "conf_int") else pd.concat([params] * 2, axis=1)
+    limits = (
+        source.conf_int(alpha) if hasattr(source, "conf_int") else pd.concat([params] * 2, axis=1)
+    )
     labels = pd.Index([" ".join(n) if isinstance(n, tuple) else n for n in params.index])
     shown = ~labels.str.endswith("Intercept")  # they are on another scale than effects
     shown = shown if shown.any() else ~shown
@@ -132,7 +147,7 @@ def _coefficients(fit: "Fit", ax: Any, alpha: float) -> Any:
     return ax
 
 
-def _surface(fit: "Fit", frame: pd.DataFrame, names: list[str], ax: Any) -> Any:
+def _surface(fit: Predictor, frame: pd.DataFrame, names: list[str], ax: Any) -> Any:
     across, up = np.meshgrid(*(np.asarray(_grid(fit, frame, name, 50)) for name in names))
     values = fit._predict(
         _typical(frame, dict(zip(names, [across.ravel(), up.ravel()], strict=True)))

@@ -14,7 +14,8 @@ from poolreg.data._table import Table
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.fitting._profile import Profile
 from poolreg.fitting._regression import posterior
-from poolreg.results._fit import LikelihoodFit, interval_frame
+from poolreg.results._fit import LikelihoodFit
+from poolreg.results._predictor import interval_frame
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link
 

@@ -34,15 +34,17 @@ def repeat(
     workers = joblib.effective_n_jobs(n_jobs)
     # The arguments travel once per batch, and their plans are rebuilt on arrival.
     size = max(1, n // (8 * workers)) if workers > 1 else 1
+    run: Callable[..., Any]
+    try:
+        parallel, run = joblib.Parallel(n_jobs, return_as="generator"), _in_own_context
+    except ValueError:  # the multiprocessing backend gives no generator, and cannot pickle a lambda
+        parallel, run = joblib.Parallel(n_jobs), _in_own_context if workers == 1 else _wrapped
+        arguments = arguments if workers == 1 else _portable(arguments)
     batches = (
-        joblib.delayed(_in_own_context)(job, arguments, seeds[first : first + size], workers > 1)
+        joblib.delayed(run)(job, arguments, seeds[first : first + size], workers > 1)
         for first in range(0, n, size)
     )
     results: list[Result] = []
-    try:
-        parallel = joblib.Parallel(n_jobs, return_as="generator")
-    except ValueError:  # this backend gives its results only at the end
-        parallel = joblib.Parallel(n_jobs)
     silent = True if sys.stderr is None else None
     with tqdm(total=n, desc=label, disable=silent, leave=False) as progress:
         for batch in parallel(batches):
@@ -63,3 +65,14 @@ def _in_own_context(
         return [job(*arguments, np.random.default_rng(seed)) for seed in seeds]
 
     return copy_context().run(run)
+
+
+def _portable(value: Any) -> Any:
+    """It travels by cloudpickle, and arrives as itself."""
+    import joblib
+
+    return joblib.wrap_non_picklable_objects(value, keep_wrapper=False)
+
+
+def _wrapped(*arguments: Any) -> Any:
+    return _portable(_in_own_context(*arguments))

@@ -6,6 +6,7 @@ first run and stands in later ones.
 """
 
 import ast
+import copy
 import datetime
 import numbers
 import operator
@@ -18,6 +19,8 @@ import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError
+from poolreg.data._levels import without_spaces
+from poolreg.kernels._evidence import max_parameters
 from poolreg.terms._names import OURS, SCOPES, Names, local_names
 from poolreg.terms._syntax import CARET, Code, Parsed
 from poolreg.terms._values import Labels
@@ -41,7 +44,7 @@ class Run:
             return eval(_compile(code, columns, power), {"_run_": self})
 
     def column(self, name: str) -> "pd.Series[Any]":
-        column = self.frame[name]
+        column = without_spaces(self.frame[name])
         return column.astype(object) if isinstance(column.dtype, pd.StringDtype) else column
 
     def part(self, number: int, compute: Callable[[], Any], may_mix: bool) -> Any:
@@ -49,7 +52,7 @@ class Run:
             return self.kept[number]
         value = compute()
         if self.learning and _is_statistic(value, len(self.frame)):
-            self.kept[number] = value
+            self.kept[number] = copy.deepcopy(value)  # the caller may change a list of theirs
         elif may_mix:
             self.row_by_row = False
         return value
@@ -68,10 +71,13 @@ class Run:
         self.row_by_row &= isinstance(function, np.ufunc) or any(function is f for f in _ROW_BY_ROW)
         if getattr(function, "__is_stateful_transform__", False):
             options["_state"] = self.kept.setdefault(~number, {})
-            if any(function is f for f in OURS.values()) and arguments and _is_whole(arguments[0]):
-                arguments = arguments[0].astype(float), *arguments[1:]
-        elif isinstance(function, np.ufunc) and not function.types[0].startswith("?"):
-            arguments = tuple(map(_widened, arguments))  # the log of a boolean has three digits
+            if (
+                any(function is OURS[name] for name in ("bs", "cc", "cr", "cs", "poly"))
+                and arguments
+            ):
+                arguments = _for_a_basis(arguments, options)
+        elif isinstance(function, np.ufunc):
+            function, arguments = _for_a_ufunc(function, arguments)
         value = function(*arguments, **options)
         # Numbers for a category's levels would stay levels, where those for text do not.
         mapped = getattr(function, "__name__", "") in ("map", "apply") and hasattr(value, "cat")
@@ -99,6 +105,24 @@ class Run:
         rough = operation(left * 1.0, right * 1.0)
         exact = np.all(np.abs(rough) < 2**62) and not (name == "pow" and np.any(right < 0))
         return operation(left, right) if exact else rough
+
+
+def _for_a_basis(arguments: tuple[Any, ...], options: dict[str, Any]) -> tuple[Any, ...]:
+    size = options.get("df", options.get("degree", (*arguments[1:], 0)[0]))
+    if isinstance(size, numbers.Real) and float(size) > max_parameters:
+        raise ValueError(f"it makes {size:,} columns, and the limit is {max_parameters:,}.")
+    return (arguments[0] * 1.0, *arguments[1:]) if _is_whole(arguments[0]) else arguments
+
+
+def _for_a_ufunc(function: np.ufunc, arguments: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
+    """NumPy would take a further argument as a place to write, and give a boolean's log roughly."""
+    if function is np.add or not function.types[0].startswith("?"):
+        arguments = tuple(map(_widened, arguments))
+    if len(arguments) <= function.nin:
+        return function, arguments
+    if function is np.log and len(arguments) == 2:  # R's base
+        return np.divide, tuple(map(np.log, arguments))
+    raise TypeError(f"{function.__name__} takes {function.nin} argument(s).")
 
 
 def _kind(value: Any) -> str:

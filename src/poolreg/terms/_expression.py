@@ -33,6 +33,7 @@ class Expression:
     columns: tuple[str, ...]  # that it reads
     power: bool = True  # what ^ means
     kept: dict[int, Any] = field(default_factory=dict)
+    unproven: bool = False  # it runs code that could mix rows, though it was not seen to
     only_for: _Fitted | None = None  # if it mixes rows in a way that cannot be kept
 
     @classmethod
@@ -50,12 +51,16 @@ class Expression:
         value, row_by_row = self._run(table.frame, learning=True)
         frame = table.frame[list(self.columns)] if not row_by_row else table.frame
         if row_by_row or self._agrees_on_parts(frame, value):
-            return self, value
+            return replace(self, unproven=not row_by_row), value
         return replace(self, only_for=_Fitted(table.rows, frame, value)), value
 
     def __call__(self, table: Table) -> Value:
         if self.only_for is None:
-            return self._run(table.frame, learning=False)[0]
+            value = self._run(table.frame, learning=False)[0]
+            doubted = self.unproven and len(table) > 1
+            if doubted and not self._agrees_on_parts(table.frame[list(self.columns)], value):
+                raise self._refusal()
+            return value
         rows, frame, value = self.only_for
         at = np.searchsorted(rows, table.rows).clip(max=len(rows) - 1)
         whole = table.source_rows is not None or len(table) == len(rows)
@@ -63,7 +68,10 @@ class Expression:
             np.array_equal(table.frame[name], frame[name].take(at)) for name in self.columns
         ):
             return value.take(at)
-        raise DataError(
+        raise self._refusal()
+
+    def _refusal(self) -> DataError:
+        return DataError(
             f"{self.code.label} gives each row a value that depends on the other rows, so it is "
             "known only for the fitted ones. Make it a column, in the data and in new data."
         )

@@ -92,6 +92,28 @@ class Formula:
     def has_intercept(self) -> bool:
         return any(not term.factors for term in self.written)
 
+    def within(self, columns: Collection[str]) -> "Formula":
+        """Unfitted: the new terms that its own terms and offsets make of these columns alone."""
+        own = {
+            c: e
+            for c, e in self.expressions.items()
+            if e.columns and set(e.columns) <= set(columns)
+        }
+        parts = [tuple(c for c in term.factors if c in own) for term in self.written]
+        parts += [(code,) for code in self.offsets if code in own]
+        made = {
+            frozenset(part): part for part in parts if len(part) > 1 or (part and part[0].source)
+        }
+        expressions = {
+            code: Expression.of(code, own[code].names) for part in made.values() for code in part
+        }
+        variables = tuple(
+            dict.fromkeys(name for each in expressions.values() for name in each.columns)
+        )
+        return Formula(
+            self.text, (Product(()), *map(Product, made.values())), (), (), variables, expressions
+        )
+
     def fit(self, table: Table, advice: str) -> "tuple[Formula, Columns]":
         """Learn the encoding. `advice` ends the message about a missing covariate."""
         if self.fitted:

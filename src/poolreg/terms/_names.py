@@ -4,6 +4,7 @@ import ast
 import builtins
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -54,6 +55,9 @@ OURS: dict[str, Any] = TRANSFORMS | {
     name: _summing_to_one(TRANSFORMS[name]) for name in ("cc", "cr", "cs")
 }
 OURS |= {"C": _as_factor, "factor": _as_factor, "hashed": _hashed, "exp10": _exp10, "sqrt": np.sqrt}
+OURS |= {"TRUE": True, "FALSE": False, "ifelse": np.where, "mean": np.mean, "median": np.median}
+OURS["sd"] = partial(np.std, ddof=1)
+_ONLY_CALLED = ("factor", "mean", "median", "sd")  # likely names for a column that is not there
 
 
 class _Module(NamedTuple):
@@ -87,7 +91,7 @@ class Names:
                     theirs[called][name] = (
                         _Module(value.__name__) if isinstance(value, ModuleType) else value
                     )
-                elif not (code.source and known):
+                elif not (code.source and known) or (not called and name in _ONLY_CALLED):
                     raise DataError(
                         f"The formula uses {quote(name)}, which is not a column"
                         f"{' or a known function' * called}. {suggest(name, table.frame)}"

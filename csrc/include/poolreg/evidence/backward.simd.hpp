@@ -1,7 +1,7 @@
 // The backward half of a sweep: for each step and state, the probability of all that follows.
 //
 // A state has one bit per open pool and infection: has that pool met a positive yet? Under
-// dilution there is one pool, and the state is its number of positives so far.
+// dilution it counts their positives; see counting.hpp.
 
 // One block of a chunk, as a chain of steps.
 struct Chain {
@@ -14,10 +14,15 @@ struct Chain {
   const int statuses = 1 << plan.infections;
   const bool counting = factors.n_counts > 0 && shape.members > 1;
 
-  Index n_steps() const { return counting ? shape.members : length(shape.steps); }
-  Index largest_table() const { return counting ? shape.members + 1 : shape.table; }
+  const std::vector<evidence::Step>& steps =
+      counting ? factors.countings[chunk.shape].steps : shape.steps;
+
+  Index n_steps() const { return length(steps); }
+  Index largest_table() const {
+    return counting ? factors.countings[chunk.shape].table : shape.table;
+  }
   // Entries in the table before step t.
-  Index table(Index t) const { return counting ? t + 1 : t < n_steps() ? shape.steps[t].table : 1; }
+  Index table(Index t) const { return t < n_steps() ? steps[t].table : 1; }
   Index individual(Index member) const { return member * chunk.count + block; }
   Index own_finding(Index member) const {
     return plan.own_finding[chunk.first + individual(member)];
@@ -29,7 +34,9 @@ struct Chain {
   Index bits(const evidence::Step& step, int status) const {
     return counting ? 0 : Index{step.bits} * status;
   }
-  Index carry() const { return counting; }
+  Index carry(const evidence::Step& step) const { return counting ? step.bits : 0; }
+  // Closing a counted pool takes state rest + count * bits to rest + count * outer.
+  Index outer(Index t) const { return factors.countings[chunk.shape].outer[t]; }
 };
 
 template <class Number>
@@ -48,11 +55,6 @@ class Backward {
         weights_[member * chain.statuses + status] = folded_weight(chain, member, status);
     last_.resize(stride_);
     last_[0] = from_log(0);
-    if (chain.counting) {
-      const double* by_count =
-          &chain.factors.log_by_count[chain.pool_finding(0) * chain.factors.n_counts];
-      std::transform(by_count, by_count + stride_, last_.begin(), from_log);
-    }
     if (fits(chain.n_steps())) return fill(chain, 0, chain.n_steps(), last_.data())[0];
     return skip(chain, 0, chain.n_steps(), last_)[0];
   }
@@ -94,9 +96,20 @@ class Backward {
 
   void step_back(const Chain& chain, Index t, const Number* __restrict after,
                  Number* __restrict before) {
-    const evidence::Step& step = chain.shape.steps[t];
+    const evidence::Step& step = chain.steps[t];
     const Index n = chain.table(t);
     if (n >= 4096) heartbeat_();
+    if (step.infection >= 0 && chain.counting) {
+      const double* log =
+          &chain.factors.log_by_count[chain.pool_finding(step.item) * chain.factors.n_counts];
+      const Index place = step.bits, outer = chain.outer(t);
+      for (Index count = 0; count * place < n; ++count) {
+        const Number f = from_log(log[count]);
+        for (Index rest = 0; rest < place; ++rest)
+          before[rest + count * place] = f * after[rest + count * outer];
+      }
+      return;
+    }
     if (step.infection >= 0) {
       const Index finding = chain.pool_finding(step.item);
       const Index kept = ~Index{step.bits} & (chain.table(t + 1) - 1), bit = step.bits;
@@ -106,7 +119,7 @@ class Backward {
       return;
     }
     const Number* weight = &weights_[step.item * chain.statuses];
-    const Number* shifted = after + chain.carry();
+    const Number* shifted = after + chain.carry(step);
     const Number w0 = weight[0], w1 = weight[1];
     const Index bits = chain.bits(step, 1);
     for (Index s = 0; s < n; ++s) before[s] = w0 * after[s] + w1 * shifted[s | bits];
@@ -143,7 +156,7 @@ class Backward {
   void visit_stored(const Chain& chain, Index first, Index last, const Number* end, Visit& visit) {
     for (Index t = first; t < last; ++t) {
       if (chain.table(t) >= 4096) heartbeat_();
-      const evidence::Step& step = chain.shape.steps[t];
+      const evidence::Step& step = chain.steps[t];
       const Number* before = &tables_[(t - first) * stride_];
       visit(t, step.infection < 0 ? &weights_[step.item * chain.statuses] : nullptr, before,
             t + 1 < last ? before + stride_ : end);

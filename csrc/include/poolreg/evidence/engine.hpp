@@ -2,6 +2,7 @@
 #pragma once
 
 #include <type_traits>
+#include <utility>
 
 #include "poolreg/evidence/batch.hpp"
 #include "poolreg/evidence/planner.hpp"

@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "poolreg/evidence/plan.hpp"
+#include "poolreg/evidence/counting.hpp"
 
 namespace poolreg::evidence {
 
@@ -26,6 +26,7 @@ struct Factors {
   int infections;
   Index n_parameters, n_counts;
   std::vector<double> log, linear, contrast, log_by_count;  // laid out as above, by finding
+  std::vector<Counting> countings;                          // by shape, if there are counts
 
   Factors(const Plan& plan, const OutcomeModel& model)
       : infections(plan.infections), n_parameters(model.n_parameters), n_counts(model.n_counts) {
@@ -49,10 +50,14 @@ struct Factors {
     require(infections == 1 && n_parameters == 0,
             "results that depend on the number of positives need one infection and a known assay");
     for (const Shape& shape : plan.shapes) {
-      require(shape.pools == 1,
-              "results that depend on the number of positives need disjoint pools");
+      countings.emplace_back(shape);
       require(shape.members < n_counts, "a pool is larger than the table by number of positives");
     }
+  }
+
+  // Entries in a shape's largest table.
+  Index table(const Plan& plan, Index shape) const {
+    return n_counts ? countings[shape].table : plan.shapes[shape].table;
   }
 
   Index entry(Index finding, int infection) const { return finding * infections + infection; }

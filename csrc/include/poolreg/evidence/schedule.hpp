@@ -36,7 +36,7 @@ struct Schedule {
     for (Index c = 0; c < length(plan.chunks) && plan.chunks[c].first < end; c += thinning) {
       const Chunk& chunk = plan.chunks[c];
       const Shape& shape = plan.shapes[chunk.shape];
-      require(shape.table * size <= max_table_entries,
+      require(factors.table(plan, chunk.shape) * size <= max_table_entries,
               "2^width times the number of parameters may be at most 2^28; fit fewer terms");
       double cost = shape.members * (15 + size * size / 10);
       if (!has_closed_form(plan, factors, chunk))

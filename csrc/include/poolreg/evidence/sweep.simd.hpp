@@ -59,11 +59,12 @@ class Sweep {
     moves_.resize(table * chain.statuses);
     backward.replay(
         chain, [&](Index t, const Number* weight, const Number* before, const Number* after) {
-          if (!weight) return close_pool(chain, t, totals);
+          if (!weight) return chain.counting ? merge_count(chain, t) : close_pool(chain, t, totals);
           const Index n = chain.table(t);
           for (int status = 0; status < chain.statuses; ++status) {
-            const Number w = weight[status], *next = status ? after + chain.carry() : after;
-            const Index bits = chain.bits(chain.shape.steps[t], status);
+            const Number w = weight[status],
+                         *next = status ? after + chain.carry(chain.steps[t]) : after;
+            const Index bits = chain.bits(chain.steps[t], status);
             double* __restrict move = &moves_[status * n];
             for (Index s = 0; s < n; ++s) move[s] = evidence::share(w * next[s | bits], before[s]);
           }
@@ -72,7 +73,7 @@ class Sweep {
   }
 
   void pass_member(const Chain& chain, Index t, evidence::Totals& totals) {
-    const evidence::Step& step = chain.shape.steps[t];
+    const evidence::Step& step = chain.steps[t];
     const Index i = chain.individual(step.item), finding = chain.own_finding(step.item);
     const bool alone = evidence::needs_variance_only(chain.plan, chain.factors, chain.chunk);
     for (int status = 1; status < chain.statuses; ++status) {
@@ -112,8 +113,8 @@ class Sweep {
   // holds the probabilities goes last, since the others read them.
   template <int statuses>
   void move_states(const Chain& chain, Index t) {
-    const Index n = chain.table(t), row = row_, carry = chain.carry();
-    const Index bits = chain.bits(chain.shape.steps[t], 1);
+    const Index n = chain.table(t), row = row_, carry = chain.carry(chain.steps[t]);
+    const Index bits = chain.bits(chain.steps[t], 1);
     const double *const moves = moves_.data(), *const probability = states_.data();
     for (Index part = row - lanes; part >= 0; part -= lanes) {
       double* const states = states_.data() + part;
@@ -136,8 +137,16 @@ class Sweep {
     }
   }
 
+  // In place: a state only moves down, to one whose own content has left already.
+  void merge_count(const Chain& chain, Index t) {
+    const Index place = chain.steps[t].bits, outer = chain.outer(t);
+    for (Index count = 1; outer != place && count * place < chain.table(t); ++count)
+      for (Index k = 0; k < place * row_; ++k)
+        states_[count * outer * row_ + k] += std::exchange(states_[count * place * row_ + k], 0);
+  }
+
   void close_pool(const Chain& chain, Index t, evidence::Totals& totals) {
-    const evidence::Step& step = chain.shape.steps[t];
+    const evidence::Step& step = chain.steps[t];
     const Index finding = chain.pool_finding(step.item), bit = step.bits, row = row_;
     std::fill_n(&score_[row], row, 0);
     add_contrast(chain.factors, finding, step.infection, &score_[row]);

@@ -120,6 +120,8 @@ class Estimator {
         step = std::min(step, 0.2);
       here = next;
     }
+    // Nor may the correction stop far short of what the likelihood accepts.
+    overruled |= correction > 0.2 && std::isfinite(limit) && deviance(limit) < z_ * z_ / 2;
     if (overruled || std::isinf(limit) || (std::isinf(best_) && !stratum_.perfect()))
       return side * std::max(side * limit, side * ratio_limit(side));
     return limit;

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import special
 
 from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Bools, Floats, Ints, Seed
 from poolreg.data._assay import DilutionAssay, binomial
 from poolreg.data.dilution._error import MeasurementError
+from poolreg.data.dilution._known import KnownLevels
 from poolreg.data.dilution._pooling import exceedance_without_error
+from poolreg.data.dilution._replicates import Replicates
 from poolreg.data.dilution._simex import simex_cutoff
 from poolreg.data.dilution._threshold import candidates, variance
 from poolreg.data.dilution._training import check_training
@@ -30,11 +31,13 @@ class BiomarkerAssay(DilutionAssay):
 
     Parameters
     ----------
-    negatives, positives : arrays
-        At least 10 readings each, from specimens of known status.
-    error : frozen scipy.stats.norm or laplace, (function, sampler), or None
+    negatives, positives : arrays, or frozen scipy.stats distributions
+        At least 10 readings each, from specimens of known status; or the known distributions of
+        their true levels, before any error.
+    error : frozen scipy.stats.norm or laplace, (function, sampler), "replicates", or None
         The measurement error of one reading. `function(u)` is its characteristic function, and
-        `sampler(size, rng)` draws from it.
+        `sampler(size, rng)` draws from it. "replicates" learns a symmetric error from readings
+        with a row for each specimen and a column for each time that it was read.
     threshold : float, {pool size: float} or "optimal"
         "optimal" minimises the variance of the curve. It needs the pools' readings, through
         `PooledData.from_measurements`, or `simulate`.
@@ -57,17 +60,25 @@ class BiomarkerAssay(DilutionAssay):
 
     def __init__(
         self,
-        negatives: ArrayLike,
-        positives: ArrayLike,
+        negatives: Any,
+        positives: Any,
         *,
         error: Any = None,
         threshold: float | Mapping[int, float] | str = "optimal",
         bandwidth: float | str = "simex",
         seed: Seed = 0,
     ) -> None:
-        self._error = None if error is None else MeasurementError.of(error)
+        self._known = KnownLevels.of(negatives, positives)
+        self._replicates = None
+        if isinstance(error, str) and error == "replicates":
+            self._replicates = Replicates.of(negatives, positives)
+            (negatives, positives), error = self._replicates.readings(), self._replicates.error()
+        self._error = error if error is None or self._replicates else MeasurementError.of(error)
         self._noise = self._error.deviation if self._error else 0.0
-        self._negatives, self._positives = check_training(negatives, positives, self._noise)
+        if self._known:  # typical levels stand in for readings when thresholds are proposed
+            self._negatives, self._positives = check_training(*self._known.quantiles(), 0)
+        else:
+            self._negatives, self._positives = check_training(negatives, positives, self._noise)
         self._thresholds: dict[int, float] = {}  # by pool size: given, or chosen so far
         self._common: float | None = None
         self._optimal = isinstance(threshold, str) and threshold == "optimal"
@@ -140,6 +151,9 @@ class BiomarkerAssay(DilutionAssay):
         )
         threshold = f"{{{chosen}}}" if chosen else "'optimal'" if self._optimal else self._common
         readings = f"{len(self._negatives)} + {len(self._positives)} readings"
+        readings = "known distributions" if self._known else readings
+        if self._replicates:
+            readings += f", estimated error {self._noise:.3g}"
         return f"BiomarkerAssay({readings}, threshold={threshold})"
 
     def _where_to_put_it(self) -> str:
@@ -203,6 +217,8 @@ class BiomarkerAssay(DilutionAssay):
 
     def _exceedance(self, size: int, thresholds: Floats) -> Floats:
         """(threshold, number of positives)"""
+        if self._known:
+            return self._known.exceedance(size, thresholds, self._error)
         readings, rng = (
             (self._negatives, self._positives),
             np.random.default_rng([self._entropy, size]),
@@ -248,9 +264,15 @@ class BiomarkerAssay(DilutionAssay):
 
     def _resample(self, rng: np.random.Generator) -> "BiomarkerAssay":
         """Thresholds and cut-offs stay as they were chosen."""
+        if self._known:
+            return self
         other = copy.copy(self)
-        other._negatives = rng.choice(self._negatives, len(self._negatives))
-        other._positives = rng.choice(self._positives, len(self._positives))
+        if self._replicates:
+            drawn = self._replicates.resample(rng)
+            (other._negatives, other._positives), other._error = drawn.readings(), drawn.error()
+        else:
+            other._negatives = rng.choice(self._negatives, len(self._negatives))
+            other._positives = rng.choice(self._positives, len(self._positives))
         other._thresholds, other._cutoffs = dict(self._thresholds), dict(self._cutoffs)
         other._candidates, other._tables = {}, {}
         return other

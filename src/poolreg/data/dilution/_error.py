@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from poolreg._errors import DataError
 from poolreg._typing import Floats
+from poolreg.data.dilution._pooling import share_above
 from poolreg.kernels import pool_exceedance
 from poolreg.kernels._deconvolution import Characteristic
 
@@ -21,15 +23,16 @@ class MeasurementError:
     kind: str | Characteristic  # as `pool_exceedance` takes it
     scale: float
     sampler: Sampler | None = None
+    bias: float = 0.0  # which matters beside distributions of true levels
 
     @classmethod
     def of(cls, error: Any) -> "MeasurementError":
         name = getattr(getattr(error, "dist", None), "name", None)
         if name in ("norm", "laplace") and np.ndim(error.std()) == 0 and error.std() > 0:
-            deviation = float(error.std())
-            return (
-                cls("normal", deviation) if name == "norm" else cls("laplace", deviation / 2**0.5)
-            )
+            deviation, bias = float(error.std()), float(error.mean())
+            if name == "norm":
+                return cls("normal", deviation, bias=bias)
+            return cls("laplace", deviation / 2**0.5, bias=bias)
         if isinstance(error, tuple | list) and len(error) == 2 and all(map(callable, error)):
             function, sampler = error
             draws = np.asarray(sampler(4000, np.random.default_rng(0)), float)
@@ -43,7 +46,8 @@ class MeasurementError:
                 )
             return cls(function, scale, sampler)
         raise DataError(
-            "error must be None, a frozen scipy.stats.norm or laplace with a positive scale, such "
+            'error must be None, "replicates", '
+            "a frozen scipy.stats.norm or laplace with a positive scale, such "
             "as norm(0, 0.01), or a pair (characteristic function, sampler)."
         )
 
@@ -55,6 +59,16 @@ class MeasurementError:
         if self.sampler:
             return np.asarray(self.sampler(size, rng), float)
         return (rng.laplace if self.kind == "laplace" else rng.normal)(0, self.scale, size)
+
+    def above(self, gaps: Floats) -> Floats:
+        """The chance that the error exceeds each gap."""
+        if self.sampler:
+            return share_above(self.draw(200_000, np.random.default_rng(0)), gaps)
+        z = (gaps - self.bias) / self.scale
+        if self.kind == "normal":
+            return np.asarray(special.ndtr(-z))
+        tail = np.exp(-np.abs(z)) / 2
+        return np.where(z > 0, tail, 1 - tail)
 
     def exceedance(
         self, negatives: Floats, positives: Floats, size: int, thresholds: Floats, cutoffs: Floats

@@ -42,6 +42,8 @@ def _readings(values: ArrayLike, name: str, noise: float) -> Floats:
         raise DataError(
             f"Too few training readings: {name} must be a list of at least {MIN_READINGS}, but has "
             f"shape {readings.shape}."
+            + ' For repeated readings of each specimen, give error="replicates".'
+            * (readings.ndim == 2)
         )
     bad = np.flatnonzero(~np.isfinite(readings))
     if len(bad):

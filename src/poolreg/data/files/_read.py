@@ -13,7 +13,7 @@ import pandas as pd
 
 from poolreg._errors import DataError, check_choice, quote, suggest
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.data._table import Columns, as_list
+from poolreg.data._table import MERGED, Columns, as_list
 from poolreg.data.files._text import decode, split
 from poolreg.data.files._values import NUMBER, Cells, tidy
 from poolreg.data.files._workbook import Sheet, is_workbook, read_workbook
@@ -88,12 +88,17 @@ def read_file(
         if name not in names:
             raise DataError(f"There is no column {quote(name)}. {suggest(name, names)}")
     usual = _usual_marks([c for c in columns if c.name not in kept_as_text], separator)
-    return pd.DataFrame(
+    frame = pd.DataFrame(
         {
             c.name: c.as_text(words) if c.name in kept_as_text else c.convert(decimal, usual)
             for c in columns
         }
     )
+
+    merged = {c.name: pair for c in columns if (pair := c.spellings(frame[c.name]))}
+    if merged:
+        frame.attrs[MERGED] = merged
+    return frame
 
 
 def _usual_marks(columns: Collection[Cells], separator: str) -> dict[str, str]:

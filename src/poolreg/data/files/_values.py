@@ -80,6 +80,10 @@ class Cells:
         if self._stray.any() or not self._is_number.any():
             self._warn_of_strays()
             return self.as_text()
+        if (
+            set(self.values[self._is_number]) == {"1"} and "-" in self.values
+        ):  # results, with no other negative
+            return self.as_text()
         written = self._is_number & np.isnan(self.numbers)
         numbers = self.values[written]
         # Identifiers, which would lose digits.
@@ -100,6 +104,18 @@ class Cells:
             ((np.abs(column) < 2**53) & (column == np.floor(column))).all()
         )
         return pd.Series(column.astype(np.int64) if whole else column)
+
+    def spellings(self, column: "pd.Series[Any]") -> tuple[str, str] | None:
+        """Two that `convert` made into one number, though as identifiers they would differ."""
+        if column.dtype.kind != "f" or self._is_number.sum() == column.nunique():
+            return None
+        numbers = np.full(len(self.values), np.nan)
+        numbers[self.codes] = column
+        found = pd.Series(numbers, self.values).dropna()
+        found = found[~found.index.duplicated()]
+        found = found[found.duplicated(keep=False)]
+        odd = found[(found % 1 != 0) | found.index.str.contains("[eE]")]
+        return tuple(found.index[found == odd.iloc[0]][:2]) if len(odd) else None
 
     def _choose_mark(self, numbers: "pd.Index[Any]", usual: dict[str, str]) -> str:
         if self.decimal_marks:

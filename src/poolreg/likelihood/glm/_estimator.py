@@ -114,6 +114,8 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
         raise DataError(f"{formula.smooths[0].label} is a smooth term. Use pr.gam for it.")
     formula, terms = formula.fit(records.table, MISSING_COVARIATE)
     check_informative(records)
+    if not formula.variables and terms.names:
+        data._evidence.check_one_risk()
     design = make_design(terms, data._evidence.rows)
     model = (Regression if exact else DiagnosisRegression)(data, design, link)
     solution = model.solve()
@@ -123,7 +125,7 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
         model.metric(),
         lambda: link.inverse(model.predictor(solution.parameters)),
         design.scaling.rotation,
-        n_accuracy=len(data._evidence.parameters),
+        evidence=data._evidence,
         at_fault=partial(formula.levels_among, records.table, data._evidence.rows.index),
     )
     estimates, more = model.estimates(

@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._levels import blank, find_levels, match_levels
 from poolreg.data._table import Table
 from poolreg.fitting._design import Scaling
+from poolreg.terms._columns import Columns
 from poolreg.terms._covariates import clean_covariate, conform_covariate
 from poolreg.terms._formula import Formula
 from poolreg.terms._syntax import INTERCEPT, Code
@@ -31,6 +32,7 @@ class Covariate:
     levels: "pd.Index[Any] | None"
     centre: float = 0.0
     scale: float = 1.0
+    made_by: Formula | None = None  # if it is not in the data, but a column of this formula
 
     @property
     def labels(self) -> list[str]:
@@ -65,8 +67,8 @@ class Covariate:
 class Sample:
     """The covariates of some people.
 
-    The complete ones come first, then the incomplete with levels, then the other incomplete. Each
-    incomplete covariate is modelled given those before it.
+    The complete ones come first, then what the regression makes of them, then the incomplete with
+    levels, then the other incomplete. Each incomplete covariate is modelled given those before it.
     """
 
     table: Table
@@ -75,7 +77,9 @@ class Sample:
     complete: dict[str, "pd.Series[Any]"]  # as a formula reads them
 
     @classmethod
-    def learn(cls, table: Table, formulas: Sequence[Formula], names: Sequence[str]) -> "Sample":
+    def learn(
+        cls, table: Table, formulas: Sequence[Formula], names: Sequence[str], regression: Formula
+    ) -> "Sample":
         """Decide the kind of each covariate from its values, and from how formulas use it."""
         codes = [code for formula in formulas for code in formula.expressions]
         bare = {code.label for code in codes if not code.source}
@@ -90,14 +94,28 @@ class Sample:
         continuous = {c.name for c in covariates if c.incomplete and c.levels is None}
         for code in codes:
             _refuse_equality(code, continuous)
+        if any(c.incomplete for c in covariates):
+            made = regression.within([c.name for c in covariates if not c.incomplete])
+            made, columns = made.fit(table, "")
+            for name, values in zip(*_slopes(columns), strict=True):
+                if np.ptp(values) and name not in names:
+                    found = _describe(name, pd.Series(values), False, False)
+                    covariates.append(replace(found, made_by=made))
         covariates.sort(key=lambda c: c.incomplete * (1 + (c.levels is None)))
         return cls.read(table, covariates)
 
     @classmethod
     def read(cls, table: Table, covariates: Sequence[Covariate]) -> "Sample":
         values, complete = np.full((len(covariates), len(table)), np.nan), {}
+        made: dict[str, Floats] = {}
         for covariate, own in zip(covariates, values, strict=True):
             name = covariate.name
+            if covariate.made_by:
+                made = made or dict(
+                    zip(*_slopes(covariate.made_by.encode(table, _NO_MODEL)), strict=True)
+                )
+                own[:] = made[name]
+                continue
             known, rows = _observed(table, name) if covariate.incomplete else (table, slice(None))
             if not len(known) and covariate.incomplete:
                 continue
@@ -123,6 +141,7 @@ class Sample:
         columns = {
             c.name: c.restore(own) if c.incomplete else _take(self.complete[c.name], rows)
             for c, own in zip(self.covariates, values, strict=True)
+            if not c.made_by
         }
         source = self.table.source_rows
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(rows)), copy=False)
@@ -171,6 +190,10 @@ def split_by_gaps(gaps: Bools) -> list[tuple[list[int], Ints]]:
     parts = np.split(np.argsort(code, kind="stable"), np.cumsum(np.bincount(code))[:-1])
     groups = [(np.flatnonzero(gaps[:, rows[0]]).tolist(), rows) for rows in parts if len(rows)]
     return sorted(groups, key=lambda group: (len(group[0]), group[0]))
+
+
+def _slopes(columns: Columns) -> tuple[list[str], Floats]:
+    return columns.names[1:], columns.matrix().T[1:]
 
 
 def _observed(table: Table, name: str) -> tuple[Table, Ints]:

@@ -54,7 +54,8 @@ def glm_missing(
         "ignorable": what a person lacks depends only on their observed covariates. "logistic": the
         log odds of each pattern, against lacking nothing, are linear in the covariates that it
         observes and, if it has a specimen, the true status. A dict gives some patterns their own
-        formula, by what they lack: ``{"x": "~ status", ("x", "specimen"): "~ 1"}``.
+        formula, by what they lack: ``{"x": "~ status", ("x", "specimen"): "~ 1"}``. What a pattern
+        does not observe may enter only at an assumed size, as in ``"~ status + offset(0.5 * x)"``.
 
     Returns
     -------
@@ -91,8 +92,14 @@ def glm_missing(
             f"{formula.smooths[0].label} is a smooth term. With missing covariates, use a fixed "
             "basis such as poly(x, 3) or cr(x, df=4); otherwise use pr.gam."
         )
-    missingness = Missingness.parse(mechanism, records)
-    specified, sample, patterns = _specify(formula, data, link, missingness)
+    return _estimate(formula, link, Missingness.parse(mechanism, records), data, given=formula)
+
+
+def _estimate(
+    formula: Formula, link: Link, missingness: Missingness, data: PooledData, *, given: Formula
+) -> MissingFit:
+    """The covariates' model holds the complete terms of `given`."""
+    specified, sample, patterns = _specify(formula, data, link, missingness, given)
     model, formula = specified.model, specified.model.blocks[0].formula
     regression = Regression(data, specified.design, link)
     found = solve(regression, Quadrature(model, sample))
@@ -104,15 +111,17 @@ def glm_missing(
         link=link,
         llf=found.solution.point.value,
         converged=converged,
-        _refit=partial(glm_missing, formula, link=link, mechanism=specified.missingness),
+        _refit=partial(_estimate, formula, link, specified.missingness, given=given),
         _profile=partial(_profile, formula, link, specified.missingness),
         _variables=formula.variables,
-        _notes=(*notes, *found.notes, *more),
+        _notes=(*map(warn, specified.notes), *notes, *found.notes, *more),
         _estimates=estimates,
         _formula=formula,
         _model=for_prediction,
         _parameters=found.solution.parameters[: len(for_prediction.labels)],
-        _mechanism="ignorable" if missingness.ignorable else "logistic, not at random",
+        _mechanism="ignorable"
+        if missingness.ignorable
+        else "logistic, not at random" + missingness.assumed,
         _counts={pattern.label: len(pattern.rows) for pattern in patterns},
         _orders=dict(found.likelihood.nodes.orders),
         _shift=found.shift,
@@ -121,10 +130,12 @@ def glm_missing(
 
 
 def _specify(
-    formula: Formula, data: PooledData, link: Link, missingness: Missingness
+    formula: Formula, data: PooledData, link: Link, missingness: Missingness, given: Formula
 ) -> tuple[Specification, Sample, list[Pattern]]:
     records, names = data._records, {*formula.variables, *missingness.variables}
-    sample = Sample.learn(records.table, [formula, *missingness.formulas.values()], list(names))
+    sample = Sample.learn(
+        records.table, [formula, *missingness.formulas.values()], list(names), given
+    )
     patterns = find_patterns(sample, records)
     missingness.check(patterns)
     check_informative(records)
@@ -132,7 +143,7 @@ def _specify(
 
 
 def _profile(formula: Formula, link: Link, missingness: Missingness, data: PooledData) -> Profile:
-    specified, sample, _ = _specify(formula, data, link, missingness)
+    specified, sample, _ = _specify(formula, data, link, missingness, formula)
     risk, quadrature = Regression(data, specified.design, link), Quadrature(specified.model, sample)
     best = solve(risk, quadrature)
 
@@ -180,7 +191,7 @@ def _diagnose(
         metric,
         lambda: model.link.inverse(risk.predictor(solution.parameters)),
         design.scaling.rotation,
-        n_accuracy=len(accuracy),
+        evidence=risk.evidence,
         at_fault=lambda marked: model.blocks[0].formula.levels_among(
             sample.filled(), risk.evidence.rows.index, marked
         ),

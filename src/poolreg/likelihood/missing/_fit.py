@@ -1,17 +1,18 @@
 """What `glm_missing` returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-from poolreg._errors import DataError
+from poolreg._errors import DataError, quietly
 from poolreg._typing import Bools, Floats
 from poolreg.data._levels import blank
 from poolreg.data._table import Table
-from poolreg.fitting._estimates import normal_quantile, variances
+from poolreg.fitting._estimates import ChiSquareTest, normal_quantile, variances
 from poolreg.likelihood.missing._covariates import Sample
 from poolreg.likelihood.missing._likelihood import integrate
 from poolreg.likelihood.missing._model import JointModel
@@ -60,6 +61,10 @@ class MissingFit(PredictorFit):
             rules = ", ".join("×".join([str(n)] * d) for d, n in sorted(self._orders.items()))
             facts["quadrature"] = f"order {rules}; error {self._shift:.0e} standard errors"
         return facts
+
+    @property
+    def _columns(self) -> set[str]:
+        return {covariate.name for covariate in self._model.linear.covariates}
 
     def _parts(self) -> NDArray[np.str_]:
         """Which model each parameter belongs to."""
@@ -126,6 +131,16 @@ class MissingFit(PredictorFit):
         posterior = np.zeros((len(table), 2))
         slope = integrate(nodes, self._parameters, posterior).direction if gradient else np.empty(0)
         return logit, slope
+
+    def lr_test(self, smaller: LikelihoodFit) -> ChiSquareTest:
+        """As for any fit. The smaller model is first given this one's model of the covariates."""
+        if isinstance(smaller, MissingFit) and set(self._variables) <= smaller._columns:
+            ours, theirs = (fit._model.linear.labels for fit in (self, smaller))
+            if ours != theirs:
+                refit: Any = smaller._refit
+                with quietly():
+                    smaller = refit(smaller.data, given=self._formula)
+        return super().lr_test(smaller)
 
     def _check_nests(self, smaller: LikelihoodFit) -> None:
         if not isinstance(smaller, MissingFit):

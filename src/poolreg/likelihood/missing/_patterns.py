@@ -66,6 +66,15 @@ class Missingness:
         """The columns that its formulas read."""
         return [name for f in self.formulas.values() for name in f.variables if name != STATUS]
 
+    @property
+    def assumed(self) -> str:
+        """Its offsets, for a summary."""
+        return "".join(
+            f"; offset({offset.label}) for lacking {' + '.join(sorted(lacks))}"
+            for lacks, formula in self.formulas.items()
+            for offset in formula.offsets
+        )
+
     def check(self, patterns: Sequence[Pattern]) -> None:
         """Refuse what the data cannot identify."""
         if self.ignorable:
@@ -147,10 +156,14 @@ def _check_variables(formula: Formula, records: Records) -> None:
 
 def _check_observed(formula: Formula, pattern: Pattern) -> None:
     hidden = [*pattern.covariates, *[STATUS] * (not pattern.has_specimen)]
-    if used := [name for name in hidden if name in formula.variables]:
+    fitted = {
+        n for term in formula.written for c in term.factors for n in formula.expressions[c].columns
+    }
+    if used := [name for name in hidden if name in fitted]:
         raise DataError(
             f"The formula {formula.text!r} for those who lack {quote(pattern.label)} uses "
             f"{listing(used)}, which that pattern does not observe, so it cannot be identified. "
             "Use only the covariates that it has"
-            f"{f', and {STATUS!r}' * pattern.has_specimen}."
+            f"{f', and {STATUS!r}' * pattern.has_specimen}; or assume a coefficient, as in "
+            f"offset(0.5 * {used[0]})."
         )

@@ -28,6 +28,7 @@ from poolreg.likelihood.missing._model import (
     pattern_column,
     with_levels,
 )
+from poolreg.likelihood.missing._normality import check_normal_model
 from poolreg.likelihood.missing._patterns import STATUS, Missingness, Pattern
 from poolreg.terms._columns import Columns
 from poolreg.terms._formula import Formula
@@ -49,6 +50,7 @@ class Specification:
         patterns: Sequence[Pattern],
     ) -> None:
         self._sample, self._filled = sample, sample.filled()
+        self.notes: list[str] = []
         self._linear = linear = LinearColumns(sample.covariates)
         modelled = len(patterns) > 1 and not missingness.ignorable
         _check_size(len(linear.labels) if sample.observed or modelled else 0)
@@ -62,7 +64,7 @@ class Specification:
         if sample.observed or modelled:
             self._columns = linear(sample.values)
             # Complete covariates that others determine add nothing to a linear model.
-            n_complete = linear.first[len(sample.complete)]
+            n_complete = linear.first[sum(not c.incomplete for c in sample.covariates)]
             self._usable = [
                 *_independent(self._columns[:n_complete]),
                 *range(n_complete, len(linear.labels)),
@@ -83,6 +85,9 @@ class Specification:
         linear, values = self._linear, self._sample.values
         covariate, known = linear.covariates[k], ~np.isnan(values[k])
         given = [column for column in self._usable if column < linear.first[k]]
+        # A term that the observed rows cannot tell from the others has nothing to add.
+        told = {given[j] for j in _independent(self._columns[given][:, known])}
+        given = [column for column in given if column in told or not self._is_made(column)]
         x = self._columns[given][:, known]
         if len(kept := _independent(x)) < len(given) or known.sum() <= len(given):
             lost = next((c for j, c in enumerate(given) if j not in kept), given[-1])
@@ -105,6 +110,17 @@ class Specification:
                 f"The columns are collinear: {quote(covariate.name)} is determined by the other "
                 "covariates wherever it is observed. Fill it in from them, or leave it out."
             )
+        curved = [
+            c
+            for c in given
+            if c and not self._is_made(c) and linear.covariates[linear.owner[c]].levels is None
+        ]
+        self.notes += check_normal_model(
+            covariate.name,
+            whole,
+            [given.index(c) for c in curved],
+            [linear.labels[c] for c in given],
+        )
         y = self._columns[response, known]
         start = np.linalg.solve(x @ x.T, x @ y)
         mean = self._of_linear(f"mean[{covariate.name}]", given, 0.0)
@@ -118,6 +134,9 @@ class Specification:
         )  # fmt: skip
         return Factor(NORMAL, [mean, sd], response)
 
+    def _is_made(self, column: int) -> bool:
+        return bool(column and self._linear.covariates[self._linear.owner[column]].made_by)
+
     def _pattern(self, pattern: Pattern, n_complete: int) -> Predictor:
         """The log odds of a pattern against the complete one."""
         prefix, key = f"missing[{pattern.label}]", frozenset(pattern.lacks)
@@ -130,7 +149,11 @@ class Specification:
             lacked = [
                 k for k, c in enumerate(self._linear.covariates) if c.name in pattern.covariates
             ]
-            given = [c for c in self._usable if self._linear.owner[c] not in lacked]
+            given = [
+                c
+                for c in self._usable
+                if self._linear.owner[c] not in lacked and not self._is_made(c)
+            ]
             predictor = self._of_linear(prefix, given, level, subject)
             if pattern.has_specimen:
                 label = f"{prefix}:{STATUS}"

@@ -188,7 +188,7 @@ def _diagnose(
         metric,
         lambda: model.extreme_risks(solution.parameters),
         scipy.linalg.block_diag(*(design.scaling.rotation for design in model.designs)),
-        n_accuracy=len(model.evidence.parameters),
+        evidence=model.evidence,
         at_fault=at_fault,
     )
 

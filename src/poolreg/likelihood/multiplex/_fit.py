@@ -14,7 +14,8 @@ from poolreg.data._table import Frame, Table, as_list
 from poolreg.fitting._design import Scaling
 from poolreg.fitting._estimates import normal_quantile, variances
 from poolreg.kernels._engine import weigh
-from poolreg.results._fit import LikelihoodFit, interval_frame
+from poolreg.results._fit import LikelihoodFit
+from poolreg.results._predictor import interval_frame
 from poolreg.results._selection import SelectedFit
 from poolreg.results._summary import Summary
 from poolreg.terms._copula import Copula

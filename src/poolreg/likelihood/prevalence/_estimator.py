@@ -65,6 +65,8 @@ def prevalence(
         Strata.of(data._records, by, data._evidence.parameter_labels),
         data._evidence,
     )
+    if len(strata) == 1:
+        evidence.check_one_risk()
     linked = strata.mixed or bool(evidence.parameters)
     notes: dict[str, Any] = {}
     accuracy: dict[str, float] = {}

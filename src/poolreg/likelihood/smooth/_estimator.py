@@ -23,13 +23,18 @@ from poolreg.likelihood.smooth._quadratic import concave_part
 from poolreg.likelihood.smooth._smoothness import (
     Smoothness,
     by_cross_validation,
+    by_generalised_cross_validation,
     by_restricted_likelihood,
 )
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link, as_link
 from poolreg.terms._smooth import Basis, SmoothCall
 
-_CRITERIA = {"reml": by_restricted_likelihood, "gcv": by_cross_validation}
+_CRITERIA = {
+    "reml": by_restricted_likelihood,
+    "cv": by_cross_validation,
+    "gcv": by_generalised_cross_validation,
+}
 
 
 @one_blas_thread()
@@ -52,8 +57,9 @@ def gam(
     data : PooledData
         Any protocol that `glm` takes.
     link : "logit", "probit", "cloglog" or Link
-    penalty : "reml", "gcv", a number, or a number for each smooth
-        "reml" maximises the Laplace approximation to the restricted likelihood. "gcv" is Li and
+    penalty : "reml", "cv", "gcv", a number, or a number for each smooth
+        "reml" maximises the Laplace approximation to the restricted likelihood. "cv" maximises the
+        likelihood of each block of linked individuals under a fit to the rest. "gcv" is Li and
         Xie's criterion.
 
     Returns
@@ -168,7 +174,7 @@ def _choose(
         values = np.zeros(1)
     if not (values > 0).all():
         raise DataError(
-            f'penalty must be "reml", "gcv", a positive number, or one for each of '
+            f'penalty must be "reml", "cv", "gcv", a positive number, or one for each of '
             f"{listing(labels)}; not {penalty!r}."
         )
     spans = np.array([basis.span for basis in model.bases])
@@ -197,7 +203,7 @@ def _diagnose(
         ),
         regression.design.scaling.rotation,
         "Give a larger penalty, merge sparse levels or remove the term",
-        n_accuracy=len(accuracy),
+        evidence=regression.evidence,
         at_fault=at_fault,
     )
 

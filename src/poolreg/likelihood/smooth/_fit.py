@@ -15,7 +15,7 @@ from poolreg.fitting._estimates import normal_quantile
 from poolreg.likelihood.smooth._averaging import Average
 from poolreg.likelihood.smooth._exact import Detail
 from poolreg.likelihood.smooth._model import row_variances, sparse_rows
-from poolreg.results._fit import interval_frame
+from poolreg.results._predictor import interval_frame
 from poolreg.results._predictor_fit import PredictorFit
 from poolreg.results._summary import Summary
 from poolreg.terms._columns import Columns, Dense

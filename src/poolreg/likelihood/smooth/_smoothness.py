@@ -1,5 +1,6 @@
-"""Choosing the penalties: by restricted likelihood, or by generalised cross-validation."""
+"""Choosing the penalties: by restricted likelihood, or by cross-validation."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import optimize
 from poolreg._typing import Floats
 from poolreg.fitting._solver import Point, Solution, invert, maximise
 from poolreg.likelihood.smooth._averaging import Average, average
+from poolreg.likelihood.smooth._left_out import LeftOutBlocks
 from poolreg.likelihood.smooth._model import SmoothModel
 from poolreg.likelihood.smooth._quadratic import Quadratic, Slice, concave_part
 
@@ -118,11 +120,27 @@ def by_restricted_likelihood(model: SmoothModel) -> Smoothness:
     return Smoothness(np.exp(logs), solution.parameters, average(model, at, np.exp(logs), grids))
 
 
+def by_generalised_cross_validation(model: SmoothModel) -> Smoothness:
+    """Li and Xie's criterion, on EM's working responses."""
+    n = model.frequency.sum()
+
+    def loss(solution: Solution, penalty: Floats) -> float:
+        score, weight = model.working_values(solution.parameters)
+        gram = model.weighted_gram(weight)
+        used = (invert(gram + penalty, np.isinf(model.upper)) * gram).sum()
+        return float(n * (score**2 / weight).sum() / (n - used) ** 2)
+
+    return _minimise(model, loss)
+
+
 def by_cross_validation(model: SmoothModel) -> Smoothness:
-    """Li and Xie's criterion, on EM's working responses, minimised one penalty at a time."""
+    return _minimise(model, LeftOutBlocks(model))
+
+
+def _minimise(model: SmoothModel, loss: Callable[[Solution, Floats], float]) -> Smoothness:
+    """One penalty at a time. `loss` takes a fit and its penalty matrix."""
     span = _Range.of(model)
     logs, parameters = span.middle.copy(), span.solution.parameters
-    n = model.frequency.sum()
 
     def criterion(log_penalty: float, j: int) -> float:
         nonlocal parameters
@@ -131,11 +149,7 @@ def by_cross_validation(model: SmoothModel) -> Smoothness:
         if solution.status != "converged":
             return 1e300
         parameters = solution.parameters
-        score, weight = model.working_values(parameters)
-        gram = model.weighted_gram(weight)
-        penalty = np.diag(np.exp(logs) @ model.roughness)
-        used = (invert(gram + penalty, np.isinf(model.upper)) * gram).sum()
-        return float(n * (score**2 / weight).sum() / (n - used) ** 2)
+        return loss(solution, np.diag(np.exp(logs) @ model.roughness))
 
     for j in list(range(len(logs))) * min(len(logs), 2):
         # Rare results let the criterion fall again as the curve starts to chase single pools, so

@@ -1,0 +1,78 @@
+"""Known distributions of the true levels, in place of training readings."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from poolreg._errors import DataError
+from poolreg._typing import Floats
+from poolreg.data.dilution._error import MeasurementError
+
+CELLS = 2**15
+TAIL = 1e-7
+
+
+@dataclass(frozen=True)
+class KnownLevels:
+    negatives: Any  # frozen scipy.stats distributions
+    positives: Any
+
+    @classmethod
+    def of(cls, negatives: Any, positives: Any) -> "KnownLevels | None":
+        """None if both are readings."""
+        given = [hasattr(each, "cdf") for each in (negatives, positives)]
+        if not any(given):
+            return None
+        try:
+            quantiles = np.array(cls(negatives, positives).quantiles())
+            usable = quantiles.ndim == 2 and bool(np.isfinite(quantiles).all())
+        except (TypeError, ValueError, AttributeError):
+            usable = False
+        if not usable:
+            raise DataError(
+                "negatives and positives must both be readings, or both frozen scipy.stats "
+                "distributions with valid parameters, such as norm(0.1, 0.02) and lognorm(0.5)."
+            )
+        return cls(negatives, positives)
+
+    def quantiles(self) -> tuple[Floats, Floats]:
+        shares = np.r_[TAIL, (np.arange(1000) + 0.5) / 1000]
+        return self.negatives.ppf(shares), self.positives.ppf(shares)
+
+    def exceedance(self, size: int, thresholds: Floats, error: MeasurementError | None) -> Floats:
+        """(threshold, number of positives), by convolving the levels on a lattice.
+
+        The lattice ends where a total is above every threshold, so long tails cost nothing.
+        """
+        levels = self.negatives, self.positives
+        lowest = min(float(each.ppf(TAIL)) for each in levels)
+        reach = thresholds.max() - lowest + (20 * error.deviation + abs(error.bias) if error else 0)
+        if reach <= 0:
+            return np.ones((len(thresholds), size + 1))
+        step = size * reach / (CELLS - 2)
+        if step > (self.negatives.ppf(0.75) - self.negatives.ppf(0.25)) / 2 > 0:
+            raise DataError(
+                "The levels' lower tail is too long beside the negatives' spread. Give "
+                "distributions that are bounded below, or readings drawn from them."
+            )
+        edges = lowest + step * (np.arange(CELLS) + 0.5)
+        clear, infected = (_powers(np.diff(each.cdf(edges), prepend=0), size) for each in levels)
+        totals = fft.irfft(clear[::-1] * infected)[:, :CELLS]
+        gaps = thresholds[:, None] - lowest - step * np.arange(CELLS) / size
+        # A cell's totals are spread evenly over it, which matters if the error is smaller.
+        if error is None or error.deviation < step / size:
+            below = np.clip((gaps - (error.bias if error else 0)) * size / step + 0.5, 0, 1)
+        else:
+            below = 1 - error.above(gaps)
+        return np.asarray((1 - below @ totals.T).clip(1e-9, 1 - 1e-9))
+
+
+def _powers(mass: Floats, most: int) -> Any:
+    """The transforms of the sums of 0 to `most` draws, each cut to the lattice."""
+    one = fft.rfft(mass, 2 * CELLS)
+    powers = [np.ones_like(one), one]
+    while len(powers) <= most:
+        powers.append(fft.rfft(fft.irfft(powers[-1] * one)[:CELLS], 2 * CELLS))
+    return np.array(powers)

@@ -1,0 +1,110 @@
+"""A measurement error learnt from repeated readings of the same specimens.
+
+References
+----------
+Delaigle, Hall and Meister, "On deconvolution with repeated measurements".
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import interpolate
+
+from poolreg._errors import DataError, name_rows, warn
+from poolreg._typing import Floats
+from poolreg.data.dilution._error import MeasurementError
+from poolreg.data.dilution._training import MIN_READINGS
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """A row for each specimen, with NaN where it was read fewer times."""
+
+    negatives: Floats
+    positives: Floats
+
+    @classmethod
+    def of(cls, negatives: Any, positives: Any) -> "Replicates":
+        replicates = cls(_read(negatives, "negatives"), _read(positives, "positives"))
+        low, high = _differences(replicates.negatives), _differences(replicates.positives)
+        if len(low) + len(high) < MIN_READINGS:
+            raise DataError(
+                f'error="replicates" needs at least {MIN_READINGS} specimens that were read twice.'
+            )
+        if min(len(low), len(high)) >= MIN_READINGS and high @ high / len(
+            high
+        ) > 6 * low @ low / len(low):
+            warn(
+                "Repeated readings of positives differ far more than those of negatives, but one "
+                "error is assumed for all levels. Give as error that of readings near the "
+                "threshold."
+            )
+        return replicates
+
+    def readings(self) -> tuple[Floats, Floats]:
+        """Each holds one error, so all of them count."""
+        return self.negatives[~np.isnan(self.negatives)], self.positives[~np.isnan(self.positives)]
+
+    def error(self) -> MeasurementError:
+        differences = np.sort(np.r_[_differences(self.negatives), _differences(self.positives)])
+        deviation = float(np.sqrt(np.mean(differences**2) / 2))
+        if not deviation > 0:
+            raise DataError(
+                "Every specimen's readings are the same, so they show no error. Give one column, "
+                "with error=None."
+            )
+        # The mean cosine estimates the square of the function, until it sinks into its own noise.
+        u = np.linspace(0, 6 / deviation, 241)
+        squared = np.cos(np.outer(u, differences)).mean(axis=1)
+        floor = min(2 / np.sqrt(len(differences)), 0.5)
+        end = max(int(np.argmax(np.append(squared < floor, True))), 4)
+        # It is kept as log φ / u², which is constant for a normal error.
+        rate = np.r_[-(deviation**2) / 2, np.log(squared[1:end].clip(floor)) / (2 * u[1:end] ** 2)]
+        curve = interpolate.CubicSpline(u[:end], rate, bc_type="clamped")
+        return MeasurementError(
+            partial(_characteristic, curve), deviation, partial(_draw, differences)
+        )
+
+    def resample(self, rng: np.random.Generator) -> "Replicates":
+        return Replicates(
+            *(rng.choice(each, len(each)) for each in (self.negatives, self.positives))
+        )
+
+
+def _characteristic(rate: Any, u: Floats) -> Floats:
+    """Beyond what the readings show, it falls as a normal's does."""
+    return np.asarray(np.exp(u**2 * rate(np.minimum(np.abs(u), rate.x[-1]))))
+
+
+def _draw(differences: Floats, size: int, rng: np.random.Generator) -> Floats:
+    """With the error's variance, which is enough for choosing a bandwidth."""
+    return np.asarray(rng.choice(differences, size) * rng.choice([-1, 1], size) / np.sqrt(2))
+
+
+def _differences(readings: Floats) -> Floats:
+    first, second = np.triu_indices(readings.shape[1], 1)
+    differences = np.abs(readings[:, first] - readings[:, second])
+    return np.asarray(differences[~np.isnan(differences)])
+
+
+def _read(values: Any, name: str) -> Floats:
+    try:
+        readings = np.asarray(values, float)
+    except (TypeError, ValueError):
+        readings = np.empty(0)
+    if readings.ndim != 2 or len(readings) < MIN_READINGS or not 2 <= readings.shape[1] <= 50:
+        raise DataError(
+            f'With error="replicates", {name} must be a table of numbers: a row for each of '
+            "at least "
+            f"{MIN_READINGS} specimens, and 2 to 50 columns of readings, with NaN where there are "
+            "fewer."
+        )
+    if len(bad := np.flatnonzero(np.isinf(readings).any(axis=1) | np.isnan(readings).all(axis=1))):
+        raise DataError(
+            f"{name} has no reading, or an infinite one, in {name_rows(bad)}. Remove those "
+            "specimens."
+        )
+    readings = np.sort(readings, axis=1)
+    return np.asarray(readings[np.lexsort(readings.T)])

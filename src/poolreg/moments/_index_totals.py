@@ -1,0 +1,65 @@
+"""Readings or results as a total for each pool, whose members add their own curve values to it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from poolreg._errors import warn
+from poolreg._typing import Floats, Ints
+from poolreg.data._records import Records, Roster
+from poolreg.moments._pools import Pools, read_pools, unused_rows
+from poolreg.moments._pseudo import pseudo_responses
+
+
+class Totals(NamedTuple):
+    """Given any one member, a total's mean is that member's curve value less `mean`."""
+
+    rows: Ints  # of the table
+    pool: Ints  # of each of those
+    total: Floats
+    variance: Floats  # of each total, in proportion
+    mean: float
+    notes: tuple[str, ...]
+    advice: str  # for pools that were not formed at random
+    pools: Pools | None = None  # for results
+
+
+def read_totals(records: Records) -> Totals:
+    roster = records.roster
+    if roster is not None and roster.measurement is not None:
+        return _of_readings(roster, roster.measurement)
+    pools = read_pools(records, "single_index")
+    pseudo, rows = pseudo_responses(pools, one_curve=True), np.flatnonzero(pools.of_row >= 0)
+    pool, notes = pools.of_row[rows], (*pools.notes, *pseudo.notes)
+    if pseudo.band is not None:
+        message = (
+            "Prevalence differs by pool size, so the pools were not formed at random and the index "
+            "may be biased. Use pr.glm or pr.gam."
+        )
+        notes += (warn(message),)
+    mean = float(pseudo.responses[0, pool].mean())
+    by_kind = pseudo.model.variance(np.array([np.clip(mean, 1 / len(pool), 0.99)]), np.ones(1))[
+        :, 0
+    ]
+    advice = "Use pr.glm or pr.gam, which hold however the pools were formed."
+    return Totals(
+        rows,
+        pool,
+        pseudo.responses[0] - mean,
+        by_kind[pseudo.kind] / by_kind.min(),
+        mean,
+        notes,
+        advice,
+        pools,
+    )
+
+
+def _of_readings(roster: Roster, measurement: Floats) -> Totals:
+    read = ~np.isnan(measurement)
+    pool = np.append(np.where(read, np.cumsum(read) - 1, -1), -1)[roster.pools.codes]
+    rows, reading = np.flatnonzero(pool >= 0), measurement[read]
+    size = np.bincount(pool[rows]).astype(float)
+    mean = float(size @ reading / len(rows)) if np.ptp(reading) else float(reading[0])
+    advice = "Pool at random or, if each pool is nearly uniform, regress its reading on its means."
+    notes = unused_rows(len(pool) - len(rows), "reading")
+    return Totals(rows, pool[rows], size * (reading - mean), size, mean, notes, advice)

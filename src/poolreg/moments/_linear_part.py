@@ -1,0 +1,105 @@
+"""The linear part of a partly linear model, by Robinson's regression of residual on residual."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from poolreg._errors import DataError, listing
+from poolreg._typing import Floats, Ints
+from poolreg.data._suitability import MISSING_COVARIATE
+from poolreg.data._table import Table
+from poolreg.fitting._estimates import Estimates, variances
+from poolreg.moments._covariates import Covariates, Points, check_plain_terms
+from poolreg.moments._pseudo import Pseudo
+from poolreg.moments._sample import Sample
+from poolreg.moments._whitening import Whitening, columns_by_term, slope_columns
+from poolreg.terms._formula import Formula
+
+
+@dataclass(frozen=True)
+class LinearPart:
+    """Its columns are centred and whitened, and in the order of the sample."""
+
+    formula: Formula
+    names: list[str]
+    whitening: Whitening
+    columns: Floats
+    coefficients: Floats
+    covariance: Floats
+
+    @classmethod
+    def of(cls, formula: Formula, smooth: Covariates, table: Table, rows: Ints) -> "LinearPart":
+        check_plain_terms(formula, "linear=")
+        if not formula.has_intercept:
+            raise DataError(
+                "The curve carries the level, so remove the '0 +' or '- 1' from linear=."
+            )
+        for term in formula.written:
+            reads = {name for code in term.factors for name in formula.expressions[code].columns}
+            if reads and reads <= set(smooth.formula.variables):
+                raise DataError(
+                    f"The curve already allows for {term.label}, so its coefficient cannot be "
+                    "estimated. Leave it out of linear=."
+                )
+        formula, terms = formula.fit(table, MISSING_COVARIATE)
+        names, z = slope_columns(terms)
+        whitening = Whitening.of(z := z.take(rows, axis=1), names)
+        return cls(formula, names, whitening, whitening.apply(z), np.zeros(len(z)), np.eye(len(z)))
+
+    def fitted(
+        self, sample: Sample, pseudo: Pseudo, bandwidth: Floats, degree: int
+    ) -> "LinearPart":
+        """`sample` holds the pseudo-responses themselves."""
+        both = replace(sample, responses=np.vstack([sample.responses, self.columns]))
+        residuals = both.responses - both.smooth(
+            sample.points, bandwidth, degree, left_out=sample.pool
+        )
+        known = ~np.isnan(residuals[0])
+        if known.mean() < 0.5:
+            raise DataError(
+                "Most windows hold too little data for a curve. Give a wider bandwidth."
+            )
+        response, z = np.split(np.where(known, residuals, 0), [1])
+        weighted = z if sample.weights is None else z * sample.weights
+        values, vectors = np.linalg.eigh(weighted @ z.T / known.sum())
+        if values[0] < 1e-3:
+            share = np.abs(self.whitening.rotation @ vectors[:, 0])
+            tied = [
+                name for name, s in zip(self.names, share, strict=True) if s > 0.2 * share.max()
+            ]
+            raise DataError(
+                f"The curve's covariates all but determine {listing(tied)}, so the two cannot be "
+                "told apart. Leave it out of linear=."
+            )
+        inverse = (vectors / values) @ vectors.T / known.sum()
+        coefficients = inverse @ weighted @ response[0]
+        errors = response[0] - coefficients @ z
+
+        def by_pool(rows: Floats) -> Floats:
+            return np.array([np.bincount(sample.pool, row, len(pseudo.kind)) for row in rows])
+
+        influence = inverse @ (by_pool(weighted * errors) + pseudo.through_q(by_pool(weighted)))
+        n_pools = len(pseudo.kind)
+        covariance = influence @ influence.T * n_pools / max(n_pools - len(z), 1)
+        return replace(self, coefficients=coefficients, covariance=covariance)
+
+    def removed_from(self, sample: Sample) -> Sample:
+        return replace(sample, responses=sample.responses - self.coefficients @ self.columns)
+
+    def encode(self, table: Table) -> Floats:
+        return self.whitening.apply(slope_columns(self.formula.encode(table))[1])
+
+    def variance(
+        self, z: Floats, at: Points, sample: Sample, bandwidth: Floats, degree: int
+    ) -> Floats:
+        """What the coefficients' error adds to a prediction's. The curve takes part of it back."""
+        usual = replace(sample, responses=self.columns).smooth(at, bandwidth, degree)
+        return variances((z - usual).T, self.covariance)
+
+    def estimates(self) -> Estimates:
+        jacobian, proportion = self.whitening.to_coefficients, np.zeros(len(self.names), bool)
+        values, terms = jacobian @ self.coefficients, columns_by_term(self.formula)
+        return Estimates(
+            pd.Index(self.names), values, jacobian, self.covariance, proportion, terms=terms
+        )

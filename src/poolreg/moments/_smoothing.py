@@ -1,0 +1,71 @@
+"""How much a curve is smoothed: the weights of the kinds of pool, and the bandwidths."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from poolreg._typing import Floats, Ints
+from poolreg.moments import _plugin
+from poolreg.moments._cross_validation import cross_validate
+from poolreg.moments._departures import misses_the_curve
+from poolreg.moments._pseudo import Pseudo
+from poolreg.moments._sample import Extent, Sample
+
+MOST_FOR_RESCUE = 100_000  # individuals on whom a bandwidth is then cross-validated
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    weights: Floats  # by kind of pool
+    individual_weights: Floats | None
+    bandwidth: Floats
+    rule: str
+    error: _plugin.ErrorModel | None  # for a plug-in rule
+
+
+def choose_smoothing(
+    sample: Sample,
+    extent: Extent,
+    pseudo: Pseudo,
+    degree: int,
+    rule: str,
+    given: Floats,
+    optimal_weights: bool,
+    *,
+    check: bool,
+) -> Smoothing:
+    """`given` has NaN for the bandwidths to choose. `check` tries a plug-in one on the data."""
+    model, pools = pseudo.model, pseudo.pools
+    # Pools with the same outcome have the same pseudo-responses.
+    outcome = (pools.n_specimens * len(model.size) + pseudo.kind) * 2 + pools.positive
+    by_kind, weigh, error = np.ones(len(model.size)), optimal_weights and pseudo.may_weigh, None
+    if weigh or rule == "plugin":
+        pilot = _pilot(sample, outcome, extent)
+    if weigh:
+        by_kind = 1 / pilot.variances(model)
+        individual = by_kind[pseudo.kind][sample.pool]
+        sample = replace(sample, weights=individual / individual.mean())
+    if rule == "plugin":
+        error = _plugin.global_error(sample, extent, model, pilot, degree)
+    elif rule == "local-plugin":
+        error = _plugin.local_error(sample, extent, model, by_kind)
+    if error is None:
+        bandwidth = cross_validate(sample, outcome, extent, degree, given)
+        return Smoothing(by_kind, sample.weights, bandwidth, rule, None)
+    noise = np.array([_plugin.noise(model, error.pilot, by_kind)])
+    bandwidth = error.best(noise)
+    # An even degree has the bandwidth of the one above, and more bias than that allows for.
+    if check and misses_the_curve(sample, bandwidth, degree | 1):
+        narrower = cross_validate(
+            sample, outcome, extent, degree, given, MOST_FOR_RESCUE, bandwidth
+        )
+        bandwidth, rule = narrower, f"cv, as the {rule} bandwidth missed the curve"
+        error = error.with_best(float(narrower[0]), float(noise[0]))
+    return Smoothing(by_kind, sample.weights, bandwidth, rule, error)
+
+
+def _pilot(sample: Sample, outcome: Ints, extent: Extent) -> _plugin.Pilot:
+    """With several covariates the pilot is flat, which is enough to weigh pool sizes."""
+    if len(sample.points.x) != 1 or len(sample.points.codes):
+        return _plugin.Pilot.of(sample.responses.mean(axis=1, keepdims=True))
+    return _plugin.kernel_pilot(sample, outcome, extent)

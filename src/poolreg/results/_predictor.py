@@ -1,0 +1,85 @@
+"""What plots and resampling need of a fit: its data, and predictions for any rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from poolreg._errors import DataError
+from poolreg._typing import Floats, Ints
+from poolreg.data._pooled import PooledData
+from poolreg.data._table import Frame, Table
+
+Rows = TypeVar("Rows", Floats, pd.DataFrame)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Predictor(ABC):
+    data: PooledData
+    _refit: Callable[[PooledData], "Predictor"]  # the same model on other data; it must pickle
+    _variables: tuple[str, ...]  # the columns that a prediction reads
+    _notes: tuple[str, ...] = ()
+
+    _quantity: ClassVar[str] = "prevalence"  # what is predicted
+    _range: ClassVar[tuple[float, float]] = (0.0, 1.0)
+
+    def _interval_frame(self, estimate: Floats, lower: Floats, upper: Floats) -> pd.DataFrame:
+        """For predictions of one infection, or of several in columns."""
+        if estimate.ndim == 1:
+            return interval_frame(estimate, lower, upper)
+        parts = map(interval_frame, estimate.T, lower.T, upper.T)
+        return pd.concat(dict(zip(self.data._records.infections, parts, strict=True)), axis=1)
+
+    @abstractmethod
+    def _predict(self, table: Table) -> Floats: ...
+
+    @abstractmethod
+    def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame: ...
+
+    def _table(self, newdata: Frame | None) -> Table:
+        return self.data._records.table if newdata is None else Table.wrap(newdata, "newdata")
+
+    def _rows(self, newdata: Frame | None) -> tuple[Table, Callable[[Rows], Rows]]:
+        """The rows to predict, and what puts their predictions in the places of the user's rows."""
+        records = self.data._records
+        if newdata is not None or records.with_empty is None:
+            index = newdata.index if isinstance(newdata, pd.DataFrame) else None
+            return self._table(newdata), partial(_indexed, index)
+        # An empty trap may lack covariates, or have levels of its own. Its prediction is then NaN.
+        table, places = records.with_empty, records.places
+        usable = np.ones(len(table), bool)
+        for name in self._variables:
+            codes = table.levels(name)[0]
+            usable &= (
+                np.isin(codes, codes[places])
+                if table.column(name).dtype.kind == "O"
+                else codes >= 0
+            )
+        with suppress(DataError):
+            self._predict(table.take(np.flatnonzero(usable)))
+            places = np.flatnonzero(usable)
+        return table.take(places), partial(_spread, places, len(table))
+
+
+def _indexed(index: "pd.Index[Any] | None", values: Rows) -> Rows:
+    if index is not None and isinstance(values, pd.DataFrame):
+        return values.set_axis(index)
+    return values
+
+
+def _spread(places: Ints, n_rows: int, values: Rows) -> Rows:
+    """With NaN in the other rows."""
+    if isinstance(values, pd.DataFrame):
+        return values.set_axis(places).reindex(range(n_rows))
+    spread = np.full((n_rows, *values.shape[1:]), np.nan)
+    spread[places] = values
+    return spread
+
+
+def interval_frame(estimate: Floats, lower: Floats, upper: Floats) -> pd.DataFrame:
+    return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper})
