@@ -13,8 +13,8 @@ from scipy import special
 
 from poolreg._typing import Floats
 from poolreg.fitting._solver import invert
-from poolreg.likelihood.smooth._model import SmoothModel
-from poolreg.likelihood.smooth._quadratic import Prior, Quadratic, Slice, concave_part
+from poolreg.fitting.penalties._model import SmoothModel
+from poolreg.fitting.penalties._quadratic import Prior, Quadratic, Slice, concave_part
 from poolreg.terms._links import Link
 
 # The scale of the risk is really risk + BLEND * mean slope * predictor, which stays invertible

@@ -16,16 +16,16 @@ from poolreg.fitting._convergence import diagnose
 from poolreg.fitting._design import make_design
 from poolreg.fitting._regression import Regression
 from poolreg.fitting._solver import Solution, invert
-from poolreg.likelihood.smooth._exact import Detail, refine
-from poolreg.likelihood.smooth._fit import GAMFit, Smooth, with_straight_parts
-from poolreg.likelihood.smooth._model import SmoothModel
-from poolreg.likelihood.smooth._quadratic import concave_part
-from poolreg.likelihood.smooth._smoothness import (
+from poolreg.fitting.penalties._choice import (
     Smoothness,
     by_cross_validation,
     by_generalised_cross_validation,
     by_restricted_likelihood,
 )
+from poolreg.fitting.penalties._model import SmoothModel
+from poolreg.fitting.penalties._quadratic import concave_part
+from poolreg.likelihood.smooth._exact import Detail, refine
+from poolreg.likelihood.smooth._fit import GAMFit, Smooth, with_straight_parts
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link, as_link
 from poolreg.terms._smooth import Basis, SmoothCall

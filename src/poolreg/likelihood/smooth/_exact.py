@@ -14,9 +14,9 @@ from scipy import interpolate
 
 from poolreg._typing import Floats
 from poolreg.fitting._solver import Solution, invert
+from poolreg.fitting.penalties._model import SmoothModel, row_variances, sparse_rows
 from poolreg.kernels import smoothing_spline_details
 from poolreg.kernels._engine import products
-from poolreg.likelihood.smooth._model import SmoothModel, row_variances, sparse_rows
 
 MAX_ROUNDS = 500
 

@@ -12,9 +12,9 @@ from poolreg._typing import Floats
 from poolreg.data._table import Table
 from poolreg.fitting._design import Scaling
 from poolreg.fitting._estimates import normal_quantile
+from poolreg.fitting.penalties._model import row_variances, sparse_rows
 from poolreg.likelihood.smooth._averaging import Average
 from poolreg.likelihood.smooth._exact import Detail
-from poolreg.likelihood.smooth._model import row_variances, sparse_rows
 from poolreg.results._predictor import interval_frame
 from poolreg.results._predictor_fit import PredictorFit
 from poolreg.results._summary import Summary

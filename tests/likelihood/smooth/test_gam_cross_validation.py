@@ -4,7 +4,7 @@ import pytest
 from scipy import special
 
 import poolreg as pr
-from poolreg.likelihood.smooth import _smoothness
+from poolreg.fitting.penalties import _choice
 
 
 def people(n, seed=0):
@@ -27,9 +27,9 @@ def test_the_criterion_is_near_that_of_refitting_without_each_pool(penalty, erro
         penalties = np.array([penalty / 11**3])
         solution = model.solve(penalties, model.start())
         found.append(-loss(solution, np.diag(penalties @ model.roughness)))
-        return _smoothness.Smoothness(penalties, solution.parameters)
+        return _choice.Smoothness(penalties, solution.parameters)
 
-    monkeypatch.setattr(_smoothness, "_minimise", at_the_penalty)
+    monkeypatch.setattr(_choice, "_minimise", at_the_penalty)
     fit, right = pr.gam("~ s(x)", pooled(frame), penalty="cv"), 0
     for pool, own in frame.groupby("pool"):
         clear = np.prod(

@@ -6,10 +6,10 @@ import scipy.sparse
 from poolreg._errors import DataError
 from poolreg._typing import Floats
 from poolreg.fitting._solver import Solution, invert
+from poolreg.fitting.penalties._model import SmoothModel, sparse_rows
+from poolreg.fitting.penalties._quadratic import concave_part
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
-from poolreg.likelihood.smooth._model import SmoothModel, sparse_rows
-from poolreg.likelihood.smooth._quadratic import concave_part
 
 MIN_BLOCKS = 10
 LONGEST = 10.0  # times a Newton step

@@ -8,10 +8,10 @@ from scipy import optimize
 
 from poolreg._typing import Floats
 from poolreg.fitting._solver import Point, Solution, invert, maximise
+from poolreg.fitting.penalties._left_out import LeftOutBlocks
+from poolreg.fitting.penalties._model import SmoothModel
+from poolreg.fitting.penalties._quadratic import Quadratic, Slice, concave_part
 from poolreg.likelihood.smooth._averaging import Average, average
-from poolreg.likelihood.smooth._left_out import LeftOutBlocks
-from poolreg.likelihood.smooth._model import SmoothModel
-from poolreg.likelihood.smooth._quadratic import Quadratic, Slice, concave_part
 
 # A search takes a few dozen passes. It goes on far longer only where the fits have no proper
 # maximum: under separation, or on the edge of where a link such as the log gives probabilities.

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import poolreg as pr
-from poolreg.likelihood.smooth import _estimator, _smoothness
+from poolreg.fitting.penalties import _choice
+from poolreg.likelihood.smooth import _estimator
 from tests.oracles.differences import jacobian
 from tests.oracles.spline import penalty_matrix
 
@@ -100,7 +101,7 @@ def test_derivatives_match_differences(simd, monkeypatch, protocol):
     monkeypatch.setitem(
         _estimator._CRITERIA,
         "reml",
-        lambda m: seen.append(m) or _smoothness.by_restricted_likelihood(m),
+        lambda m: seen.append(m) or _choice.by_restricted_likelihood(m),
     )
     fit = pr.gam("~ z + s(v, knots=6) + s(w, knots=4)", pooled(people(1000), protocol))
     model, at = seen[0], fit._parameters + 0.05
@@ -110,7 +111,7 @@ def test_derivatives_match_differences(simd, monkeypatch, protocol):
         objective(at).information, -jacobian(lambda v: objective(v).score, at), atol=1e-6
     )
     logs = np.array([-5.0, -2.0])
-    criterion = _smoothness._RestrictedLikelihood(model, model.solve(np.exp(logs), at))
+    criterion = _choice._RestrictedLikelihood(model, model.solve(np.exp(logs), at))
     assert_allclose(
         criterion(logs).score, jacobian(lambda v: criterion(v).value, logs, 0.2), atol=2e-3
     )

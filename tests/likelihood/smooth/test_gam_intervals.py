@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special
 
 import poolreg as pr
-from poolreg.likelihood.smooth import _averaging, _smoothness
+from poolreg.fitting.penalties import _choice
+from poolreg.likelihood.smooth import _averaging
 from tests.oracles.differences import jacobian
 from tests.oracles.spline import penalty_matrix
 
@@ -53,7 +54,7 @@ def test_the_posteriors_match_dense_ones_in_the_values_at_the_knots(monkeypatch)
     frame["y"] = rng.random(6000) < (0.05 + (frame.x - 0.4) ** 2) * np.exp(0.2 * frame.z - 0.2)
     grids = []
     monkeypatch.setattr(
-        _smoothness, "average", lambda *a: grids.append(a[-1][0]) or _averaging.average(*a)
+        _choice, "average", lambda *a: grids.append(a[-1][0]) or _averaging.average(*a)
     )
     fit = pr.gam("~ z + s(x)", pr.PooledData.from_individuals(frame, pool=None, result="y"))
     knots, index = np.unique(frame.x, return_inverse=True)

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from poolreg._typing import Bools, Floats
 from poolreg.fitting._solver import Solution, invert
-from poolreg.likelihood.smooth._model import SmoothModel
+from poolreg.fitting.penalties._model import SmoothModel
 
 
 def concave_part(information: Floats) -> Floats:
