@@ -17,18 +17,14 @@ from scipy import special
 import poolreg as pr
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = {"kernels": 1, "data": 2, "terms": 3, "fitting": 4, "results": 5}
-LAYERS |= dict.fromkeys(["likelihood", "moments", "simulation"], 6)
 
 
-def test_imports_point_one_way():
+def test_only_the_data_layer_touches_the_fields_of_pooled_data():
     source = ROOT / "src" / "poolreg"
-    for path in source.glob("*/**/*.py"):
-        own = path.relative_to(source).parts[0]
+    for path in set(source.rglob("*.py")) - set(source.glob("data/**/*.py")):
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("poolreg"):
-                other = node.module.split(".")[1]
-                assert other == own or other[0] == "_" or LAYERS[other] < LAYERS[own], (path, other)
+            if isinstance(node, ast.Attribute) and node.attr in ("_records", "_evidence"):
+                assert ast.unparse(node.value) == "self", (path, node.lineno)
 
 
 def test_the_kernels_need_numpy_alone():

@@ -4,6 +4,7 @@ import numpy as np
 
 import poolreg as pr
 from benchmarks.suites.incomplete import MODELS, study
+from poolreg.fitting._profile import coefficient_profiles
 from poolreg.results._repeat import repeat
 
 MODEL = MODELS["iii"]
@@ -15,8 +16,9 @@ def run(afterwards, rng):
     fit = pr.glm_missing(MODEL.formula, data, link=MODEL.link, mechanism="logistic")
     if not fit.converged:
         return None
-    distances, profile = ((MODEL.truth - fit.params[:3]) / fit.bse[:3]).tolist(), fit._profile(data)
-    roots = [profile.signed_root(k, distance) for k, distance in enumerate(distances)]
+    distances = ((MODEL.truth - fit.params[:3]) / fit.bse[:3]).tolist()
+    profiles = coefficient_profiles(fit._surface.maximum, fit._estimates.jacobian[:3])[0]
+    roots = [p.signed_root(distance) for p, distance in zip(profiles, distances, strict=True)]
     return np.abs([distances, roots]) < 1.959964
 
 

@@ -3,6 +3,7 @@
 #include "poolreg/evidence/gather.hpp"
 #include "poolreg/evidence/regression.hpp"
 #include "poolreg/evidence/weights.hpp"
+#include "poolreg/numbering.hpp"
 
 using namespace poolreg;
 using namespace poolreg::bindings;
@@ -58,15 +59,16 @@ py::tuple weigh_blocks(const Plan& plan, const Outcomes& outcomes, const Doubles
   return py::make_tuple(terms, posterior);
 }
 
-using Bands = std::vector<std::tuple<Index, Indices, Doubles>>;
+using Bands = std::vector<std::tuple<Index, Indices, std::optional<Doubles>>>;
 
 evidence::Design make_design(const Doubles& dense, const Bands& bands, Index n) {
   evidence::Design design;
   design.dense = checked(dense, "dense", {any, n});
   design.n_dense = dense.shape(0);
   for (const auto& [n_columns, first, value] : bands)
-    design.bands.push_back(
-        {n_columns, checked(first, "first", {n}), checked(value, "value", {n, 4})});
+    design.bands.push_back({n_columns, checked(first, "first", {n}),
+                            checked(value, "value", {n, any}),
+                            value && value->ndim() == 2 ? value->shape(1) : 1});
   design.check();
   return design;
 }
@@ -139,11 +141,23 @@ py::tuple gather(const evidence::Shuffle& shuffle,
   std::vector<evidence::Column> columns;
   for (Index k = 0; k < count; ++k)
     columns.push_back({checked(values[k], "column", {shuffle.n_rows}), centre[k], scale[k]});
-  Doubles matrix({count, length(shuffle.slot)});
+  Doubles matrix({count, shuffle.n});
   const auto products = released(settings, [&, out = matrix.mutable_data()](const Execution& run) {
     return evidence::gather(shuffle, columns, out, run);
   });
   return py::make_tuple(matrix, to_array(products, {count, count}));
+}
+
+py::tuple number(const Indices& labels) {
+  const Index *label = checked(labels, "labels", {any}), n = labels.size();
+  Indices numbers(n);
+  std::vector<Index> firsts;
+  {
+    Index* const out = numbers.mutable_data();
+    py::gil_scoped_release no_gil;
+    firsts = number_labels(label, n, out);
+  }
+  return py::make_tuple(numbers, to_array(firsts, {length(firsts)}));
 }
 
 }  // namespace
@@ -187,5 +201,6 @@ PYBIND11_MODULE(_evidence, module) {
   module.def("regress", &regress);
   module.def("products", &products);
   module.def("link_terms", &link_terms);
+  module.def("number", &number);
   module.def("gather", &gather);
 }

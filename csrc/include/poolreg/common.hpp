@@ -23,4 +23,13 @@ Index length(const Container& container) {
   return static_cast<Index>(container.size());
 }
 
+// Whether low <= value < high throughout. Without an early exit the loop is vectorised.
+inline bool all_within(const Index* values, Index n, Index low, Index high) {
+  const auto wrap = [](Index value) { return static_cast<std::uint64_t>(value); };
+  std::uint64_t signs = 0;
+  for (Index i = 0; i < n; ++i)
+    signs |= (wrap(values[i]) - wrap(low)) | (wrap(high) - 1 - wrap(values[i]));
+  return signs >> 63 == 0;
+}
+
 }  // namespace poolreg

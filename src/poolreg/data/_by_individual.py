@@ -28,7 +28,7 @@ def read_individuals(
         present = flags == 1
     results = pools.results(result, noun)
     counts = None if n_specimens is None else _count_specimens(pools, n_specimens, present)
-    in_tube = pools.sizes(present) if counts is None else counts
+    in_tube = counts if counts is not None else 1 if present is None else pools.sizes(present)
     empty = (in_tube == 0) & (results >= 0).any(axis=1)
     if empty.any():
         raise DataError(

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from poolreg._errors import DataError, listing
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._assay import Assay, CountAssay
+from poolreg.data._levels import number
 from poolreg.data._records import Records, Tests
 from poolreg.kernels import TooWideError, _evidence
 from poolreg.kernels._engine import Outcomes, Pass, Rows
@@ -27,6 +27,7 @@ class Evidence:
     """Tests are grouped into outcomes: the same assay, results and, under dilution, pool size."""
 
     def __init__(self, records: Records) -> None:
+        self._records = records
         self.tests = tests = records.tests
         self._infections, infections = records.infections, tests.result.shape[1]
         assays = list(tests.assays.values())
@@ -40,22 +41,21 @@ class Evidence:
         )
         _check_possible(tests, self._accuracy)
 
-        key = tests.assay * 3**infections + (tests.result + 1) @ 3 ** np.arange(infections)
+        key = tests.assay
+        for result in tests.result.T:
+            key = 3 * key + result + 1
         if self._dilutes.any():
             key = key * (tests.size.max(initial=0) + 1) + tests.size
-        outcome, distinct = pd.factorize(key)
-        example = np.empty(len(distinct), np.int64)
-        example[outcome] = np.arange(len(tests))
+        outcome, example = number(key)
         self._assay, self._result = tests.assay[example], tests.result[example]
         self._size = tests.size[example]
         self.parameters = self._find_parameters()
         if self.dilutes:  # so that a missing threshold, say, is reported now
             self.outcomes(np.full(len(self.parameters), 0.9))
-        self.first_stage = _first_stage(tests)
         frequency = tests.alike.frequency if tests.alike else None
         try:
             self.plan = _evidence.Plan(
-                tests.n_units, tests.test, tests.member, outcome, len(distinct), infections,
+                tests.n_units, tests.test, tests.member, outcome, len(example), infections,
                 frequency,
             )  # fmt: skip
         except TooWideError as error:
@@ -68,8 +68,12 @@ class Evidence:
                 "identifier, or leave out the tests that link most pools (an array's columns, say)."
             ) from None
         units = self.plan.order[: self.plan.n_tested]
+        self.first_stage = _first_stage(tests, len(units))
         # The table's row at each tested position of the plan.
         self.rows = Rows(tests.alike.row[units] if tests.alike else units, len(records.table))
+
+    def __reduce__(self) -> tuple[type, tuple[Records]]:
+        return Evidence, (self._records,)  # the plan is made again on arrival
 
     @property
     def dilutes(self) -> bool:
@@ -209,10 +213,11 @@ class Evidence:
         return float(-np.expm1(np.log1p(-infected) * count.sum() / specimens))
 
 
-def _first_stage(tests: Tests) -> tuple[Floats, float, Floats]:
+def _first_stage(tests: Tests, n_tested: int) -> tuple[Floats, float, Floats]:
     """Tests by assay, specimens, and positives by infection, over everyone's largest tests."""
-    largest = tests.largest_size()
-    weight = tests.frequency * (tests.size == largest[tests.a_member])
+    weight = tests.frequency
+    if len(tests.member) > n_tested:
+        weight = weight * (tests.size == tests.largest_size()[tests.a_member])
     count = np.bincount(tests.assay, weight, len(tests.assays)).astype(float)
     positive = np.array([(weight * (result == 1)).sum() for result in tests.result.T])
     return count, float((weight * tests.size).sum()), positive

@@ -8,6 +8,7 @@ import pandas as pd
 
 from poolreg._errors import quote
 from poolreg._typing import Bools, Ints
+from poolreg.kernels import _evidence
 
 
 def stripped(values: "pd.Index[Any]") -> "pd.Index[Any]":
@@ -28,8 +29,25 @@ def stripped(values: "pd.Index[Any]") -> "pd.Index[Any]":
     return values if new.equals(values) else new
 
 
+def number(labels: Ints) -> tuple[Ints, Ints]:
+    """0, 1, ... for the labels as they first appear, and a place where each stands."""
+    codes, places = _evidence.number(labels)
+    if not len(places):
+        codes, values = pd.factorize(labels)
+        places = np.empty(len(values), np.int64)
+        places[codes] = np.arange(len(codes))
+    return codes.astype(np.int64, copy=False), places
+
+
 def distinct(column: "pd.Series[Any]", *, sort: bool = False) -> "tuple[Ints, pd.Index[Any]]":
     """Codes into the values that occur, and -1 for a missing one."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
+        codes, firsts = number(column.to_numpy(np.int64))
+        values = pd.Index(column.to_numpy()[firsts])
+        if sort and not values.is_monotonic_increasing:
+            order = values.argsort()
+            return np.argsort(order)[codes], values[order]
+        return codes, values
     try:
         codes, values = pd.factorize(column, sort=sort)
     except TypeError:  # values that have no order among them

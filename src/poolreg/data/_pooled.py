@@ -337,9 +337,6 @@ class PooledData:
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
-    def __reduce__(self) -> tuple[type, tuple[Records]]:
-        return PooledData, (self._records,)
-
 
 def check_data(data: object) -> PooledData:
     if not isinstance(data, PooledData):
@@ -348,3 +345,13 @@ def check_data(data: object) -> PooledData:
             "with pr.PooledData.from_individuals or another of its constructors."
         )
     return data
+
+
+def records_of(data: object) -> Records:
+    """What was recorded. This and `evidence_of` are the ways in for the other layers."""
+    return check_data(data)._records
+
+
+def evidence_of(data: object) -> Evidence:
+    """The tests, as the evidence engine takes them."""
+    return check_data(data)._evidence

@@ -32,6 +32,8 @@ class Stage:
         noun: str,
         present: Bools | None = None,
     ) -> "Stage":
+        if groups.covers_all and present is None:
+            return cls(groups.codes, np.arange(len(groups.codes)), result, assay, noun, groups.name)
         member = np.flatnonzero((groups.codes >= 0) & (True if present is None else present))
         return cls(groups.codes[member], member, result, assay, noun, groups.name)
 
@@ -72,14 +74,22 @@ class Tests:
     ) -> "Tests":
         parts, origins, before = [], [], 0
         for stage in stages:
-            done = stage.result.max(axis=1) >= 0
-            listed = done[stage.group]
-            test = (np.cumsum(done) + (before - 1))[stage.group[listed]]
-            assay = np.broadcast_to(stage.assay, done.shape)[done]
-            parts.append((test, stage.member[listed], stage.result[done], assay))
-            origins.append((stage.noun, stage.name, np.flatnonzero(done)))
+            done = np.flatnonzero(np.logical_or.reduce([r >= 0 for r in stage.result.T]))
+            test, member = stage.group, stage.member
+            if len(done) < len(stage.result):
+                number = np.full(len(stage.result), -1)
+                number[done] = np.arange(len(done))
+                listed = np.flatnonzero((number >= 0).take(test))
+                test, member = number.take(test.take(listed)), member.take(listed)
+            assay = np.broadcast_to(stage.assay, len(stage.result))[done]
+            parts.append(
+                (test + before if before else test, member, stage.result.take(done, 0), assay)
+            )
+            origins.append((stage.noun, stage.name, done))
             before += len(assay)
-        test, member, result, assay = (np.concatenate(part) for part in zip(*parts, strict=True))
+        test, member, result, assay = (
+            np.concatenate(part) if len(part) > 1 else part[0] for part in zip(*parts, strict=True)
+        )
         return cls(n_units, test, member, result, assay, assays, origins, alike)
 
     def __len__(self) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,7 +12,7 @@ from poolreg._errors import DataError, name_rows, quote, suggest
 from poolreg._typing import Bools, Floats, Ints, Results
 from poolreg.data._frames import Frame as Frame
 from poolreg.data._frames import inferred, plain, to_pandas
-from poolreg.data._levels import blank, distinct, find_levels, stripped
+from poolreg.data._levels import blank, distinct, find_levels, number, stripped
 
 Columns: TypeAlias = str | Sequence[str]
 
@@ -61,11 +62,13 @@ class Table:
     def read(cls, frame: Frame, argument: str = "frame") -> "Table":
         """A private copy, less the rows that are wholly empty."""
         frame = cls.wrap(frame, argument).frame
-        empty = np.arange(len(frame) if len(frame.columns) else 0)
+        empty = None if len(frame.columns) else np.arange(0)
         for name in sorted(frame.columns, key=lambda name: frame[name].dtype.kind == "O"):
-            if len(empty):
-                column = frame[name] if len(empty) == len(frame) else frame[name].iloc[empty]
-                empty = empty[blank(plain(column)) if _holds_scalars(column) else column.isna()]
+            if empty is None or len(empty):
+                column = frame[name] if empty is None else frame[name].iloc[empty]
+                gaps = blank(plain(column)) if _holds_scalars(column) else column.isna()
+                empty = np.flatnonzero(gaps) if empty is None else empty[gaps]
+        assert empty is not None
         if len(empty) == len(frame):
             raise DataError(f"{argument} has no rows.")
         if not len(empty):
@@ -115,7 +118,13 @@ class Table:
 
     def flags(self, name: str) -> Results:
         """A yes-or-no column as 1, 0, and -1 for blank."""
-        codes, values = pd.factorize(self.column(name))
+        column = self.column(name)
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+            numbers = column.to_numpy()
+            positive, gap = numbers == 1, numbers != numbers
+            if (positive | gap | (numbers == 0)).all():
+                return np.asarray(positive.view(np.int8) - gap.view(np.int8))
+        codes, values = pd.factorize(column)
         # With this many distinct values the column is wrong, and the first few will show it.
         words = [as_word(value) for value in values[:1000]]
         meaning = np.full(len(values) + 1, -2, np.int8)
@@ -204,7 +213,7 @@ class Table:
             more, values = self.keys(name)
             if codes is not None:
                 known = (codes >= 0) & (more >= 0)
-                combined = pd.factorize(codes[known] * len(values) + more[known])[0]
+                combined = number(codes[known] * len(values) + more[known])[0]
                 more = np.full(len(self), -1)
                 more[known] = combined
             codes = more
@@ -230,7 +239,16 @@ class Groups:
     codes: Ints  # by row, numbered from 0 without gaps; -1 where the identifier is blank
 
     def __len__(self) -> int:
+        return self._count
+
+    @cached_property
+    def _count(self) -> int:
         return int(self.codes.max(initial=-1)) + 1
+
+    @cached_property
+    def covers_all(self) -> bool:
+        """Whether every row is in a group."""
+        return bool(self.codes.min(initial=0) >= 0)
 
     def name(self, group: int) -> str:
         row = int(np.argmax(self.codes == group))
@@ -243,21 +261,22 @@ class Groups:
 
     def sizes(self, among: Bools | None = None) -> Ints:
         codes = self.codes if among is None else self.codes[among]
+        if self.covers_all:
+            return np.bincount(codes, minlength=len(self))
         return np.bincount(codes + 1, minlength=len(self) + 1)[1:]
 
     def shared(self, values: Any, given: Bools, name: str, noun: str, missing: float = -1) -> Any:
         """Each group's one value, which may stand on all its rows or on some."""
-        orphans = given & (self.codes < 0)
-        if orphans.any():
+        if not self.covers_all and (orphans := given & (self.codes < 0)).any():
             raise DataError(
                 f"Column {quote(name)} has a value in {self.table.where(orphans)}, where "
                 f"{' or '.join(map(quote, self.columns))} is blank. Say which {noun} it belongs "
                 "to, or leave both blank."
             )
-        codes, values = self.codes[given], values[given]
+        codes, values = (self.codes, values) if given.all() else (self.codes[given], values[given])
         shared = np.full(len(self), missing, values.dtype)
         shared[codes] = values
-        clash = shared[codes] != values
+        clash = shared.take(codes) != values
         if clash.any():
             group = int(codes[clash.argmax()])
             hint = f" If {noun} numbers restart, say each day, give a list such as "

@@ -4,7 +4,8 @@ import numpy as np
 
 from poolreg._errors import warn
 from poolreg._typing import Floats
-from poolreg.fitting._solver import Objective, Solution, invert, maximise
+from poolreg.fitting._profile import Maximum, Profile
+from poolreg.fitting._solver import invert
 
 
 def warn_boundary(name: str, value: float) -> str:
@@ -14,13 +15,14 @@ def warn_boundary(name: str, value: float) -> str:
     )
 
 
-def boundary_profiles(
-    objective: Objective, solution: Solution, lower: Floats, upper: Floats
-) -> dict[int, tuple[Floats, Floats]]:
+def boundary_profiles(maximum: Maximum) -> dict[int, tuple[Floats, Floats]]:
     """For each parameter at a bound: steps inwards, and how far the profile has fallen at each.
 
     A quadratic would understate the interval, as the log-likelihood straightens away from a bound.
     """
+    _, solution, lower, upper, _ = maximum
+    if solution.free.all():
+        return {}
     score, information = solution.point.score, solution.point.information
     covariance = invert(information, solution.free)
     profiles = {}
@@ -29,11 +31,11 @@ def boundary_profiles(
         curvature = max(information[k, k] - information[k] @ covariance @ information[k], 0)
         guess = 4 / (slope + np.sqrt(slope**2 + 4 * curvature) + 4 / room)  # a fall of about 2
         inwards = 1 if solution.parameters[k] <= lower[k] else -1
-        profile = _Profile(objective, solution, lower, upper, k)
+        profile = Profile(maximum, np.eye(1, len(score), k)[0])
         steps, falls = [0.0], [0.0]
         while falls[-1] < 6 and steps[-1] < room and len(steps) < 12:
             steps.append(min(max(0.7 * guess, 1.7 * steps[-1]), room))
-            falls.append(profile.fall(inwards * steps[-1]))
+            falls.append(min(profile.fall(inwards * steps[-1]), 1e9))
         for _ in range(12):  # a plateau ends in a cliff, which interpolation would misplace
             jumps = np.diff(falls) - 2 * np.array(falls[:-1])
             jumps[np.array(falls[:-1]) > 6] = 0
@@ -41,27 +43,6 @@ def boundary_profiles(
             if jumps.max() < 1.5:
                 break
             steps.insert(after, (steps[after - 1] + steps[after]) / 2)
-            falls.insert(after, profile.fall(inwards * steps[after]))
+            falls.insert(after, min(profile.fall(inwards * steps[after]), 1e9))
         profiles[k] = inwards * np.array(steps), np.maximum.accumulate(falls)
     return profiles
-
-
-class _Profile:
-    """The objective with parameter k moved by a step, and the others maximised again."""
-
-    def __init__(
-        self, objective: Objective, solution: Solution, lower: Floats, upper: Floats, k: int
-    ) -> None:
-        self.objective, self.solution, self.k = objective, solution, k
-        self.lower, self.upper = lower.copy(), upper.copy()
-        self.starts = {0.0: solution.parameters}  # by step
-
-    def fall(self, step: float) -> float:
-        self.lower[self.k] = self.upper[self.k] = self.solution.parameters[self.k] + step
-        start = self.starts[min(self.starts, key=lambda other: abs(other - step))]
-        found = maximise(
-            self.objective, start, self.lower, self.upper, tolerance=1e-2, max_steps=20
-        )
-        self.starts[step] = found.parameters
-        best = found.point.value + max(float(found.point.score @ found.step), 0) / 2
-        return float(np.clip(self.solution.point.value - np.nan_to_num(best, nan=-1e9), 0, 1e9))

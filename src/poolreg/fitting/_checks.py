@@ -1,13 +1,13 @@
 """Whether a likelihood estimator can take a data set."""
 
 from poolreg._errors import DataError
-from poolreg.data._pooled import PooledData, check_data
+from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._suitability import check_results
 
 
 def check_likelihood_data(data: PooledData, estimator: str, *, several: bool = False) -> None:
     """Refuse data that the evidence engine cannot weigh. `several` admits several infections."""
-    records = check_data(data)._records
+    records = records_of(data)
     check_results(records, estimator, several=several)
     if records.roster and records.roster.hides_members:
         raise DataError(
@@ -19,5 +19,5 @@ def check_likelihood_data(data: PooledData, estimator: str, *, several: bool = F
             f"{estimator} needs to know who shared a pool. Give pool= to from_diagnoses, or use "
             "pr.glm, which can work from the pool size alone."
         )
-    data._evidence.check_size(0)
-    data._evidence.check_identified()
+    evidence_of(data).check_size(0)
+    evidence_of(data).check_identified()

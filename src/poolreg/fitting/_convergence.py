@@ -16,7 +16,7 @@ def diagnose(
     names: Sequence[str],
     metric: Floats,
     prevalences: Callable[[], Floats],
-    rotation: Floats | None = None,
+    mixing: Callable[[], Floats],
     remedy: str = "Merge sparse levels or remove the term",
     *,
     evidence: Evidence,
@@ -26,7 +26,7 @@ def diagnose(
 
     `metric` is a positive definite matrix in whose terms a well-measured direction has
     information of order one, such as X'X. `prevalences` gives those fitted for tested rows.
-    `rotation` takes the leading working parameters to the named ones, if they differ. `remedy` is
+    `mixing` gives the matrix from the leading working parameters to the named ones. `remedy` is
     the advice for separation. `at_fault` names the levels whose tested rows are all among those
     marked.
     """
@@ -39,8 +39,8 @@ def diagnose(
     if solution.status == "converged" and flat is None:
         return True, []
     direction = (solution.step if flat is None or solution.status != "converged" else flat).copy()
-    if rotation is not None:
-        direction[: len(rotation)] = rotation @ direction[: len(rotation)]
+    rotation = mixing()
+    direction[: len(rotation)] = rotation @ direction[: len(rotation)]
     moving = np.abs(direction) >= 0.05 * np.abs(direction).max()
     involved = listing(list(dict.fromkeys(n for n, m in zip(names, moving, strict=True) if m)))
     fitted, n_accuracy = prevalences(), len(evidence.parameters)
@@ -91,6 +91,10 @@ def flat_direction(solution: Solution, metric: Floats) -> Floats | None:
     if not loose.any() or not np.isfinite(information).all():
         return None
     block = np.ix_(loose, loose)
+    lessened = information[block]
+    lessened[np.diag_indices_from(lessened)] -= 1e-4
+    if not scipy.linalg.lapack.dpotrf(lessened.T, overwrite_a=True)[1]:
+        return None
     values, vectors = scipy.linalg.eigh(information[block], metric[block])
     direction = np.zeros(len(metric))
     direction[loose] = vectors[:, 0] / np.abs(vectors[:, 0]).max()

@@ -1,92 +1,101 @@
-"""The design matrix as the solver sees it: centred, scaled, and checked for collinearity."""
+"""The design as the solver sees it: in the plan's order, centred, scaled, and of full rank."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
-from poolreg._errors import DataError, listing, quote
+from poolreg._errors import DataError
 from poolreg._typing import Floats, Ints
+from poolreg.fitting._collinearity import nearly_collinear, orthogonalise, well_conditioned
+from poolreg.fitting._matrix import Matrix
+from poolreg.fitting._scaling import Scaling
 from poolreg.kernels import _evidence
 from poolreg.kernels._engine import Rows
-from poolreg.terms._columns import Columns
+from poolreg.terms._columns import Columns, Sparse
 
-
-@dataclass(frozen=True)
-class Scaling:
-    """Working columns are ((columns - centre) * scale) @ rotation."""
-
-    centre: Floats  # zero unless the first column is an intercept
-    scale: Floats
-    rotation: Floats
-
-    def apply(self, terms: Columns) -> Floats:
-        """Working columns for any rows, as a (row, column) matrix."""
-        matrix = terms.matrix()
-        matrix -= self.centre
-        matrix *= self.scale
-        return matrix @ self.rotation
-
-    def predictor(self, terms: Columns, coefficients: Floats) -> tuple[Floats, Floats]:
-        """The linear predictor of any rows, and their working columns."""
-        matrix = self.apply(terms)
-        eta = matrix @ coefficients
-        return eta if terms.offset is None else eta + terms.offset, matrix
-
-    def jacobian(self) -> Floats:
-        """Takes working coefficients to those of the user's columns."""
-        jacobian = self.scale[:, None] * self.rotation
-        jacobian[:1] -= self.centre @ jacobian
-        return jacobian
+FEW = 4  # so few columns take less time in full than by an index
+SMALL = 2**24  # rows times columns that may be held in full, if only that can tell them apart
 
 
 @dataclass(frozen=True)
 class Design:
     names: list[str]
-    matrix: Floats  # (working column, position)
-    offset: Floats | None  # by position
-    gram: Floats  # matrix @ matrix.T
+    matrix: Matrix  # its rows are positions
+    offset: Floats | None
+    gram: Floats  # X'X of the unpenalised columns, and n times the identity for the others
     scaling: Scaling
     has_intercept: bool
+    roughness: Floats  # (penalty, column): the diagonal of each
 
     def predictor(self, coefficients: Floats) -> Floats:
         """The linear predictor at each position."""
-        eta: Floats = np.einsum("k,ki->i", coefficients, self.matrix)
+        eta = self.matrix.times(coefficients)
         return eta if self.offset is None else eta + self.offset
 
     def constant(self, value: float) -> Floats:
         """Coefficients whose linear predictor is nearest to `value`, allowing for the offset."""
         if self.offset is None and self.has_intercept:
-            coefficients: Floats = np.linalg.solve(
-                self.scaling.rotation, np.eye(len(self.names))[0]
-            )
-            return value * coefficients
-        target = value - (0 if self.offset is None else self.offset)
-        products = np.einsum("ki,i->k", self.matrix, np.broadcast_to(target, self.matrix.shape[1]))
-        return np.asarray(np.linalg.solve(self.gram, products))
+            coefficients = np.zeros(len(self.names))
+            coefficients[0] = value / self.scaling.rotation[0, 0]  # the rotation is triangular
+            return coefficients
+        target = np.full(self.matrix.dense.shape[1], value)
+        sums = self.matrix.products(target if self.offset is None else target - self.offset)[0]
+        return np.asarray(np.linalg.solve(self.gram, sums * ~self.roughness.any(axis=0)))
 
 
-def make_design(terms: Columns, rows: Rows) -> Design:
-    """The design of these rows, in this order."""
-    if len(terms.names) > _evidence.max_parameters:
+def make_design(terms: Columns, rows: Rows, *, dense: bool = False) -> Design:
+    """The design of these rows, in this order. `dense` is for models that take no bands."""
+    count, n = len(terms.names), len(rows.index)
+    if count > _evidence.max_parameters:
         raise DataError(
-            f"The formula makes {len(terms.names):,} columns, and the limit is "
+            f"The formula makes {count:,} columns, and the limit is "
             f"{_evidence.max_parameters:,}. Is an identifier among its terms?"
         )
-    has_intercept, columns = terms.has_intercept, terms.dense()
-    centre, scale = _location_and_scale(columns, rows.index, has_intercept)
-    matrix, gram = rows.gather(columns, centre, scale)
-    rotation = np.eye(len(scale))
-    if not _well_conditioned(gram, centre * scale, len(rows.index)):
-        matrix, rotation = _orthogonalise(matrix, centre * scale, terms.names)
-        gram = len(rows.index) * np.eye(len(scale))
+    roughness = np.zeros((len(terms.penalties), count))
+    for row, penalty in zip(roughness, terms.penalties, strict=True):
+        row[penalty.places] = penalty.weights
+    penalised = np.asarray(roughness.any(axis=0))
+    kept = {
+        k: block
+        for k, block in enumerate(terms.blocks)
+        if isinstance(block, Sparse)
+        and (penalised[block.places].any() or (not dense and len(block.places) > FEW))
+    }
+    # The core takes narrow bands as whole columns, if they come first.
+    kept = dict(sorted(kept.items(), key=lambda item: item[1].band.n_columns / item[1].band.width))
+    places, columns = terms.dense_places(without=kept), terms.dense(without=kept)
+    centre, scale = np.zeros(count), np.ones(count)
+    centre[places], scale[places] = _location_and_scale(columns, rows.index, terms.has_intercept)
+    values, gram = rows.gather(columns, centre[places], scale[places])
+    rotation, shift = np.eye(len(places)), (centre * scale)[places]
+    if not well_conditioned(gram, shift, n):
+        values, rotation = orthogonalise(values, shift, [terms.names[k] for k in places])
+        gram = n * np.eye(len(places))
+    scaling, matrix = Scaling(centre, scale, rotation), Matrix(values)
+    if kept:
+        carriers = _scale_sparse(terms, list(kept.values()), rows.index, centre, scale)
+        expand = _expansion(places, list(kept.values()), count)
+        scaling = Scaling(centre, scale, rotation, list(kept), places, expand, carriers)
+        matrix = Matrix(values, scaling.bands(terms, rows.index), expand)
+        gram = matrix.products(np.ones(n))[1]
+        gram[penalised] = gram[:, penalised] = 0
+        gram[penalised, penalised] = n
+    if len(places) + penalised.sum() < count:
+        small = n * count <= SMALL
+        if error := nearly_collinear(gram.copy(), terms.names, 1e-7 if small else 1e-11):
+            if small:
+                return make_design(terms, rows, dense=True)
+            raise error
     offset = None if terms.offset is None else terms.offset[rows.index]
-    scaling = Scaling(centre, scale, rotation)
-    return Design(terms.names, matrix, offset, gram, scaling, has_intercept)
+    return Design(terms.names, matrix, offset, gram, scaling, terms.has_intercept, roughness)
 
 
 def _location_and_scale(
-    columns: list[Floats | None], rows: Ints, centred: bool
+    columns: Sequence[Floats | None], rows: Ints, centred: bool
 ) -> tuple[Floats, Floats]:
     """Any values of about the right size will do, so a sample spares a pass over the data."""
     sample = rows[:: len(rows) // 251 + 1]
@@ -107,32 +116,68 @@ def _location_and_scale(
     return centre, 1 / spread
 
 
-def _well_conditioned(gram: Floats, shift: Floats, n: int) -> bool:
-    norms = np.sqrt(np.diagonal(gram))
-    if not (norms > 1e-10 * np.sqrt(n) * np.abs(shift)).all():
-        return False
-    return bool((np.linalg.eigvalsh(gram / np.outer(norms, norms)) > 1e-4).all())
+def _expansion(
+    places: Ints, blocks: Sequence[Sparse], count: int
+) -> scipy.sparse.csr_array | Floats | None:
+    """From coefficients in the user's order to those of the dense columns and then the bands."""
+    order = np.concatenate([places, *(block.places for block in blocks)])
+    if all(block.coding is None for block in blocks) and (order == np.arange(count)).all():
+        return None
+    codings = [
+        scipy.sparse.identity(len(block.places)) if block.coding is None else block.coding
+        for block in blocks
+    ]
+    stacked = scipy.sparse.block_diag([scipy.sparse.identity(len(places)), *codings], "csc")
+    expand = scipy.sparse.csr_array(stacked[:, np.argsort(order)])
+    return expand.toarray() if count <= 150 or expand.nnz > count**2 / 20 else expand
 
 
-def _orthogonalise(matrix: Floats, shift: Floats, names: list[str]) -> tuple[Floats, Floats]:
-    """Columns with mean square 1 and no correlation, and the rotation that makes them."""
-    count, n = matrix.shape
-    # A column is known to about 1e-16 of its size before centring, so that is the yardstick.
-    size = np.sqrt(np.einsum("ki,ki->k", matrix, matrix) + n * shift**2)
-    basis, triangle = scipy.linalg.qr(matrix.T, mode="economic", overwrite_a=True)
-    new = np.zeros(count)
-    new[: len(triangle)] = np.abs(np.diagonal(triangle))
-    for k in range(count):
-        parts = np.abs(np.linalg.solve(triangle[:k, :k], triangle[:k, k])) * size[:k]
-        if new[k] > 1e-13 * (size[k] + parts.sum()):
+def _scale_sparse(
+    terms: Columns, blocks: Sequence[Sparse], rows: Ints, centre: Floats, scale: Floats
+) -> scipy.sparse.csr_array:
+    """Fills in `centre` and `scale` for products of a factor and a number; returns the carriers."""
+    carriers: Any = scipy.sparse.lil_array((len(centre), len(centre)))
+    carriers[0] = 1
+    for block in blocks:
+        if block.band.width == 1 and block.band.values is not None:
+            margin = _margin(terms, block)
+            found = _location_and_scale([block.band.values[:, 0]], rows, margin is not None)
+            centre[block.places], scale[block.places] = found
+            if margin is not None:
+                carriers[0, block.places] = 0
+                carriers[np.ix_(margin[0], block.places)] = margin[1]
+    return scipy.sparse.csr_array(carriers)
+
+
+def _margin(terms: Columns, block: Sparse) -> tuple[Ints, scipy.sparse.csr_array] | None:
+    """Other columns, and the sums of them that give the block with ones for its numbers."""
+    codes, count = block.band.first, block.band.n_columns
+    for other in terms.blocks:
+        if not isinstance(other, Sparse) or other.band.values is not None:
             continue
-        others = [names[j] for j in np.flatnonzero(parts > 1e-7 * parts.max(initial=0))]
-        problem = f"determined by {listing(others)}" if others else "constant"
-        raise DataError(
-            f"The columns are collinear: among those tested, {quote(names[k])} is {problem}, so "
-            "its effect cannot be estimated. Remove it from the formula, or merge levels."
-        )
-    basis *= np.sqrt(n)
-    return np.asarray(basis.T, float), np.sqrt(n) * scipy.linalg.solve_triangular(
-        triangle, np.eye(count)
-    )
+        own = np.full(other.band.n_columns + 1, -1)  # by the other's code, with -1 last
+        own[other.band.first] = codes
+        if not np.array_equal(own[other.band.first], codes):
+            continue
+        if block.coding is not None or other.coding is not None:
+            if _same_coding(block, other) and np.array_equal(codes, other.band.first):
+                return other.places, scipy.sparse.csr_array(
+                    scipy.sparse.identity(len(other.places))
+                )
+            continue
+        level = np.flatnonzero(own[:-1] >= 0)
+        sums = scipy.sparse.lil_array((len(own), count))  # the intercept's row is last
+        sums[level, own[level]] = 1
+        if own[-1] < 0:
+            return other.places, scipy.sparse.csr_array(sums[:-1])
+        if terms.has_intercept:  # the reference level is the intercept less all the others
+            sums[:, [own[-1]]] = np.append(np.where(own[:-1] == own[-1], 0, -1), 1)[:, None]
+            return np.append(other.places, 0), scipy.sparse.csr_array(sums)
+    return None
+
+
+def _same_coding(first: Sparse, second: Sparse) -> bool:
+    if first.coding is None or second.coding is None:
+        return False
+    a, b = scipy.sparse.csr_array(first.coding), scipy.sparse.csr_array(second.coding)
+    return a.shape == b.shape and not (a - b).count_nonzero()

@@ -30,9 +30,14 @@ def variances(gradient: Floats, covariance: Floats) -> Floats:
 
 def standard_errors(jacobian: Floats, covariance: Floats) -> Floats:
     """Of `jacobian` @ parameters. Rows are scaled first, so that extreme units do not overflow."""
-    size = np.abs(jacobian).max(axis=1, initial=np.finfo(float).tiny)
-    rows = jacobian / size[:, None]
-    return np.asarray(size * np.sqrt(np.abs(((rows @ covariance) * rows).sum(1))))
+    errors = np.empty(len(jacobian))
+    for first in range(0, len(jacobian), 128):  # a few rows of a large model use few columns
+        rows = jacobian[first : first + 128]
+        size, used = np.abs(rows).max(axis=1, initial=np.finfo(float).tiny), rows.any(axis=0)
+        rows = rows[:, used] / size[:, None]
+        squares = ((rows @ covariance[np.ix_(used, used)]) * rows).sum(axis=1)
+        errors[first : first + 128] = size * np.sqrt(np.abs(squares))
+    return errors
 
 
 class ChiSquareTest(NamedTuple):
@@ -64,6 +69,11 @@ class Estimates:
     # fall at each. It has no standard error, and a one-sided interval.
     boundary: Mapping[int, tuple[Floats, Floats]] = field(default_factory=dict)
     terms: Mapping[str, Sequence[int]] = field(default_factory=dict)  # columns of each term
+
+    def straighten(self, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """Steps from the estimates, on scales where `jacobian` holds throughout, with their first
+        and second derivatives in the values."""
+        return values - self.values, np.ones(len(values)), np.zeros(len(values))
 
     def covariance(self) -> Floats:
         covariance = self.jacobian @ self.working_covariance @ self.jacobian.T

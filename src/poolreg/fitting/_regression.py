@@ -1,6 +1,6 @@
 """The likelihood of a binary regression, on whatever protocol the data has."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,15 +9,16 @@ import scipy.linalg
 
 from poolreg._typing import Floats
 from poolreg.data._evidence import CEILING
-from poolreg.data._pooled import PooledData
+from poolreg.data._pooled import PooledData, evidence_of
 from poolreg.fitting._accuracy import check_accuracy, flat_accuracy
 from poolreg.fitting._boundary import boundary_profiles, warn_boundary
 from poolreg.fitting._design import Design
 from poolreg.fitting._estimates import Estimates
+from poolreg.fitting._profile import Maximum
 from poolreg.fitting._solver import Objective, Point, Solution, invert, maximise
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
-from poolreg.kernels._engine import Band, Pass, weigh
+from poolreg.kernels._engine import Pass, weigh
 from poolreg.terms._links import Link, as_link
 
 FLOOR = 1e-3  # of an estimated sensitivity or specificity
@@ -29,13 +30,11 @@ def bounds(n_coefficients: int, n_accuracy: int) -> tuple[Floats, Floats]:
 
 
 class Regression:
-    """An objective in the design's coefficients, those of any bands, and estimated accuracy."""
+    """An objective in the design's coefficients, and then any estimated accuracy."""
 
-    def __init__(
-        self, data: PooledData, design: Design, link: Link, bands: Sequence[Band] = ()
-    ) -> None:
-        self.evidence, self.design, self.link, self.bands = data._evidence, design, link, bands
-        self.n_coefficients = len(design.names) + sum(band.n_columns for band in bands)
+    def __init__(self, data: PooledData, design: Design, link: Link) -> None:
+        self.evidence, self.design, self.link = evidence_of(data), design, link
+        self.n_coefficients = len(design.names)
         plan, alike = self.evidence.plan, self.evidence.tests.alike
         self._multiplicity = alike.multiplicity[plan.order[: plan.n_tested]] if alike else None
         self._shift = None
@@ -43,7 +42,7 @@ class Regression:
             # Under this link, m alike individuals act as one whose predictor is log m higher.
             self._shift, self._multiplicity = np.log(self._multiplicity), None
         n_accuracy = len(self.evidence.parameters)
-        self.evidence.check_size(self.n_coefficients + n_accuracy)
+        self.evidence.check_size(design.matrix.n_stored + n_accuracy)
         self._known = None if n_accuracy else self.evidence.outcomes(np.empty(0))
         self.lower, self.upper = bounds(self.n_coefficients, n_accuracy)
 
@@ -70,15 +69,15 @@ class Regression:
         offset = self.design.offset if offset is None else offset
         if self._shift is not None:
             offset = self._shift if offset is None else offset + self._shift
-        code, terms = self.link._code, None
+        matrix, code, terms = self.design.matrix, self.link._code, None
         if code is None:
             terms = self.link._terms(self.predictor(coefficients, offset))
         sums, values = _evidence.regress(
             self.evidence.plan,
             self._known or self.evidence.outcomes(accuracy, derivatives=True),
-            self.design.matrix,
-            self.bands,
-            coefficients,
+            matrix.dense,
+            matrix.bands,
+            matrix.to_stored(coefficients),
             offset,
             self._multiplicity,
             code or 0,
@@ -88,17 +87,12 @@ class Regression:
             settings(),
         )
         self.evidence.add_accuracy_terms(Pass(*sums), accuracy)
-        return Point(*sums[:3]), values
+        return Point(sums[0], *matrix.from_stored(*sums[1:3])), values
 
     def predictor(self, parameters: Floats, offset: Floats | None = None) -> Floats:
         """The linear predictor at each position."""
         offset = self.design.offset if offset is None else offset
-        before = len(self.design.names)
-        eta: Floats = np.einsum("k,ki->i", parameters[:before], self.design.matrix)
-        for band in self.bands:
-            for k in range(4):
-                eta += band.values[:, k] * parameters[before + k :][band.first]
-            before += band.n_columns
+        eta = self.design.matrix.times(parameters[: self.n_coefficients])
         return eta if offset is None else eta + offset
 
     def start(self) -> Floats:
@@ -110,24 +104,23 @@ class Regression:
 
     def solve(self) -> Solution:
         start, n = self.start(), self.evidence.plan.n_tested
-        if n >= 100_000 and self.link._code is not None:
+        large, built_in = n >= 100_000, self.link._code is not None
+        climb = partial(maximise, lower=self.lower, upper=self.upper, everywhere=built_in and large)
+        if large and built_in and n >= 4000 * len(start):
             # The early, rough steps need only a sample of the blocks. One step on a larger sample
             # then comes near enough to spare a full pass.
             for thinning, tolerance in (n // 40_000 + 6, 1e-2), (5, 0.2):
-                rough = maximise(
-                    partial(self, thinning=thinning),
-                    start, self.lower, self.upper, tolerance=tolerance, max_steps=12,
-                )  # fmt: skip
+                rough = climb(
+                    partial(self, thinning=thinning), start, tolerance=tolerance, max_steps=12
+                )
                 if rough.status != "converged" or not rough.free.all():
                     break
                 start = rough.parameters
         # A large sample has small standard errors, so that the last step is relatively exact.
-        return maximise(
-            self, start, self.lower, self.upper, tolerance=1e-9 if n < 100_000 else 1e-6
-        )
+        return climb(self, start, tolerance=1e-6 if large else 1e-9)
 
     def metric(self) -> Floats:
-        """For `diagnose`, without bands."""
+        """For `diagnose`."""
         n_accuracy = len(self.evidence.parameters)
         accuracy = np.eye(n_accuracy) * self.evidence.plan.n_tested
         if not n_accuracy:
@@ -158,16 +151,14 @@ class Regression:
         that it maximised and, if it is penalised, its own `covariance`.
         """
         accuracy = self.evidence.parameters
-        full = np.zeros((len(names) + len(accuracy), len(solution.parameters)))
-        full[: len(names), : jacobian.shape[1]] = jacobian
-        full[len(names) :, full.shape[1] - len(accuracy) :] = np.eye(len(accuracy))
+        full = scipy.linalg.block_diag(jacobian, np.eye(len(accuracy))) if accuracy else jacobian
         labels = names + [parameter.name for parameter in accuracy]
         values = full @ solution.parameters
         if covariance is None:
             covariance = invert(solution.point.information, solution.free)
         lower, upper = bounds(len(covariance) - len(accuracy), len(accuracy))
         shift = full.shape[0] - full.shape[1]
-        profiles = boundary_profiles(objective or self, solution, lower, upper)
+        profiles = boundary_profiles(Maximum(objective or self, solution, lower, upper))
         boundary = {k + shift: profile for k, profile in profiles.items()}
         values[list(boundary)] = values[list(boundary)].round()
         notes = [warn_boundary(labels[k], values[k]) for k in boundary]
@@ -186,7 +177,7 @@ class Regression:
 
 def posterior(data: PooledData, link: Link, eta: Floats, accuracy: Floats) -> Floats:
     """P(positive given all tests) for each row, from its linear predictor."""
-    evidence, alike = data._evidence, data._evidence.tests.alike
+    evidence, alike = evidence_of(data), evidence_of(data).tests.alike
     log_weight = link._terms(eta)[:2].T
     outcomes = evidence.outcomes(np.clip(accuracy, FLOOR, CEILING))
     if not alike:

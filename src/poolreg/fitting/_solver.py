@@ -47,12 +47,14 @@ def maximise(
     *,
     tolerance: float = 1e-9,
     max_steps: int = 200,
+    everywhere: bool = False,
 ) -> Solution:
     """Climb from `start` until no parameter would move by more than `tolerance`.
 
     Parameters should be scaled so that a change of 1 is moderate. The objective need not be
     concave: where it is not, the step uses the absolute curvature, and any step that does not
-    ascend is shortened.
+    ascend is shortened. The last, small step is tried like the others, unless the objective is
+    known to have a value `everywhere`; the point is then that from before it.
     """
     parameters = np.clip(np.asarray(start, float), lower, upper)
     point, evaluations = objective(parameters), 1
@@ -86,7 +88,14 @@ def maximise(
             radius = 2 * radius if shrink == first_shrink else max(2 * shrink * length, 0.5)
         parameters, point = trial, candidate
     if status == "converged" and np.abs(step).max(initial=0) <= tolerance:
-        parameters = np.clip(parameters + step, lower, upper)
+        trial = np.clip(parameters + step, lower, upper)
+        if everywhere or np.array_equal(trial, parameters):
+            return Solution(trial, point, status, free, step, evaluations)
+        candidate, evaluations = objective(trial), evaluations + 1
+        if not candidate.usable:  # the climb ended on the edge of what has a value
+            status = "failed"
+        elif candidate.value >= point.value - 1e-13 * (1 + abs(point.value)):
+            parameters, point = trial, candidate
     return Solution(parameters, point, status, free, step, evaluations)
 
 
@@ -107,7 +116,7 @@ def _bounded_step(
     """The Newton step in the parameters that no bound holds, and a way out of a saddle."""
     free = ~((at_lower & (at_upper | (point.score < 0))) | (at_upper & (point.score > 0)))
     while True:
-        values, vectors = _spectrum(point.information[np.ix_(free, free)])
+        values, vectors = _spectrum(point.information, free)
         step = np.zeros(len(free))
         step[free] = vectors @ (point.score[free] @ vectors / np.maximum(np.abs(values), 1e-14))
         blocked = (at_lower & (step < 0)) | (at_upper & (step > 0))
@@ -121,22 +130,32 @@ def _bounded_step(
     return step, free, escape
 
 
-def _spectrum(information: Floats) -> tuple[Floats, Floats]:
+def _spectrum(information: Floats, free: Bools) -> tuple[Floats, Floats]:
     """Values and vectors with inverse = vectors diag(1 / values) vectors'; values are near 1."""
-    diagonal = np.abs(np.diagonal(information))
+    diagonal = np.abs(np.diagonal(information)[free])
     scale = 1 / np.sqrt(np.maximum(diagonal, 1e-18 * min(diagonal.max(initial=0), 1e8) + 1e-200))
-    scaled = information * np.outer(scale, scale)
-    if len(scaled) > 12:  # where it exists, a Cholesky factor serves, at a fraction of the cost
-        factor, failed = lapack.dpotrf(scaled)
+
+    def scaled() -> Floats:
+        matrix = (information if free.all() else information[np.ix_(free, free)]) * scale
+        matrix *= scale[:, None]
+        return matrix
+
+    if len(scale) > 12:  # where it exists, a Cholesky factor serves, at a fraction of the cost
+        factor, failed = lapack.dpotrf(scaled().T, overwrite_a=True)
         if not failed and np.diagonal(factor).min() > 1e-4:
-            return np.ones(len(scaled)), scale[:, None] * lapack.dtrtri(factor)[0]
-    values, vectors = np.linalg.eigh(scaled)
+            vectors = lapack.dtrtri(factor, overwrite_c=True)[0]
+            vectors *= scale[:, None]
+            return np.ones(len(scale)), vectors
+    values, vectors = np.linalg.eigh(scaled())
     return values, scale[:, None] * vectors
 
 
 def invert(information: Floats, free: Bools) -> Floats:
     """The covariance of the free parameters; a flat direction gets a huge variance."""
-    values, vectors = _spectrum(information[np.ix_(free, free)])
+    values, vectors = _spectrum(information, free)
+    vectors /= np.sqrt(np.maximum(np.abs(values), 1e-14))
+    if free.all():
+        return vectors @ vectors.T
     covariance = np.zeros_like(information)
-    covariance[np.ix_(free, free)] = (vectors / np.maximum(np.abs(values), 1e-14)) @ vectors.T
+    covariance[np.ix_(free, free)] = vectors @ vectors.T
     return covariance

@@ -1,6 +1,7 @@
 """The evidence engine. csrc/include/poolreg/evidence/plan.hpp defines the words used here."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +31,15 @@ class Pass(NamedTuple):
 
 
 class Band(NamedTuple):
-    """Columns of which each row has four adjacent non-zeros, starting at `first`."""
+    """Columns of which each row has adjacent non-zeros, starting at `first`; see band.hpp."""
 
     n_columns: int
-    first: Ints
-    values: Floats
+    first: Ints  # for a factor, -1 if the row has none
+    values: Floats | None = None  # (row, 1 or 4); None for a factor's ones
+
+    @property
+    def width(self) -> int:
+        return 1 if self.values is None else self.values.shape[1]
 
 
 def products(dense: Floats, bands: Sequence[Band], weights: Floats) -> tuple[Floats, Floats]:
@@ -47,8 +52,11 @@ class Rows:
     """Rows of a table in some order, ready for columns to be copied into that order."""
 
     def __init__(self, index: Ints, n_rows: int) -> None:
-        self.index = index
-        self._shuffle = _evidence.Shuffle(index, n_rows)
+        self.index, self._n_rows = index, n_rows
+
+    @cached_property
+    def _shuffle(self) -> _evidence.Shuffle:
+        return _evidence.Shuffle(self.index, self._n_rows)
 
     def gather(
         self, columns: list[Floats | None], centre: Floats, scale: Floats

@@ -48,7 +48,7 @@ def regress(
     plan: Plan,
     outcomes: _Outcomes,
     dense: Floats,
-    bands: Sequence[tuple[int, Ints, Floats]],
+    bands: Sequence[tuple[int, Ints, Floats | None]],
     coefficient: Floats,
     offset: Floats | None,
     multiplicity: Floats | None,
@@ -61,12 +61,13 @@ def regress(
 ) -> tuple[_Evaluation, Floats]: ...
 def products(
     dense: Floats,
-    bands: Sequence[tuple[int, Ints, Floats]],
+    bands: Sequence[tuple[int, Ints, Floats | None]],
     weights: Floats,
     settings: tuple[int, int],
     /,
 ) -> Floats: ...
 def link_terms(link: int, eta: Floats, settings: tuple[int, int], /) -> Floats: ...
+def number(labels: Ints, /) -> tuple[Ints, Ints]: ...
 def gather(
     shuffle: Shuffle,
     columns: Sequence[Floats | None],

@@ -12,7 +12,7 @@ import pandas as pd
 from poolreg._errors import DataError, check_choice, listing, quote, suggest
 from poolreg._typing import Floats, Ints
 from poolreg.data._assay import CountAssay
-from poolreg.data._pooled import PooledData, check_data
+from poolreg.data._pooled import PooledData, check_data, records_of
 from poolreg.kernels._moments import KERNELS
 from poolreg.moments._covariates import Covariates, Points
 from poolreg.moments._curve_fit import LocalPolynomialFit, PartlyLinearFit
@@ -101,7 +101,7 @@ def _estimate(
     linear: str | Formula | None,
     resampled: bool = False,
 ) -> LocalPolynomialFit:
-    records = data._records
+    records = records_of(data)
     pools = read_pools(records, "local_polynomial")
     formula = Formula.parse(formula, records.table, records.infections)
     covariates, everyone = Covariates.fit(formula, records.table)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from poolreg._errors import DataError, quote, warn
 from poolreg._typing import Bools, Floats
-from poolreg.data._pooled import PooledData, check_data
+from poolreg.data._pooled import PooledData, check_data, records_of
 from poolreg.fitting._estimates import Estimates
 from poolreg.kernels._moments import Smoother
 from poolreg.moments._covariates import check_plain_terms
@@ -77,7 +77,7 @@ def _estimate(
     relative_bandwidth: float | None = None,
 ) -> SingleIndexFit:
     """`relative_bandwidth` is in standard deviations of the index."""
-    records = data._records
+    records = records_of(data)
     pooled = read_totals(records)
     pool, total, advice = pooled.pool, pooled.total, pooled.advice
     formula = Formula.parse(formula, records.table, records.infections)

@@ -168,7 +168,7 @@ def _refit(
         return _reason(str(error))
     if not getattr(fit, "converged", True):
         return _reason(fit._notes[0] if fit._notes else "The fit did not converge")
-    return replace(fit, data=None)  # type: ignore[arg-type]
+    return fit._for_prediction()
 
 
 def _reason(message: str) -> str:

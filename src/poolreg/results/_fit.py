@@ -1,22 +1,25 @@
 """What every fit offers, and what fits with parameters and with a likelihood add."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from poolreg._errors import DataError
 from poolreg._typing import Floats, Seed
 from poolreg.data._assay import DilutionAssay
-from poolreg.data._pooled import PooledData
+from poolreg.data._pooled import PooledData, records_of
 from poolreg.data._table import Columns, Frame
 from poolreg.fitting._estimates import ChiSquareTest, Estimates
+from poolreg.fitting._solver import Point
 from poolreg.results import _bootstrap, _plots
 from poolreg.results._predictor import Predictor
 from poolreg.results._summary import Summary
+from poolreg.results._surface import Surface
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -82,7 +85,7 @@ class Fit(Predictor):
     @property
     def threshold(self) -> float | dict[int, float] | None:
         """A dilution assay's threshold: a number, or {pool size: number} if they differ."""
-        tests = self.data._records.tests
+        tests = records_of(self.data).tests
         used = {
             size: assay._threshold(size)
             for code, assay in enumerate(tests.assays.values())
@@ -150,6 +153,36 @@ class LikelihoodFit(ParametricFit):
     """A fit that maximised a likelihood. `llf` is the log-likelihood."""
 
     llf: float
+    _surface: Surface | None
+
+    def loglike(self, params: ArrayLike) -> float:
+        """The log-likelihood at any values of `params`. A `gam`'s smooths stay as fitted.
+
+        Examples
+        --------
+        >>> fit = pr.glm("~ age", screening)
+        >>> fit.loglike(fit.params + 0.01) < fit.llf
+        True
+        """
+        return float(self._at(params).value)
+
+    def score(self, params: ArrayLike) -> Floats:
+        """The gradient of `loglike`."""
+        return self._at(params).score
+
+    def hessian(self, params: ArrayLike) -> Floats:
+        """The second derivatives of `loglike`."""
+        return -self._at(params).information
+
+    def _at(self, params: ArrayLike) -> Point:
+        if self._surface is None:
+            raise DataError(
+                "Without pool membership there is no likelihood. Use wald_test instead."
+            )
+        return self._surface(params)
+
+    def _for_prediction(self) -> Self:
+        return replace(super()._for_prediction(), _surface=None)
 
     @property
     def _df(self) -> float:
@@ -159,7 +192,7 @@ class LikelihoodFit(ParametricFit):
     @cached_property
     def nobs(self) -> int:
         """Individuals who were in at least one test."""
-        return self.data._count_individuals(self.data._records.tests.depth > 0)
+        return self.data._count_individuals(records_of(self.data).tests.depth > 0)
 
     @property
     def aic(self) -> float:
@@ -174,7 +207,7 @@ class LikelihoodFit(ParametricFit):
     @property
     def posterior(self) -> Floats:
         """P(positive given all tests), in the order of the input rows."""
-        records = self.data._records
+        records = records_of(self.data)
         if records.with_empty is None:
             return self._cached_posterior.copy()
         posterior = self.predict()
@@ -220,7 +253,7 @@ class LikelihoodFit(ParametricFit):
 
 
 def _same_tests(first: PooledData, second: PooledData) -> bool:
-    a, b = first._records.tests, second._records.tests
+    a, b = records_of(first).tests, records_of(second).tests
     return a is b or all(
         np.array_equal(np.sort(getattr(a, name), axis=0), np.sort(getattr(b, name), axis=0))
         for name in ("size", "result", "frequency")

@@ -10,6 +10,7 @@ import pandas as pd
 from poolreg._errors import DataError, check_choice, quote, suggest
 from poolreg._plotting import COLOURS, literal, panels
 from poolreg._typing import Floats
+from poolreg.data._pooled import records_of
 from poolreg.data._table import Columns, Table, as_list
 from poolreg.results._predictor import Predictor
 
@@ -40,7 +41,7 @@ def plot(
     check_choice("kind", kind, KINDS)
     if kind == "coefficients" or not names:
         return _coefficients(fit, source, ax, alpha)
-    table = fit.data._records.table
+    table = records_of(fit.data).table
     frame = pd.DataFrame({name: table.column(name) for name in fit._variables})
     continuous = [name for name in names if _grid(fit, frame, name, 2) is not None]
     if kind == "surface":
@@ -155,7 +156,7 @@ def _surface(fit: Predictor, frame: pd.DataFrame, names: list[str], ax: Any) -> 
     layers = values.reshape(*across.shape, -1)
     axes = panels(ax, 1 if hasattr(ax, "plot") else layers.shape[2])
     seen = frame[names].iloc[:: len(frame) // 1000 + 1].to_numpy(float, na_value=np.nan)
-    infections = fit.data._records.infections
+    infections = records_of(fit.data).infections
     for k, each in enumerate(axes):
         filled = each.contourf(across, up, layers[:, :, k], levels=12, cmap="YlGnBu")
         label = fit._quantity + f" of {infections[k]}" * (layers.shape[2] > 1)

@@ -3,16 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError
 from poolreg._typing import Floats, Ints
-from poolreg.data._pooled import PooledData
+from poolreg.data._pooled import PooledData, records_of
 from poolreg.data._table import Frame, Table
 
 Rows = TypeVar("Rows", Floats, pd.DataFrame)
@@ -28,12 +28,16 @@ class Predictor(ABC):
     _quantity: ClassVar[str] = "prevalence"  # what is predicted
     _range: ClassVar[tuple[float, float]] = (0.0, 1.0)
 
+    def _for_prediction(self) -> Self:
+        """Without the data, or anything else of its size."""
+        return replace(self, data=None)  # type: ignore[arg-type]
+
     def _interval_frame(self, estimate: Floats, lower: Floats, upper: Floats) -> pd.DataFrame:
         """For predictions of one infection, or of several in columns."""
         if estimate.ndim == 1:
             return interval_frame(estimate, lower, upper)
         parts = map(interval_frame, estimate.T, lower.T, upper.T)
-        return pd.concat(dict(zip(self.data._records.infections, parts, strict=True)), axis=1)
+        return pd.concat(dict(zip(records_of(self.data).infections, parts, strict=True)), axis=1)
 
     @abstractmethod
     def _predict(self, table: Table) -> Floats: ...
@@ -42,11 +46,11 @@ class Predictor(ABC):
     def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame: ...
 
     def _table(self, newdata: Frame | None) -> Table:
-        return self.data._records.table if newdata is None else Table.wrap(newdata, "newdata")
+        return records_of(self.data).table if newdata is None else Table.wrap(newdata, "newdata")
 
     def _rows(self, newdata: Frame | None) -> tuple[Table, Callable[[Rows], Rows]]:
         """The rows to predict, and what puts their predictions in the places of the user's rows."""
-        records = self.data._records
+        records = records_of(self.data)
         if newdata is not None or records.with_empty is None:
             index = newdata.index if isinstance(newdata, pd.DataFrame) else None
             return self._table(newdata), partial(_indexed, index)

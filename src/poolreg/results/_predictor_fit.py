@@ -1,7 +1,6 @@
 """Fits in which prevalence is the inverse link of one predictor: those of `glm` and `gam`."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +8,10 @@ import pandas as pd
 
 from poolreg._errors import DataError, check_choice, quietly
 from poolreg._typing import Floats
-from poolreg.data._pooled import PooledData
+from poolreg.data._pooled import records_of
 from poolreg.data._table import Table
 from poolreg.fitting._estimates import normal_quantile
-from poolreg.fitting._profile import Profile
+from poolreg.fitting._profile import coefficient_profiles
 from poolreg.fitting._regression import posterior
 from poolreg.results._fit import LikelihoodFit
 from poolreg.results._predictor import interval_frame
@@ -24,7 +23,7 @@ from poolreg.terms._links import Link
 class PredictorFit(LikelihoodFit):
     link: Link
     _formula: Formula
-    _profile: Callable[[PooledData], Profile] | None = None  # it must pickle
+    _n_profiled: int = 0  # leading parameters that have profile limits
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
         """Lower and upper limits, in columns 0 and 1. Those of proportions stay in [0, 1].
@@ -47,14 +46,20 @@ class PredictorFit(LikelihoodFit):
         limits = super().conf_int(alpha)
         if method == "wald":
             return limits
-        if self._profile is None or not self.converged:
+        if self._surface is None or not self._n_profiled or not self.converged:
             raise DataError(
                 'method="profile" needs a maximum of the likelihood: a converged fit of pr.glm or '
                 'pr.glm_missing. Use method="wald", or the bootstrap.'
             )
+        z, own = normal_quantile(alpha), slice(self._n_profiled)
         with quietly():
-            reaches = self._profile(self.data).reaches(normal_quantile(alpha))
-        limits.iloc[: len(reaches)] = self._estimates.values[: len(reaches), None] + reaches
+            profiles, errors = coefficient_profiles(
+                self._surface.maximum, self._estimates.jacobian[own]
+            )
+            reaches = np.array(
+                [[profile.crossing(-z), profile.crossing(z)] for profile in profiles]
+            )
+        limits.iloc[own] = self._estimates.values[own, None] + reaches * errors[:, None]
         return limits
 
     @abstractmethod
@@ -71,7 +76,7 @@ class PredictorFit(LikelihoodFit):
         return interval_frame(*self.link._interval(eta, z * np.sqrt(variance)))
 
     def _posterior(self) -> Floats:
-        eta = self._predictor(self.data._records.table)[0]
+        eta = self._predictor(records_of(self.data).table)[0]
         accuracy = self._estimates.values[self._estimates.proportion]
         return posterior(self.data, self.link, eta, accuracy)
 

@@ -151,6 +151,9 @@ class SelectedFit(Fit, Generic[Model]):
             "fit, or this fit's bootstrap, which repeats the selection."
         )
 
+    def _for_prediction(self) -> Self:
+        return replace(super()._for_prediction(), _shrunk=self._shrunk._for_prediction())
+
     def _predict(self, table: Table) -> Floats:
         return self._shrunk._predict(table)
 

@@ -1,6 +1,7 @@
 """The columns that terms give for some rows. Only dense ones take memory for each column."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from functools import reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse
 
 from poolreg._errors import DataError
 from poolreg._typing import Floats, Ints
+from poolreg.kernels._engine import Band
 
 MAX_DENSE = 2**29  # rows times columns: 4 GB
 
@@ -19,16 +21,35 @@ class Dense(NamedTuple):
     values: Floats | None  # None for ones
 
 
-class Index(NamedTuple):
-    """Columns in which each row has one non-zero at most, before any `coding`."""
+class Sparse(NamedTuple):
+    """Columns that are a band, with a few non-zeros in each row, times any `coding`."""
 
     places: Ints
-    codes: Ints  # by row; -1 for none
-    values: Floats | None = None  # None for ones
-    coding: scipy.sparse.csr_array | None = None  # (code, column), if they are not the same
+    band: Band
+    coding: scipy.sparse.csr_array | Floats | None = None  # (column of the band, column)
+
+    def in_full(self) -> Floats:
+        """(column, row)"""
+        count, first, values = self.band
+        coding = (
+            np.eye(count) if self.coding is None else scipy.sparse.csr_array(self.coding).toarray()
+        )
+        table: Floats = np.c_[coding.T, np.zeros(len(self.places))]
+        if values is None:
+            return table.take(first, axis=1)
+        with np.errstate(invalid="ignore"):
+            parts = (table.take(first + k, axis=1) * own for k, own in enumerate(values.T))
+            return np.asarray(reduce(np.add, parts))
 
 
-Block: TypeAlias = Dense | Index
+class Penalty(NamedTuple):
+    """Some multiple of sum(weights * coefficients**2) / 2 is taken from the log-likelihood."""
+
+    places: Ints
+    weights: Floats
+
+
+Block: TypeAlias = Dense | Sparse
 
 
 class Columns(NamedTuple):
@@ -36,38 +57,40 @@ class Columns(NamedTuple):
     blocks: Sequence[Block]
     offset: Floats | None
     n_rows: int
+    penalties: Sequence[Penalty] = ()
 
     @property
     def has_intercept(self) -> bool:
         return any(isinstance(b, Dense) and b.place == 0 and b.values is None for b in self.blocks)
 
-    def dense(self) -> list[Floats | None]:
-        """Every column, with None for ones."""
-        expanded = sum(len(block.places) for block in self.blocks if isinstance(block, Index))
+    def dense_places(self, without: Collection[int] = ()) -> Ints:
+        """Of the columns that are not in the sparse blocks numbered `without`."""
+        wanted = np.ones(len(self.names), bool)
+        for k, block in enumerate(self.blocks):
+            if k in without and isinstance(block, Sparse):
+                wanted[block.places] = False
+        return np.flatnonzero(wanted)
+
+    def dense(self, without: Collection[int] = ()) -> list[Floats | None]:
+        """Those columns in full, with None for ones."""
+        blocks = [block for k, block in enumerate(self.blocks) if k not in without]
+        expanded = sum(len(block.places) for block in blocks if isinstance(block, Sparse))
         if expanded * self.n_rows > MAX_DENSE:
             raise DataError(
                 f"The formula's factors make {expanded:,} columns of {self.n_rows:,} rows, too "
-                "many to hold in full. Merge levels."
+                "many to hold in full. Merge levels, or use pr.glm or pr.gam."
             )
-        columns: list[Floats | None] = [None] * len(self.names)
-        for block in self.blocks:
+        columns: dict[int, Floats | None] = {}
+        for block in blocks:
             if isinstance(block, Dense):
                 columns[block.place] = block.values
-                continue
-            if block.coding is None:
-                full = np.asarray(block.codes == np.arange(len(block.places))[:, None], float)
             else:
-                full = block.coding.toarray().T.take(block.codes, axis=1)
-            if block.values is not None:
-                with np.errstate(invalid="ignore"):
-                    full *= block.values
-            for place, column in zip(block.places.tolist(), full, strict=True):
-                columns[place] = column
-        return columns
+                columns.update(zip(block.places.tolist(), block.in_full(), strict=True))
+        return [columns[place] for place in sorted(columns)]
 
-    def matrix(self) -> Floats:
+    def matrix(self, without: Collection[int] = ()) -> Floats:
         """(row, column)"""
-        columns = self.dense()
+        columns = self.dense(without)
         matrix = np.empty((self.n_rows, len(columns)), order="F")
         for k, column in enumerate(columns):
             matrix[:, k] = 1 if column is None else column

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
+from scipy import optimize
 
 from poolreg._errors import DataError, check_choice, quote
 from poolreg._typing import Bools, Floats
@@ -56,6 +57,13 @@ class Copula:
             value = np.sin(rate * strength)
             return value, rate * np.cos(rate * strength), -(rate**2) * value
         return 1 - strength, -1, 0
+
+    def strength(self, delta: float) -> float:
+        """The inverse of `delta`; NaN beyond the family's range."""
+        low, high = sorted(self.delta(limit)[0] for limit in self.limits)
+        if not low <= delta <= high:
+            return np.nan
+        return float(optimize.brentq(lambda s: self.delta(s)[0] - delta, *self.limits, xtol=1e-15))
 
     def at(self, strength: float) -> tuple[int, float, float, float]:
         """As the core takes it."""

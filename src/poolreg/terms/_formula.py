@@ -1,8 +1,8 @@
 """Formulas: from text and a table to columns, and the same columns again on new data."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,30 @@ import pandas as pd
 from poolreg._errors import DataError, listing, quote, warn
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._table import Table
-from poolreg.terms._columns import Columns, Dense
+from poolreg.terms._columns import Block, Columns, Dense, Penalty
 from poolreg.terms._covariates import clean_covariate, conform_covariate
 from poolreg.terms._expression import Expression
 from poolreg.terms._factor import Factor
 from poolreg.terms._linear import LinearTerm, fit_linear
 from poolreg.terms._names import Names
-from poolreg.terms._smooth import SmoothCall
+from poolreg.terms._smooth import Basis, SmoothCall, SmoothTerm
 from poolreg.terms._syntax import Code, Product, parse_sides
-from poolreg.terms._values import Labels, Numbers, Value
+from poolreg.terms._values import Labels, Numbers, Values, one_column
 
 _FILL_IN = "Fill it in, or leave the row out."
+
+
+class Term(Protocol):
+    """What every kind of term gives. Its places count over all the formula's columns."""
+
+    @property
+    def names(self) -> list[str]: ...
+
+    @property
+    def penalties(self) -> list[Penalty]: ...
+
+    def blocks(self, values: Values) -> Iterator[Block]:
+        """Its columns, for any rows."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,7 @@ class Formula:
     dtypes: Mapping[str, Any] | None = None  # of the variables, once fitted
     factors: Mapping[Code, Factor] = field(default_factory=dict)
     terms: tuple[LinearTerm, ...] = ()
+    curves: tuple[SmoothTerm, ...] = ()  # the smooths, once `place_knots` has run
 
     @classmethod
     def parse(cls, text: "str | Formula", table: Table, responses: Collection[str]) -> "Formula":
@@ -120,6 +134,17 @@ class Formula:
             return self, self.encode(table, advice)
         return self._learn(self.covariates(table, advice), {}, finite=True)
 
+    def place_knots(self, table: Table, rows: Ints, advice: str) -> "tuple[Formula, Columns]":
+        """`fit`, with smooths whose knots are placed, afresh, among these rows."""
+        formula, linear = replace(self, curves=()).fit(table, advice)
+        clean, first, curves = formula.covariates(table, advice), len(linear.names), []
+        for call in self.smooths:
+            basis = Basis.place(call, formula.numbers(call.covariate, clean)[rows])
+            curves.append(SmoothTerm(call, basis, first))
+            first += len(curves[-1].names)
+        formula = replace(formula, curves=tuple(curves))
+        return formula, formula.encode(table, advice)
+
     def fit_filled(self, table: Table, observed: Mapping[str, Bools]) -> "tuple[Formula, Columns]":
         """`fit` on clean columns whose gaps hold stand-ins. The terms need not be finite.
 
@@ -184,7 +209,7 @@ class Formula:
 
     def numbers(self, code: Code, clean: Table) -> Floats:
         """One of its expressions that gives a number for each row of a table from `covariates`."""
-        return _finite(_one_column(self.expressions[code](clean), code), code.label, clean)
+        return _finite(one_column(self.expressions[code](clean), code.label), code.label, clean)
 
     def term_columns(self) -> dict[str, list[int]]:
         """Where each linear term's columns are."""
@@ -227,20 +252,23 @@ class Formula:
                 values[code] = Numbers([np.empty(0)])
         return values
 
-    def _columns(
-        self, table: Table, values: Mapping[Code, Numbers | Ints], *, finite: bool
-    ) -> Columns:
-        names = [name for term in self.terms for name in term.names]
-        blocks = [block for term in self.terms for block in term.blocks(values)]
-        offsets = [_one_column(values[code], code) for code in self.offsets]
-        if finite:
-            for code, offset in zip(self.offsets, offsets, strict=True):
+    def _columns(self, table: Table, values: Values, *, finite: bool) -> Columns:
+        terms: list[Term] = [*self.terms, *self.curves]
+        names = [name for term in terms for name in term.names]
+        offsets = [one_column(values[code], code.label) for code in self.offsets]
+        for code, offset in zip(self.offsets, offsets, strict=True):
+            if finite:
                 _finite(offset, f"offset({code.label})", table)
-            for block in blocks:
-                name = names[block.place if isinstance(block, Dense) else block.places[0]]
-                if block.values is not None and name not in self.variables:  # those were checked
-                    _finite(block.values, name, table)
-        return Columns(names, blocks, np.sum(offsets, axis=0) if offsets else None, len(table))
+        blocks = []
+        for block in (block for term in terms for block in term.blocks(values)):
+            own = block.values if isinstance(block, Dense) else block.band.values
+            name = names[block.place if isinstance(block, Dense) else block.places[0]]
+            if finite and own is not None and name not in self.variables:  # those were checked
+                _finite(own if own.ndim == 1 else own[:, 0], name, table)
+            blocks.append(block)
+        penalties = [penalty for term in terms for penalty in term.penalties]
+        total = np.sum(offsets, axis=0) if offsets else None
+        return Columns(names, blocks, total, len(table), penalties)
 
 
 def _argument(call: Code) -> Code:
@@ -251,12 +279,6 @@ def _argument(call: Code) -> Code:
         )
     code: Code = parsed.code(parsed.tree.args[0])
     return code
-
-
-def _one_column(value: Value | Ints, code: Code) -> Floats:
-    if not isinstance(value, Numbers) or len(value.columns) != 1:
-        raise DataError(f"{code.label} must give one number for each row.")
-    return np.asarray(value.columns[0], float)
 
 
 def _finite(values: Floats, name: str, table: Table) -> Floats:

@@ -14,13 +14,12 @@ import scipy.sparse
 
 from poolreg._errors import DataError
 from poolreg._typing import Floats, Ints
+from poolreg.kernels._engine import Band
 from poolreg.kernels._evidence import max_parameters
-from poolreg.terms._columns import Block, Dense, Index
+from poolreg.terms._columns import Block, Dense, Penalty, Sparse
 from poolreg.terms._factor import Coding, Factor
 from poolreg.terms._syntax import INTERCEPT, Code, Product
-from poolreg.terms._values import Numbers
-
-Values = Mapping[Code, Numbers | Ints]  # a factor's are the codes of its levels
+from poolreg.terms._values import Numbers, Values
 
 
 class _Part(NamedTuple):
@@ -50,6 +49,10 @@ class LinearTerm:
             for names in itertools.product(*(part.names for part in parts[::-1]))
         ]
 
+    @property
+    def penalties(self) -> list[Penalty]:
+        return []
+
     def blocks(self, values: Values) -> Iterator[Block]:
         first = self.first
         for parts in self.products:
@@ -78,7 +81,10 @@ class LinearTerm:
             if codes is None:
                 yield Dense(int(places[chosen]), product)
             else:
-                yield Index(places[chosen].ravel("F"), codes, product, coding)
+                own = places[chosen].ravel("F")
+                count = len(own) if coding is None else coding.shape[0]
+                band = Band(count, codes, None if product is None else product[:, None])
+                yield Sparse(own, band, coding)
 
 
 def _cells(factors: Sequence[tuple[Coding, Ints]]) -> tuple[Ints, scipy.sparse.csr_array | None]:

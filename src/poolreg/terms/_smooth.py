@@ -1,6 +1,7 @@
 """One `s(x)` term: its knots, its basis and its penalty."""
 
 import ast
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,9 +10,11 @@ import scipy.linalg
 from scipy import interpolate
 
 from poolreg._errors import DataError
-from poolreg._typing import Floats
+from poolreg._typing import Floats, Ints
 from poolreg.kernels._engine import Band
+from poolreg.terms._columns import Block, Dense, Penalty, Sparse
 from poolreg.terms._syntax import Code
+from poolreg.terms._values import Values, one_column
 
 DEFAULT_KNOTS, MAX_KNOTS = 30, 200
 
@@ -94,6 +97,36 @@ class Basis:
             3 * (position[above] - high) / (high - self.knots[-2]), [-1, 1]
         )
         return Band(len(self.to_bsplines), rows.indices[::4].astype(np.int64), values)
+
+
+@dataclass(frozen=True)
+class SmoothTerm:
+    """A straight part, which is not penalised, and then the curved ones."""
+
+    call: SmoothCall
+    basis: Basis
+    first: int  # the place of its first column
+
+    @property
+    def label(self) -> str:
+        return self.call.label
+
+    @property
+    def names(self) -> list[str]:
+        return [self.label] * (1 + len(self.curved))
+
+    @property
+    def curved(self) -> Ints:
+        return self.first + 1 + np.arange(len(self.basis.roughness))
+
+    @property
+    def penalties(self) -> list[Penalty]:
+        return [Penalty(self.curved, self.basis.roughness)]
+
+    def blocks(self, values: Values) -> Iterator[Block]:
+        x = one_column(values[self.call.covariate], self.call.covariate.label)
+        yield Dense(self.first, x)  # whose values are checked before the band is made
+        yield Sparse(self.curved, self.basis.band(x), self.basis.to_bsplines)
 
 
 def _choose_knots(distinct: Floats, count: int) -> Floats:

@@ -9,7 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from poolreg._errors import DataError
-from poolreg._typing import Ints
+from poolreg._typing import Floats, Ints
+from poolreg.terms._syntax import Code
 
 
 def _unwrapped(value: Any) -> Any:
@@ -122,3 +123,12 @@ def _numbers(column: "pd.Series[Any]", label: str) -> NDArray[Any]:
     if isinstance(column.dtype, np.dtype):
         return column.to_numpy()
     return column.to_numpy(np.float64, na_value=np.nan)
+
+
+Values: TypeAlias = Mapping[Code, Numbers | Ints]  # a factor's are the codes of its levels
+
+
+def one_column(value: Value | Ints, label: str) -> Floats:
+    if not isinstance(value, Numbers) or len(value.columns) != 1:
+        raise DataError(f"{label} must give one number for each row.")
+    return np.asarray(value.columns[0], float)

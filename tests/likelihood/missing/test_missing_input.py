@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from tests.likelihood.test_missing import ASSAY, people, pooled
 
 import poolreg as pr
+from tests.likelihood.missing.test_missing import ASSAY, people, pooled
 
 FRAME = people(900, u=0.2, g=0.15, specimen=0.15)
 

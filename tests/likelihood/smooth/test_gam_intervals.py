@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special
 
 import poolreg as pr
-from poolreg.fitting.penalties import _choice
-from poolreg.likelihood.smooth import _averaging
+from poolreg.likelihood.smooth import _averaging, _estimator
 from tests.oracles.differences import jacobian
 from tests.oracles.spline import penalty_matrix
 
@@ -54,7 +53,7 @@ def test_the_posteriors_match_dense_ones_in_the_values_at_the_knots(monkeypatch)
     frame["y"] = rng.random(6000) < (0.05 + (frame.x - 0.4) ** 2) * np.exp(0.2 * frame.z - 0.2)
     grids = []
     monkeypatch.setattr(
-        _choice, "average", lambda *a: grids.append(a[-1][0]) or _averaging.average(*a)
+        _estimator, "average", lambda *a: grids.append(a[-1][0]) or _averaging.average(*a)
     )
     fit = pr.gam("~ z + s(x)", pr.PooledData.from_individuals(frame, pool=None, result="y"))
     knots, index = np.unique(frame.x, return_inverse=True)
@@ -84,7 +83,8 @@ def test_the_posteriors_match_dense_ones_in_the_values_at_the_knots(monkeypatch)
     on_link = dense_posterior(score(here), first, here, roughness, grids[0])
     on_risk = dense_posterior(score_on_risk(there), second, there, roughness, grids[0] + shift)
 
-    found, rows = fit._average, fit._evaluate(fit._table(typical))[0] @ fit._expand
+    found, rows = fit._average, fit._evaluate(fit._table(typical))[0]
+    rows = rows.stored() @ rows.expand
     assert 0.05 < found.weight < 0.999
     assert special.logit(found.weight) == pytest.approx(on_risk[0] - on_link[0], abs=1e-4)
     for ours, (_, step, covariance), unit in [

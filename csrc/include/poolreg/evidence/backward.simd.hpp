@@ -25,7 +25,7 @@ struct Chain {
   Index table(Index t) const { return t < n_steps() ? steps[t].table : 1; }
   Index individual(Index member) const { return member * chunk.count + block; }
   Index own_finding(Index member) const {
-    return plan.own_finding[chunk.first + individual(member)];
+    return chunk.retested ? plan.own_finding[chunk.first + individual(member)] : 0;
   }
   Index pool_finding(Index pool) const {
     return plan.pool_finding[chunk.first_pool + pool * chunk.count + block];

@@ -3,6 +3,7 @@
 
 #include <functional>
 
+#include "poolreg/evidence/band.hpp"
 #include "poolreg/evidence/factors.hpp"
 
 namespace poolreg::evidence {
@@ -28,6 +29,8 @@ struct Batch {
   double* variance = nullptr;
   // Out, or null: each block's log-likelihood, for one occurrence of it.
   double* log_likelihood = nullptr;
+  // In, for one infection: the last directions as bands, which `direction` then leaves out.
+  SparseDirections sparse = {};
 };
 
 // Sums over blocks. Matrices are over the model's parameters and then the accuracy parameters;

@@ -1,18 +1,12 @@
-// A design matrix in a plan's order: dense columns, and B-splines as sparse bands.
+// A design matrix in a plan's order: dense columns, and factors and B-splines as sparse bands.
 #pragma once
 
+#include "poolreg/evidence/band.hpp"
 #include "poolreg/evidence/plan.hpp"
 #include "poolreg/simd/simd.hpp"
 #include "poolreg/threads/parallel.hpp"
 
 namespace poolreg::evidence {
-
-// Columns of which each row has four adjacent non-zeros, as cubic B-splines do.
-struct Band {
-  Index n_columns = 0;
-  const Index* first = nullptr;   // [position]: the first non-zero column
-  const double* value = nullptr;  // [position][4]
-};
 
 struct Design {
   const double* dense = nullptr;  // [column][position]
@@ -25,13 +19,28 @@ struct Design {
     return n;
   }
 
+  // How many leading bands the engine takes as whole columns. With few columns to a non-zero,
+  // vectors over all of them beat scattered sums.
+  Index n_spread() const {
+    const auto sparse = [](const Band& band) { return band.n_columns > 16 * band.width; };
+    return std::find_if(bands.begin(), bands.end(), sparse) - bands.begin();
+  }
+
+  // The other bands, for the rows from `position` on.
+  SparseDirections sparse(Index position) const {
+    return {bands.data() + n_spread(), bands.data() + bands.size(), position};
+  }
+
   void check() const {
     for (const Band& band : bands)
-      require(band.n_columns >= 4 && band.n_columns <= max_parameters,
-              "a band must have 4 to 4,096 columns");
+      require((band.width == 1 || (band.width == 4 && band.value)) &&
+                  band.n_columns >= band.width && band.n_columns <= max_parameters,
+              "a band must be 1 or 4 wide, within at most 4,096 columns");
     require(n_columns() <= max_parameters, "a model may have at most 4,096 parameters");
   }
 };
+
+inline constexpr Index product_grain = 8192;
 
 }  // namespace poolreg::evidence
 
@@ -40,20 +49,22 @@ struct Design {
 
 namespace poolreg::evidence {
 
-// X' weight and then the rows of X' diag(weight) X, over n positions.
+// X' weight and then the rows of X' diag(weight) X, over n positions; a null `weight` is all ones.
+// Any prepare(begin, end) is called on each `product_grain` of positions just before they are read.
 inline std::vector<double> products(const Design& design, Index n, const double* weight,
-                                    const Execution& execution = {}) {
+                                    const Execution& execution = {},
+                                    const std::function<void(Index, Index)>& prepare = {}) {
   design.check();
   const Index size = design.n_columns();
   // Each task keeps its own matrix, so large designs get fewer tasks.
-  const Index n_tasks = std::clamp<Index>(4'000'000 / (size * size + 1), 2, 64);
-  const Index grain = std::max<Index>(n / n_tasks + 1, 8192);
+  const Index n_tasks = std::clamp<Index>(400'000 / (size * size + 1), 2, 64);
+  const Index grain = (n / n_tasks / product_grain + 1) * product_grain;
   std::vector<std::vector<double>> parts((n + grain - 1) / grain);
   const double per_row = 5 + design.n_dense * (design.n_dense / 8.0) + 10.0 * design.bands.size();
   parallel_workers(execution, length(parts), n * per_row, [&](Heartbeat& heartbeat) {
     return [&](Index task) {
       parts[task] = POOLREG_DISPATCH(execution.level, sum_products)(
-          design, n, weight, task * grain, std::min(n, (task + 1) * grain), heartbeat);
+          design, n, weight, task * grain, std::min(n, (task + 1) * grain), prepare, heartbeat);
     };
   });
   std::vector<double> total(size + size * size);

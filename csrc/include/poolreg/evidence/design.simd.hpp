@@ -10,25 +10,23 @@ class DesignRows {
     n_ = n;
     for (Index k = 0; k < design_.n_dense; ++k)
       columns_[k] = design_.dense + k * n_positions_ + first;
-    for (const evidence::Band& band : design_.bands) {
-      bool inside = true;
-      for (Index i = first; i < first + n; ++i)
-        inside &= (band.first[i] >= 0) & (band.first[i] <= band.n_columns - 4);
-      require(inside, "a band leaves its columns");
-    }
+    for (const evidence::Band& band : design_.bands)
+      require(
+          all_within(band.first + first, n, -(band.width == 1), band.n_columns - band.width + 1),
+          "a band leaves its columns");
   }
 
-  // Whole columns; those of bands only after `spread_bands`.
+  // Whole columns; those of the bands that Design::n_spread counts only after `spread_bands`.
   const double* const* columns() const { return columns_.data(); }
 
   void spread_bands() {
-    spread_.resize(length(columns_) - design_.n_dense, n_);
+    spread_.resize(length(columns_) - design_.n_dense - design_.sparse(0).n_columns(), n_);
     double* const* own = spread_.data();
-    for (const evidence::Band& band : design_.bands) {
+    for (Index b = 0; b < design_.n_spread(); ++b) {
+      const evidence::Band band = design_.bands[b];
       for (Index k = 0; k < band.n_columns; ++k) std::fill_n(own[k], n_, 0);
       for (Index i = 0; i < n_; ++i)
-        for (Index k = 0; k < 4; ++k)
-          own[band.first[first_ + i] + k][i] = band.value[4 * (first_ + i) + k];
+        band.each(first_ + i, [=](Index k, double value) { own[k][i] = value; });
       own += band.n_columns;
     }
     std::copy(spread_.data(), own, columns_.begin() + design_.n_dense);
@@ -44,8 +42,9 @@ class DesignRows {
     coefficient += design_.n_dense;
     for (const evidence::Band& band : design_.bands) {
       for (Index i = 0; i < n_; ++i) {
-        const double *b = coefficient + band.first[first_ + i], *v = band.value + 4 * (first_ + i);
-        eta[i] += (b[0] * v[0] + b[1] * v[1]) + (b[2] * v[2] + b[3] * v[3]);
+        double total = eta[i];
+        band.each(first_ + i, [&](Index k, double value) { total += coefficient[k] * value; });
+        eta[i] = total;
       }
       coefficient += band.n_columns;
     }
@@ -58,7 +57,8 @@ class DesignRows {
     add_gram(n_, weight, columns_.data(), design_.n_dense, gram, stride);
     Index start = design_.n_dense;
     for (const evidence::Band& band : design_.bands) {
-      add_band(band, score, weight, sums + start, gram + start * stride, start, stride);
+      const auto add = band.width == 4 ? &DesignRows::add_spline : &DesignRows::add_factor;
+      (this->*add)(band, score, weight, sums + start, gram + start * stride, start, stride);
       Index left = design_.n_dense;
       for (const evidence::Band* other = design_.bands.data(); other < &band; ++other) {
         add_between(band, *other, weight, gram + start * stride + left, stride);
@@ -74,10 +74,22 @@ class DesignRows {
     for (int k = 0; k < 4; ++k) to[k] += factor * from[k];
   }
 
+  void add_factor(const evidence::Band& band, const double* score, const double* weight,
+                  double* sums, double* rows, Index start, Index stride) {
+    for (Index i = 0; i < n_; ++i)
+      band.each(first_ + i, [&](Index level, double value) {
+        double* const row = rows + level * stride;
+        const double weighted = weight[i] * value;
+        sums[level] += score[i] * value;
+        row[start + level] += weighted * value;
+        for (Index k = 0; k < design_.n_dense; ++k) row[k] += weighted * columns_[k][i];
+      });
+  }
+
   // Rows with the same first column share a cell: its four columns' sums with the score, with each
   // other and with the dense columns. Cells do not overlap, so no load waits on part of a store.
-  void add_band(const evidence::Band& band, const double* score, const double* weight, double* sums,
-                double* rows, Index start, Index stride) {
+  void add_spline(const evidence::Band& band, const double* score, const double* weight,
+                  double* sums, double* rows, Index start, Index stride) {
     const Index n_dense = design_.n_dense, size = 4 * (5 + n_dense);
     cells_.assign((band.n_columns - 3) * size, 0);
     for (Index i = 0; i < n_; ++i) {
@@ -102,9 +114,11 @@ class DesignRows {
   void add_between(const evidence::Band& band, const evidence::Band& other, const double* weight,
                    double* block, Index stride) const {
     for (Index i = first_; i < first_ + n_; ++i)
-      for (int j = 0; j < 4; ++j)
-        add_four(block + (band.first[i] + j) * stride + other.first[i],
-                 weight[i - first_] * band.value[4 * i + j], other.value + 4 * i);
+      band.each(i, [&](Index j, double value) {
+        double *const row = block + j * stride, weighted = weight[i - first_] * value;
+        if (other.width == 4) return add_four(row + other.first[i], weighted, other.value + 4 * i);
+        other.each(i, [=](Index k, double own) { row[k] += weighted * own; });
+      });
   }
 
   const evidence::Design& design_;
@@ -118,14 +132,19 @@ class DesignRows {
 // For evidence::products: its sums over positions begin .. end - 1, with a lower triangle.
 inline std::vector<double> sum_products(const evidence::Design& design, Index n_positions,
                                         const double* weight, Index begin, Index end,
+                                        const std::function<void(Index, Index)>& prepare,
                                         Heartbeat& heartbeat) {
   const Index size = design.n_columns();
   std::vector<double> sums(size + size * size);
   DesignRows rows(design, n_positions);
+  const std::vector<double> ones(weight ? 0 : 1024, 1);
   for (Index first = begin; first < end; first += 1024) {
     heartbeat();
+    if (prepare && first % evidence::product_grain == 0)
+      prepare(first, std::min(first + evidence::product_grain, end));
     rows.select(first, std::min<Index>(1024, end - first));
-    rows.add_products(weight + first, weight + first, sums.data(), sums.data() + size, size);
+    const double* own = weight ? weight + first : ones.data();
+    rows.add_products(own, own, sums.data(), sums.data() + size, size);
   }
   return sums;
 }

@@ -1,6 +1,7 @@
 // The evidence engine, for models to build on. See weights.hpp and regression.hpp for two of them.
 #pragma once
 
+#include <optional>
 #include <type_traits>
 #include <utility>
 

@@ -44,19 +44,20 @@ template <class Model, class Input>
 evidence::Evaluation run_model(const evidence::Plan& plan, const evidence::Factors& factors,
                                const evidence::Schedule& schedule, const Input& input,
                                const Execution& execution) {
-  evidence::Totals total(factors, schedule.n_directions);
-  std::vector<evidence::Totals> totals(schedule.tasks.size(), total);
+  std::vector<std::optional<evidence::Totals>> totals(schedule.tasks.size());
   parallel_workers(execution, length(totals), schedule.nanoseconds, [&](Heartbeat& heartbeat) {
     return [&, model = Model(plan, input),
             engine = Engine(plan, factors, schedule.n_directions, heartbeat)](Index task) mutable {
-      evidence::Totals own = total;  // sums in this thread's memory share no cache line
+      // Sums in this thread's memory share no cache line.
+      evidence::Totals own(factors, schedule.n_directions);
       for (Index chunk : schedule.tasks[task]) {
         heartbeat();
         model(plan.chunks[chunk], engine, own);
       }
-      totals[task] = own;
+      totals[task] = std::move(own);
     };
   });
-  for (const evidence::Totals& part : totals) total += part;
-  return {plan, total};
+  if (totals.empty()) return {plan, evidence::Totals(factors, schedule.n_directions)};
+  for (; totals.size() > 1; totals.pop_back()) *totals.front() += *totals.back();
+  return {plan, *totals.front()};
 }

@@ -29,22 +29,41 @@ inline void cloglog_terms(Index n, const double* eta, evidence::LinkTerms out) {
   });
 }
 
+// With x = |eta|, the smaller tail is phi(x) / (x + e), where e is the mean excess of a normal
+// beyond x. All else follows from e without cancelling. It is a ratio of polynomials, fitted by
+// least squares in 60 digits, with a relative error below 2e-15 for any x.
 inline void probit_terms(Index n, const double* eta, evidence::LinkTerms out) {
+  static constexpr double above[] = {
+      0.7978845608028646,     1.0647530348001673,    0.7175538377301277,    0.3130745731736942,
+      0.09637136010538026,    0.021594706335482272,  0.0035205666423421527, 0.0004042189310048391,
+      2.9941901855318266e-05, 1.1126750442142437e-06};
+  static constexpr double below[] = {
+      1.789899607777127,      1.5778738171182378,   0.8904294689635615, 0.35388545406605376,
+      0.10323284059414299,    0.022396468172956048, 0.0035804504457641, 0.00040644428109494664,
+      2.9941901855314498e-05, 1.112675044214245e-06};
   each_vector(n, [=](auto at) {
-    at.set(out.score[0], exp(-0.5 * at(eta) * at(eta) - evidence::log_root_two_pi));
-  });
-  for (Index i = 0; i < n; ++i) {
-    const double density = out.score[0][i];
-    const double tail = std::erfc(std::abs(eta[i]) * 0.7071067811865476) / 2;
-    for (int status = 0; status < 2; ++status) {
-      const double sign = 2 * status - 1, x = sign * eta[i], weight = x < 0 ? tail : 1 - tail;
-      const double excess = x < -20 ? evidence::mills_excess(x) : density / weight + x;
-      const double ratio = x < -20 ? excess - x : density / weight;
-      out.weight[status][i] = weight;
-      out.score[status][i] = sign * ratio;
-      out.curvature[status][i] = ratio * excess;
+    const Vec size = abs(at(eta)), x = at_most(size, 1e8);  // beyond, e is lost beside x
+    const Vec density = exp(-0.5 * x * x - evidence::log_root_two_pi);
+    Vec p = splat(above[9]), q = splat(below[9]);
+#pragma GCC unroll 9
+    for (int k = 8; k >= 0; --k) {
+      p = p * x + above[k];
+      q = q * x + below[k];
     }
-  }
+    q = q * x + 1;
+    // Three quotients for the price of one division.
+    const Vec whole = x * q + p, rest = whole - density * q, inverse = 1 / (q * whole * rest);
+    const Vec excess = p * (inverse * whole * rest), small = density * (q * q * (inverse * rest));
+    const Vec steep = size + excess, gentle = density * (whole * (inverse * whole * q));
+    const Vec bent = (x + excess) * excess, flat = gentle * (gentle + x);
+    const auto high = at(eta) > 0;
+    at.set(out.weight[0], high ? small : 1 - small);
+    at.set(out.weight[1], high ? 1 - small : small);
+    at.set(out.score[0], high ? -steep : -gentle);
+    at.set(out.score[1], high ? gentle : steep);
+    at.set(out.curvature[0], high ? bent : flat);
+    at.set(out.curvature[1], high ? flat : bent);
+  });
 }
 
 inline void link_terms(evidence::Link link, Index n, const double* eta, evidence::LinkTerms out) {

@@ -59,7 +59,7 @@ struct Plan {
   std::vector<Shape> shapes;
   std::vector<Chunk> chunks;
   std::vector<Index> order;         // the individual at each position
-  std::vector<Index> own_finding;   // by position
+  std::vector<Index> own_finding;   // by position; may be empty if no chunk is retested
   std::vector<Index> pool_finding;  // see Chunk
   std::vector<double> frequency;    // by position: how many times its block occurred; or empty
 

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "poolreg/evidence/ordering.hpp"
 #include "poolreg/evidence/plan.hpp"
@@ -65,9 +66,12 @@ class Planner {
     plan_.n_outcomes = input.n_outcomes;
     plain_finding_.assign(input.n_outcomes, 0);
     number_finding();  // the empty one
+    if (plan_disjoint()) return;
     find_pools();
     find_blocks();
     lay_out();
+    for (Index block = 0; block < block_members_.size(); ++block)
+      for (Index member : block_members_[block]) place(block, member);
   }
 
   Plan take() { return std::move(plan_); }
@@ -79,13 +83,11 @@ class Planner {
     require(
         std::min({input_.n_individuals, input_.n_tests, input_.n_pairs, input_.n_outcomes}) >= 0,
         "counts must not be negative");
-    const auto all_below = [](const Index* values, Index n, Index bound) {
-      return std::all_of(values, values + n, [=](Index v) { return v >= 0 && v < bound; });
-    };
-    require(all_below(input_.test, input_.n_pairs, input_.n_tests), "a test index is out of range");
-    require(all_below(input_.member, input_.n_pairs, input_.n_individuals),
+    require(all_within(input_.test, input_.n_pairs, 0, input_.n_tests),
+            "a test index is out of range");
+    require(all_within(input_.member, input_.n_pairs, 0, input_.n_individuals),
             "a member index is out of range");
-    require(all_below(input_.outcome, input_.n_tests, input_.n_outcomes),
+    require(all_within(input_.outcome, input_.n_tests, 0, input_.n_outcomes),
             "an outcome index is out of range");
     for (Index i = 0; input_.frequency && i < input_.n_individuals; ++i)
       require(input_.frequency[i] > 0 && std::isfinite(input_.frequency[i]),
@@ -103,6 +105,48 @@ class Planner {
     }
     if (key_.size() == 1) plain_finding_[key_[0]] = finding;
     return finding;
+  }
+
+  Index plain_finding(Index test) {
+    const Index outcome = input_.outcome[test];
+    if (plain_finding_[outcome]) return plain_finding_[outcome];
+    key_.assign(1, outcome);
+    return number_finding();
+  }
+
+  // The commonest records put no one in two pools, or in two tests of their own. Then pools are
+  // blocks, and nothing needs sorting or searching. Returns false for any other records.
+  bool plan_disjoint() {
+    const Index n = input_.n_individuals;
+    if (input_.frequency) return false;
+    std::vector<Index> size(input_.n_tests), block_of(n, -1);  // at first, each one's pool
+    for (Index i = 0; i < input_.n_pairs; ++i) ++size[input_.test[i]];
+    if (std::count(size.begin(), size.end(), 0)) return false;
+    if (std::count(size.begin(), size.end(), 1)) own_finding_.assign(n, 0);
+    for (Index i = 0; i < input_.n_pairs; ++i) {
+      const Index test = input_.test[i], member = input_.member[i];
+      if (own_finding_.empty() || size[test] > 1) {
+        if (std::exchange(block_of[member], test) >= 0) return false;
+      } else if (std::exchange(own_finding_[member], plain_finding(test))) {
+        return false;
+      }
+    }
+    for (Index member = 0; member < n; ++member) {
+      const Index pool = block_of[member], own = own_finding_.empty() ? 0 : own_finding_[member];
+      if (pool < 0 || size[pool] > 0) {  // a new block; a pool's size gives way to ~block
+        const Index shape = pool_shape(pool < 0 ? 1 : size[pool]);
+        if (pool >= 0) size[pool] = ~length(block_group_);
+        block_findings_.items.push_back(pool < 0 ? own : plain_finding(pool));
+        block_findings_.end_list();
+        block_group_.push_back(pool < 0 && !own ? -1 : 2 * shape);
+      }
+      block_of[member] = pool < 0 ? length(block_group_) - 1 : ~size[pool];
+      if (own && pool >= 0) block_group_[block_of[member]] |= 1;
+      if (own && pool < 0) own_finding_[member] = 0;
+    }
+    lay_out();
+    for (Index member = 0; member < n; ++member) place(block_of[member], member);
+    return true;
   }
 
   // Merges tests on the same members, and sets apart the tests of one individual.
@@ -259,10 +303,24 @@ class Planner {
       for (Index block = 0; block < length(block_group_); ++block)
         emit(block_group_[block] < 0 ? untested : block_group_[block], block);
     });
+    slots_.resize(block_group_.size());
     for (Index group = 0; group < untested; ++group)
       add_chunks(groups[group], group / 2, group % 2);
-    plan_.n_tested = length(plan_.order);
+    plan_.n_tested = n_positions_;
     add_chunks(groups[untested], pool_shape(1), false);
+    plan_.order.resize(n_positions_);
+    if (!own_finding_.empty()) plan_.own_finding.resize(n_positions_);
+    if (input_.frequency) plan_.frequency.resize(n_positions_);
+  }
+
+  // Puts a block's next member in its position.
+  void place(Index block, Index member) {
+    const Index position = slots_[block].next;
+    slots_[block].next += slots_[block].stride;
+    plan_.order[position] = member;
+    if (!own_finding_.empty() && own_finding_[member])
+      plan_.own_finding[position] = own_finding_[member];
+    if (input_.frequency) plan_.frequency[position] = input_.frequency[member];
   }
 
   void add_chunks(Span blocks, Index shape_index, bool retested) {
@@ -275,14 +333,9 @@ class Planner {
     for (Index done = 0; done < blocks.size(); done += most) {
       const Span part{blocks.first + done, blocks.first + std::min(done + most, blocks.size())};
       plan_.chunks.push_back(
-          {shape_index, part.size(), length(plan_.order), length(plan_.pool_finding), retested});
-      for (Index j = 0; j < shape.members; ++j)
-        for (Index block : part) {
-          const Index member = block_members_[block][j];
-          plan_.order.push_back(member);
-          plan_.own_finding.push_back(retested ? own_finding_[member] : 0);
-          if (input_.frequency) plan_.frequency.push_back(input_.frequency[member]);
-        }
+          {shape_index, part.size(), n_positions_, length(plan_.pool_finding), retested});
+      for (Index b = 0; b < part.size(); ++b) slots_[part[b]] = {n_positions_ + b, part.size()};
+      n_positions_ += shape.members * part.size();
       for (Index j = 0; j < shape.pools; ++j)
         for (Index block : part) plan_.pool_finding.push_back(block_findings_[block][j]);
     }
@@ -293,11 +346,17 @@ class Planner {
     std::vector<Index> order;
   };
 
+  struct Slot {
+    Index next, stride;
+  };
+
   const Membership input_;
+  std::vector<Slot> slots_;  // by block
+  Index n_positions_ = 0;
   Plan plan_;
   Numbering finding_numbers_, overlap_numbers_;
   std::vector<Index> plain_finding_;  // by outcome: the finding of that outcome alone, once seen
-  std::vector<Index> own_finding_;    // by individual
+  std::vector<Index> own_finding_;    // by individual; or empty if there are none
   Lists pools_;                       // members of each pool of two or more
   std::vector<Index> pool_finding_, pool_test_, local_pool_;
   Lists block_members_, block_findings_;

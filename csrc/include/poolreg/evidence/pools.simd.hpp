@@ -17,7 +17,8 @@ class Pools {
     const Index size = plan_.shapes[chunk.shape].members, count = chunk.count;
     members_.resize(3, size * count);
     pools_.resize(4, count);
-    sums_.resize(n_directions_, count);
+    const Index n_dense = n_directions_ - batch.sparse.n_columns();
+    sums_.resize(n_dense, count);
     double *if_clear = pools_[0], *if_infected = pools_[1], *likelihood = pools_[2],
            *coupling = pools_[3];
     look_up(&plan_.pool_finding[chunk.first_pool], count, if_clear, if_infected);
@@ -67,17 +68,44 @@ class Pools {
     totals.log_likelihood += sum(log_likelihood);
     if (size == 1) return likelihood;
 
-    for (Index k = 0; k < n_directions_; ++k)
+    for (Index k = 0; k < n_dense; ++k)
       each_vector(count, [=, direction = batch.direction[k], out = sums_[k]](auto at) {
         Vec total{};
         for (Index j = 0; j < size * count; j += count) total += at(pull + j) * at(direction + j);
         at.set(out, total);
       });
-    add_gram(count, coupling, sums_.data(), n_directions_, totals.covariance.data(), totals.size);
+    add_gram(count, coupling, sums_.data(), n_dense, totals.covariance.data(), totals.size);
+    if (n_dense < n_directions_) add_sparse(batch.sparse, size, count, totals);
     return likelihood;
   }
 
  private:
+  // The rows of the rank-one term that belong to sparse columns, a pool at a time.
+  void add_sparse(const evidence::SparseDirections& sparse, Index size, Index count,
+                  evidence::Totals& totals) {
+    const Index n_sparse = sparse.n_columns(), n_dense = n_directions_ - n_sparse;
+    const double *const pull = members_[2], *const coupling = pools_[3];
+    sparse_sums_.resize(n_sparse);
+    for (Index pool = 0; pool < count; ++pool) {
+      touched_.clear(n_sparse);
+      for (Index i = pool; i < size * count; i += count)
+        sparse.each(i,
+                    [&](Index k, double value) { sparse_sums_[touched_(k)] += pull[i] * value; });
+      const std::vector<Index>& columns = touched_.columns;
+      for (Index a = length(columns) - 1; a >= 0; --a) {
+        const double weighted = coupling[pool] * sparse_sums_[a];
+        double* const rows = totals.covariance.data() + n_dense * totals.size;
+        for (Index k = 0; k < n_dense; ++k)
+          rows[columns[a] * totals.size + k] += weighted * sums_[k][pool];
+        for (Index b = 0; b <= a; ++b) {
+          const auto [low, high] = std::minmax(columns[a], columns[b]);
+          rows[high * totals.size + n_dense + low] += weighted * sparse_sums_[b];
+        }
+        sparse_sums_[a] = 0;
+      }
+    }
+  }
+
   void look_up(const Index* finding, Index n, double* if_clear, double* if_infected) const {
     const double* table = factors_.linear.data();
     for (Index i = 0; i < n; ++i) {
@@ -102,4 +130,6 @@ class Pools {
   const evidence::Factors& factors_;
   const Index n_directions_;
   Columns members_, pools_, sums_;
+  evidence::Touched touched_;
+  std::vector<double> sparse_sums_;  // by touched column; zero between pools
 };

@@ -34,8 +34,8 @@ inline Evaluation evaluate(const Plan& plan, const OutcomeModel& outcomes,
   require(plan.infections == 1, "a regression pass is for one infection");
   regression.check();
   const Factors factors(plan, outcomes);
-  const Schedule schedule(plan, factors, regression.n_columns(), plan.n_tested,
-                          regression.thinning);
+  const Schedule schedule(plan, factors, regression.n_columns(), plan.n_tested, regression.thinning,
+                          regression.sparse(0));
   return POOLREG_DISPATCH(execution.level, run_regression)(plan, factors, schedule, regression,
                                                            execution);
 }

@@ -31,6 +31,7 @@ class RegressionModel {
     std::copy_n(terms.weight, 2, batch.weight);
     batch.log_weight = [this](Index i, int status) { return log_weight(i, status); };
     batch.direction = rows_.columns();
+    batch.sparse = input_.sparse(first_);
     batch.slope = slope;
     batch.posterior[0] = negative;
     batch.posterior[1] = positive;

@@ -1,6 +1,7 @@
 // Divides a pass into tasks that depend on the data alone, never on the number of threads.
 #pragma once
 
+#include "poolreg/evidence/band.hpp"
 #include "poolreg/evidence/factors.hpp"
 
 namespace poolreg::evidence {
@@ -26,16 +27,19 @@ struct Schedule {
 
   // Covers every `thinning`-th chunk among the positions before `end`.
   Schedule(const Plan& plan, const Factors& factors, Index n_directions, Index end,
-           Index thinning = 1)
+           Index thinning = 1, const SparseDirections& sparse = {})
       : n_directions(n_directions) {
     require(thinning >= 1, "thinning must be at least 1");
     require(n_directions >= 0 && n_directions + factors.n_parameters <= max_parameters,
             "a model may have at most 4,096 parameters");
-    const double size = static_cast<double>(n_directions + factors.n_parameters + 1);
+    const double all = static_cast<double>(n_directions + factors.n_parameters + 1);
     std::vector<double> costs;
     for (Index c = 0; c < length(plan.chunks) && plan.chunks[c].first < end; c += thinning) {
       const Chunk& chunk = plan.chunks[c];
       const Shape& shape = plan.shapes[chunk.shape];
+      // A block meets only some of the sparse columns.
+      const double size =
+          all - std::max<Index>(0, sparse.n_columns() - shape.members * sparse.width());
       require(factors.table(plan, chunk.shape) * size <= max_table_entries,
               "2^width times the number of parameters may be at most 2^28; fit fewer terms");
       double cost = shape.members * (15 + size * size / 10);
@@ -45,7 +49,8 @@ struct Schedule {
       nanoseconds += costs.back();
     }
     // Each task keeps its own matrices, so large models get fewer tasks.
-    const double n_tasks = std::clamp(4e6 / (size * size), 2.0, 128.0);
+    const double n_tasks =
+        2 * std::floor(std::clamp(std::min(2e6, nanoseconds / 100) / (all * all), 1.0, 64.0));
     const double target = std::max(nanoseconds / n_tasks, 5e4);
     double pending = 0;
     for (Index c = 0; c < length(costs); ++c) {

@@ -4,25 +4,22 @@
 // probabilities weight * after / before. Walking that chain forward needs no rescaling. Each
 // state carries its probability and the part of the expected score, over the steps so far, that
 // passes through it; the covariance of that score with each new status follows. Vectors run over
-// parameters, so a lone wide block is vectorised as well as many small ones.
+// parameters, so a lone wide block is vectorised as well as many small ones. They hold the dense
+// directions, the accuracy parameters, and then those sparse columns that the block touches.
 
 class Sweep {
  public:
   Sweep(const evidence::Factors& factors, Index n_directions, Heartbeat& heartbeat)
       : n_directions_(n_directions),
-        size_(n_directions + factors.n_parameters),
-        row_((size_ + lanes) / lanes * lanes),
+        n_accuracy_(factors.n_parameters),
         plain_(heartbeat),
-        wide_(heartbeat),
-        score_(evidence::max_statuses * row_),
-        flow_(evidence::max_statuses * row_),
-        mean_(2 * row_),
-        cross_(size_ * row_) {}
+        wide_(heartbeat) {}
 
   // Returns the block's log-likelihood.
   double run(const Chain& chain, evidence::Totals& totals) {
     const double* frequency = chain.plan.frequencies(chain.chunk);
     times_ = frequency ? frequency[chain.block] : 1;
+    choose_parameters(chain);
     const double likelihood = plain_.likelihood(chain);
     const bool safe = likelihood >= evidence::safe_likelihood;
     const double log_likelihood = safe ? std::log(likelihood) : wide_.likelihood(chain).log();
@@ -38,18 +35,43 @@ class Sweep {
           chain.batch.posterior[status][chain.individual(member)] = not_a_number;
       }
     }
+    if (n_dense_ < n_directions_) flush(totals);
     return log_likelihood;
   }
 
   // Moves the covariance of the blocks run since the last call into the totals.
   void flush(evidence::Totals& totals) {
+    const auto place = [&](Index k) {
+      if (k < n_dense_) return k;
+      const Index later = k - n_dense_;
+      return later < n_accuracy_ ? n_directions_ + later
+                                 : n_dense_ + touched_.columns[later - n_accuracy_];
+    };
     for (Index j = 0; j < size_; ++j)
       for (Index k = 0; k <= j; ++k)
-        totals.covariance[j * size_ + k] += cross_[j * row_ + 1 + k] + cross_[k * row_ + 1 + j];
+        totals.covariance[std::max(place(j), place(k)) * totals.size +
+                          std::min(place(j), place(k))] +=
+            cross_[j * row_ + 1 + k] + cross_[k * row_ + 1 + j];
     std::fill(cross_.begin(), cross_.end(), 0);
   }
 
  private:
+  void choose_parameters(const Chain& chain) {
+    const evidence::SparseDirections& sparse = chain.batch.sparse;
+    n_dense_ = n_directions_ - sparse.n_columns();
+    touched_.clear(sparse.n_columns());
+    for (Index member = 0; n_dense_ < n_directions_ && member < chain.shape.members; ++member)
+      sparse.each(chain.individual(member), [&](Index column, double) { touched_(column); });
+    const Index size = n_dense_ + n_accuracy_ + length(touched_.columns);
+    if (size == size_) return;
+    size_ = size;
+    row_ = (size + lanes) / lanes * lanes;
+    score_.assign(evidence::max_statuses * row_, 0);
+    flow_.resize(evidence::max_statuses * row_);
+    mean_.resize(2 * row_);
+    cross_.assign(size * row_, 0);
+  }
+
   // Rows of `row_` doubles hold a probability and then one entry per parameter.
   template <class Number>
   void walk(const Chain& chain, Backward<Number>& backward, evidence::Totals& totals) {
@@ -79,9 +101,13 @@ class Sweep {
     for (int status = 1; status < chain.statuses; ++status) {
       double* score = &score_[status * row_];
       const Index first = (status - 1) * n_directions_;
-      for (Index k = 0; k < n_directions_; ++k)
+      for (Index k = 0; k < n_dense_; ++k)
         score[1 + k] = alone ? 0 : chain.batch.slope[i] * chain.batch.direction[first + k][i];
-      std::fill(score + 1 + n_directions_, score + 1 + size_, 0);
+      std::fill(score + 1 + n_dense_, score + 1 + size_, 0);
+      if (!alone)
+        chain.batch.sparse.each(i, [&](Index column, double value) {
+          score[1 + n_dense_ + n_accuracy_ + touched_(column)] = chain.batch.slope[i] * value;
+        });
       for (int k = 0; k < chain.plan.infections; ++k)
         if (status >> k & 1) add_contrast(chain.factors, finding, k, score);
     }
@@ -173,7 +199,7 @@ class Sweep {
   void add_contrast(const evidence::Factors& factors, Index finding, int infection,
                     double* score) const {
     const Index n = factors.n_parameters, first = factors.entry(finding, infection) * n;
-    for (Index k = 0; k < n; ++k) score[1 + n_directions_ + k] += factors.contrast[first + k];
+    for (Index k = 0; k < n; ++k) score[1 + n_dense_ + k] += factors.contrast[first + k];
   }
 
   // Adds cov(earlier score + half this step's score, this step's score); flush adds its transpose.
@@ -201,7 +227,9 @@ class Sweep {
     }
   }
 
-  const Index n_directions_, size_, row_;
+  const Index n_directions_, n_accuracy_;
+  Index n_dense_ = 0, size_ = -1, row_ = 0;
+  evidence::Touched touched_;
   double times_ = 1;
   Backward<double> plain_;
   Backward<evidence::Wide> wide_;

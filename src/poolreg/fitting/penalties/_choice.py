@@ -9,9 +9,8 @@ from scipy import optimize
 from poolreg._typing import Floats
 from poolreg.fitting._solver import Point, Solution, invert, maximise
 from poolreg.fitting.penalties._left_out import LeftOutBlocks
-from poolreg.fitting.penalties._model import SmoothModel
+from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.fitting.penalties._quadratic import Quadratic, Slice, concave_part
-from poolreg.likelihood.smooth._averaging import Average, average
 
 # A search takes a few dozen passes. It goes on far longer only where the fits have no proper
 # maximum: under separation, or on the edge of where a link such as the log gives probabilities.
@@ -21,7 +20,8 @@ MAX_PASSES = 1000
 class Smoothness(NamedTuple):
     penalties: Floats
     parameters: Floats  # near the penalised maximum
-    average: Average | None = None  # for intervals
+    # If the criterion is a likelihood: the fit, and the log penalties that intervals average over.
+    about: tuple[Solution, list[Floats]] | None = None
 
 
 class _Range(NamedTuple):
@@ -33,13 +33,14 @@ class _Range(NamedTuple):
     solution: Solution
 
     @classmethod
-    def of(cls, model: SmoothModel) -> "_Range":
+    def of(cls, model: PenalisedModel) -> "_Range":
         start = model.start()
         information = np.abs(np.diagonal(model.likelihood(start).information))
-        lower, upper, middle = np.empty((3, len(model.blocks)))
-        for j, (block, basis) in enumerate(zip(model.blocks, model.bases, strict=True)):
-            # The penalty at which each curve of the basis is shrunk by half, smoothest first.
-            halving = np.log(max(information[block].mean(), 1e-3) / basis.roughness[::-1])
+        lower, upper, middle = np.empty((3, len(model.roughness)))
+        for j, weights in enumerate(model.roughness):
+            # The penalty at which each column is shrunk by half, smoothest first.
+            own = weights > 0
+            halving = np.log(max(information[own].mean(), 1e-3) / np.sort(weights[own]))
             lower[j], upper[j], middle[j] = halving[-1] - 2, halving[0] + 7, halving[:3].mean()
         return cls(lower, upper, middle, model.solve(np.exp(middle), start, 1e-2))
 
@@ -47,7 +48,7 @@ class _Range(NamedTuple):
 class _RestrictedLikelihood:
     """The Laplace approximation to the marginal likelihood, in the log penalties."""
 
-    def __init__(self, model: SmoothModel, solution: Solution) -> None:
+    def __init__(self, model: PenalisedModel, solution: Solution) -> None:
         self.model, self.parameters = model, solution.parameters
         self.ranks = np.count_nonzero(model.roughness, axis=1)
         self.at: Floats | None = None
@@ -104,7 +105,7 @@ class _RestrictedLikelihood:
         return Point(value, score, information)
 
 
-def by_restricted_likelihood(model: SmoothModel) -> Smoothness:
+def by_restricted_likelihood(model: PenalisedModel) -> Smoothness:
     span = _Range.of(model)
     logs, grids = span.middle.copy(), list(np.linspace(span.lower, span.upper, 120, axis=1))
     rough = Quadratic.of(model, span.solution)
@@ -116,11 +117,10 @@ def by_restricted_likelihood(model: SmoothModel) -> Smoothness:
         criterion, logs, span.lower, span.upper, tolerance=0.05, max_steps=30
     ).parameters
     solution = criterion.solve(logs, 1e-8)
-    at = Quadratic.of(model, solution)
-    return Smoothness(np.exp(logs), solution.parameters, average(model, at, np.exp(logs), grids))
+    return Smoothness(np.exp(logs), solution.parameters, (solution, grids))
 
 
-def by_generalised_cross_validation(model: SmoothModel) -> Smoothness:
+def by_generalised_cross_validation(model: PenalisedModel) -> Smoothness:
     """Li and Xie's criterion, on EM's working responses."""
     n = model.frequency.sum()
 
@@ -133,11 +133,11 @@ def by_generalised_cross_validation(model: SmoothModel) -> Smoothness:
     return _minimise(model, loss)
 
 
-def by_cross_validation(model: SmoothModel) -> Smoothness:
+def by_cross_validation(model: PenalisedModel) -> Smoothness:
     return _minimise(model, LeftOutBlocks(model))
 
 
-def _minimise(model: SmoothModel, loss: Callable[[Solution, Floats], float]) -> Smoothness:
+def _minimise(model: PenalisedModel, loss: Callable[[Solution, Floats], float]) -> Smoothness:
     """One penalty at a time. `loss` takes a fit and its penalty matrix."""
     span = _Range.of(model)
     logs, parameters = span.middle.copy(), span.solution.parameters

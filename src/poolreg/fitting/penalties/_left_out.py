@@ -6,7 +6,7 @@ import scipy.sparse
 from poolreg._errors import DataError
 from poolreg._typing import Floats
 from poolreg.fitting._solver import Solution, invert
-from poolreg.fitting.penalties._model import SmoothModel, sparse_rows
+from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.fitting.penalties._quadratic import concave_part
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
@@ -23,7 +23,7 @@ class LeftOutBlocks:
     So all the blocks together cost three passes.
     """
 
-    def __init__(self, model: SmoothModel) -> None:
+    def __init__(self, model: PenalisedModel) -> None:
         self.model, regression = model, model.regression
         plan = regression.evidence.plan
         self.units = plan.order[: plan.n_tested]
@@ -35,7 +35,7 @@ class LeftOutBlocks:
                 'penalty="cv" needs '
                 f'{MIN_BLOCKS} or more to leave out. Use "reml".'
             )
-        self.rows = sparse_rows(regression.design.matrix.T, regression.bands)
+        self.rows = regression.design.matrix.stored()
 
     def __call__(self, solution: Solution, penalty: Floats) -> float:
         return -float(self.times @ self.values(solution.parameters, penalty))
@@ -44,13 +44,13 @@ class LeftOutBlocks:
         """By block. An estimated accuracy stays as it is."""
         model, rows, n = self.model, self.rows, len(self.block)
         information = concave_part(model.likelihood(parameters).information) + penalty
-        expand = model.expand[: rows.shape[1]]
-        covariance = expand @ invert(information, np.isinf(model.upper)) @ expand.T
+        free, to_stored = np.isinf(model.upper), model.regression.design.matrix.to_stored
+        covariance = to_stored(to_stored(invert(information, free)[np.ix_(free, free)]).T)
         score = model.working_values(parameters)[0] / model.frequency
         steps = scipy.sparse.csr_array((score, (self.block, np.arange(n)))) @ rows @ covariance
         own = steps[self.block[:, None], rows.indices.reshape(n, -1)]
         shift = np.einsum("ik,ik->i", own, rows.data.reshape(n, -1))
-        eta = model.regression.predictor(model.expand @ parameters, model.offset)
+        eta = model.predictor(parameters)
         accuracy = parameters[np.isfinite(model.upper)]
         fitted, tried = (self._log_likelihoods(at, accuracy) for at in (eta, eta - shift))
         gain = np.bincount(self.block, score * shift) + 1e-12

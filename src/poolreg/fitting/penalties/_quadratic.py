@@ -7,7 +7,7 @@ from scipy import linalg
 
 from poolreg._typing import Bools, Floats
 from poolreg.fitting._solver import Solution, invert
-from poolreg.fitting.penalties._model import SmoothModel
+from poolreg.fitting.penalties._model import PenalisedModel
 
 
 def concave_part(information: Floats) -> Floats:
@@ -39,7 +39,7 @@ class Quadratic(NamedTuple):
     free: Bools
 
     @classmethod
-    def of(cls, model: SmoothModel, solution: Solution) -> "Quadratic":
+    def of(cls, model: PenalisedModel, solution: Solution) -> "Quadratic":
         by_position = model.working_values(solution.parameters)[0]
         squares = model.weighted_gram(by_position**2 / model.frequency)
         _, score, information = model.likelihood(solution.parameters)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from poolreg._typing import Floats, Ints
-from poolreg.data._pooled import PooledData
+from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.fitting._design import Design
 from poolreg.fitting._estimates import Estimates
 from poolreg.fitting._solver import Point, Solution, invert, maximise
@@ -25,7 +25,7 @@ class Diagnoses:
     since a laboratory may give people at higher risk smaller pools."""
 
     def __init__(self, data: PooledData, rows: Ints) -> None:
-        tests, sizes = data._records.tests, data._records.diagnosis_pool_size
+        tests, sizes = records_of(data).tests, records_of(data).diagnosis_pool_size
         assert sizes is not None
         by_row = np.zeros(tests.n_units)
         by_row[tests.a_member] = tests.result[:, 0]
@@ -33,7 +33,7 @@ class Diagnoses:
         self.size, self.size_class = np.unique(sizes[rows], return_inverse=True)
         self.count = np.bincount(self.size_class)
         self.share = np.bincount(self.size_class, self.positive) / self.count
-        specificity, self.sensitivity = data._evidence.accuracy(np.empty(0))[0, 0]
+        specificity, self.sensitivity = evidence_of(data).accuracy(np.empty(0))[0, 0]
         self.error = 1 - specificity
         # By class, P(positive diagnosis) if infected and if not. A pool of one has no retest.
         self.hit = self.sensitivity ** np.minimum(self.size, 2)
@@ -98,7 +98,7 @@ class DiagnosisRegression:
 
     def __init__(self, data: PooledData, design: Design, link: Link) -> None:
         self.design, self.link = design, link
-        self.diagnoses = diagnoses = Diagnoses(data, data._evidence.rows.index)
+        self.diagnoses = diagnoses = Diagnoses(data, evidence_of(data).rows.index)
         self._alarm = diagnoses.alarm[diagnoses.size_class]
         self._gain = diagnoses.hit[diagnoses.size_class] - self._alarm
         # This puts the objective on about the scale of a log-likelihood, as the solver expects.
@@ -115,7 +115,7 @@ class DiagnosisRegression:
 
     def __call__(self, coefficients: Floats) -> Point:
         _, slope, bend, residual = self._curve(coefficients)
-        matrix, slope = self.design.matrix, self._gain * slope
+        matrix, slope = self.design.matrix.dense, self._gain * slope
         curvature = slope**2 - residual * self._gain * bend
         return Point(
             -self._scale * float(np.square(residual).sum()) / 2,
@@ -137,7 +137,7 @@ class DiagnosisRegression:
         self, solution: Solution, names: list[str], jacobian: Floats, terms: dict[str, list[int]]
     ) -> tuple[Estimates, list[str]]:
         """The sandwich covariance allows for the estimated prevalence and for pool-mates."""
-        diagnoses, matrix = self.diagnoses, self.design.matrix
+        diagnoses, matrix = self.diagnoses, self.design.matrix.dense
         risk, slope, _, residual = self._curve(solution.parameters)
         # Each person's part in the score is weight * diagnosis - centre.
         own = matrix * (self._gain * slope)
@@ -157,7 +157,7 @@ class DiagnosisRegression:
 
 def own_posterior(data: PooledData, risk: Floats) -> Floats:
     """P(positive given one's own diagnosis) for each row."""
-    rows = data._evidence.rows.index
+    rows = evidence_of(data).rows.index
     diagnoses, posterior = Diagnoses(data, rows), risk.copy()
     rates = np.stack([diagnoses.alarm, diagnoses.hit])[:, diagnoses.size_class]
     joint = np.where(diagnoses.positive, rates, 1 - rates) * [1 - risk[rows], risk[rows]]

@@ -7,21 +7,22 @@ import numpy as np
 
 from poolreg._errors import DataError
 from poolreg._typing import Floats
-from poolreg.data._pooled import PooledData, check_data
+from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.data._table import Table
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._convergence import diagnose
-from poolreg.fitting._design import Scaling, make_design
-from poolreg.fitting._estimates import ChiSquareTest, variances
-from poolreg.fitting._profile import Pin, Profile
+from poolreg.fitting._design import make_design
+from poolreg.fitting._estimates import ChiSquareTest
+from poolreg.fitting._profile import Maximum
 from poolreg.fitting._regression import Regression
-from poolreg.fitting._solver import Solution, maximise
+from poolreg.fitting._scaling import Scaling
 from poolreg.likelihood.glm._diagnoses import DiagnosisRegression, own_posterior
 from poolreg.results._fit import LikelihoodFit
 from poolreg.results._predictor_fit import PredictorFit
 from poolreg.results._selection import SelectedFit
 from poolreg.results._summary import Summary
+from poolreg.results._surface import Surface
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link, as_link
 
@@ -51,11 +52,11 @@ class GLMFit(PredictorFit):
             With `params`, in which dropped terms are exactly zero, `kept`, `path` and `predict`.
         """
         terms = range(self._formula.has_intercept, len(self._coefficients))
-        return SelectedFit._of(self, {self.data._records.infections[0]: terms}, criterion)
+        return SelectedFit._of(self, {records_of(self.data).infections[0]: terms}, criterion)
 
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
         eta, matrix = self._scaling.predictor(self._formula.encode(table), self._coefficients)
-        return eta, variances(matrix, self._estimates.working_covariance) if variance else None
+        return eta, matrix.variances(self._estimates.working_covariance) if variance else None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -104,7 +105,7 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
     >>> list(fit.params.index)
     ['Intercept', 'age', 'sex[T.male]']
     """
-    records = check_data(data)._records
+    records = records_of(data)
     exact = records.diagnosis_pool_size is None
     if exact:
         check_likelihood_data(data, "glm")
@@ -115,18 +116,18 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
     formula, terms = formula.fit(records.table, MISSING_COVARIATE)
     check_informative(records)
     if not formula.variables and terms.names:
-        data._evidence.check_one_risk()
-    design = make_design(terms, data._evidence.rows)
+        evidence_of(data).check_one_risk()
+    design = make_design(terms, evidence_of(data).rows, dense=not exact)
     model = (Regression if exact else DiagnosisRegression)(data, design, link)
     solution = model.solve()
     converged, notes = diagnose(
         solution,
-        terms.names + [parameter.name for parameter in data._evidence.parameters],
+        terms.names + [parameter.name for parameter in evidence_of(data).parameters],
         model.metric(),
         lambda: link.inverse(model.predictor(solution.parameters)),
-        design.scaling.rotation,
-        evidence=data._evidence,
-        at_fault=partial(formula.levels_among, records.table, data._evidence.rows.index),
+        design.scaling.mixing,
+        evidence=evidence_of(data),
+        at_fault=partial(formula.levels_among, records.table, evidence_of(data).rows.index),
     )
     estimates, more = model.estimates(
         solution, terms.names, design.scaling.jacobian(), formula.term_columns()
@@ -137,7 +138,10 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
         llf=solution.point.value if exact else np.nan,
         converged=converged,
         _refit=partial(glm, formula, link=link),
-        _profile=partial(_profile, formula, link) if exact else None,
+        _surface=Surface(Maximum(model, solution, model.lower, model.upper), estimates)
+        if isinstance(model, Regression)
+        else None,
+        _n_profiled=len(terms.names),
         _variables=formula.variables,
         _notes=(*notes, *more),
         _estimates=estimates,
@@ -145,13 +149,3 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
         _scaling=design.scaling,
         _coefficients=solution.parameters[: len(terms.names)],
     )
-
-
-def _profile(formula: Formula, link: Link, data: PooledData) -> Profile:
-    design = make_design(formula.encode(data._records.table), data._evidence.rows)
-    model = Regression(data, design, link)
-
-    def climb(pin: Pin, start: Floats) -> Solution:
-        return maximise(pin(model), start, model.lower, model.upper, tolerance=1e-6)
-
-    return Profile(model.solve(), design.scaling.jacobian(), climb)

@@ -13,7 +13,7 @@ from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._levels import blank, find_levels, match_levels
 from poolreg.data._table import Table
-from poolreg.fitting._design import Scaling
+from poolreg.fitting._scaling import Scaling
 from poolreg.terms._columns import Columns
 from poolreg.terms._covariates import clean_covariate, conform_covariate
 from poolreg.terms._formula import Formula

@@ -1,19 +1,21 @@
 """Regression when covariates and specimens are both missing."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from poolreg._errors import DataError, listing, warn
-from poolreg._typing import Floats
-from poolreg.data._pooled import PooledData
+from poolreg._typing import Bools, Floats
+from poolreg.data._pooled import PooledData, records_of
 from poolreg.data._suitability import check_informative
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._convergence import diagnose
 from poolreg.fitting._estimates import Estimates
-from poolreg.fitting._profile import Pin, Profile
+from poolreg.fitting._profile import Maximum, Pin
 from poolreg.fitting._regression import Regression
 from poolreg.fitting._solver import Point, Solution, invert
 from poolreg.likelihood.missing._covariates import Sample
@@ -22,8 +24,9 @@ from poolreg.likelihood.missing._likelihood import integrate
 from poolreg.likelihood.missing._model import JointModel
 from poolreg.likelihood.missing._nodes import Quadrature
 from poolreg.likelihood.missing._patterns import Mechanism, Missingness, Pattern, find_patterns
-from poolreg.likelihood.missing._refine import Maximum, refine, solve
+from poolreg.likelihood.missing._refine import Refined, refine, solve
 from poolreg.likelihood.missing._specify import Specification
+from poolreg.results._surface import Surface
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link, as_link
 
@@ -79,7 +82,7 @@ def glm_missing(
     ['Intercept', 'x', 'mean[x]:Intercept', 'sd[x]']
     """
     check_likelihood_data(data, "glm_missing")
-    link, records = as_link(link), data._records
+    link, records = as_link(link), records_of(data)
     if records.tests.alike:
         raise DataError(
             "glm_missing needs a row for each person, and the data has a row for each pool. Use "
@@ -102,7 +105,12 @@ def _estimate(
     specified, sample, patterns = _specify(formula, data, link, missingness, given)
     model, formula = specified.model, specified.model.blocks[0].formula
     regression = Regression(data, specified.design, link)
-    found = solve(regression, Quadrature(model, sample))
+    quadrature = Quadrature(model, sample)
+    found = solve(regression, quadrature)
+    objective, climb = (
+        found.likelihood,
+        partial(_climb, regression, quadrature, found.likelihood.nodes.orders),
+    )
     converged, notes = _diagnose(found.solution, model, regression, sample)
     estimates, more = _estimates(found, model, regression)
     for_prediction = model.without_missingness()
@@ -112,7 +120,10 @@ def _estimate(
         llf=found.solution.point.value,
         converged=converged,
         _refit=partial(_estimate, formula, link, specified.missingness, given=given),
-        _profile=partial(_profile, formula, link, specified.missingness),
+        _surface=Surface(
+            Maximum(objective, found.solution, objective.lower, objective.upper, climb), estimates
+        ),
+        _n_profiled=regression.n_coefficients,
         _variables=formula.variables,
         _notes=(*map(warn, specified.notes), *notes, *found.notes, *more),
         _estimates=estimates,
@@ -132,7 +143,7 @@ def _estimate(
 def _specify(
     formula: Formula, data: PooledData, link: Link, missingness: Missingness, given: Formula
 ) -> tuple[Specification, Sample, list[Pattern]]:
-    records, names = data._records, {*formula.variables, *missingness.variables}
+    records, names = records_of(data), {*formula.variables, *missingness.variables}
     sample = Sample.learn(
         records.table, [formula, *missingness.formulas.values()], list(names), given
     )
@@ -142,15 +153,11 @@ def _specify(
     return Specification(formula, data, link, sample, missingness, patterns), sample, patterns
 
 
-def _profile(formula: Formula, link: Link, missingness: Missingness, data: PooledData) -> Profile:
-    specified, sample, _ = _specify(formula, data, link, missingness, formula)
-    risk, quadrature = Regression(data, specified.design, link), Quadrature(specified.model, sample)
-    best = solve(risk, quadrature)
-
-    def climb(pin: Pin, start: Floats) -> Solution:
-        return refine(risk, quadrature, start, best.likelihood.nodes.orders, pin).solution
-
-    return Profile(best.solution, specified.design.scaling.jacobian(), climb)
+def _climb(
+    risk: Regression, quadrature: Quadrature, orders: Mapping[int, int], pin: Pin, start: Floats
+) -> Solution:
+    """A profile may need finer rules than the estimate did."""
+    return refine(risk, quadrature, start, orders, pin).solution
 
 
 def _diagnose(
@@ -190,7 +197,7 @@ def _diagnose(
         list(names),
         metric,
         lambda: model.link.inverse(risk.predictor(solution.parameters)),
-        design.scaling.rotation,
+        design.scaling.mixing,
         evidence=risk.evidence,
         at_fault=lambda marked: model.blocks[0].formula.levels_among(
             sample.filled(), risk.evidence.rows.index, marked
@@ -199,7 +206,7 @@ def _diagnose(
     return converged and not notes, notes + more
 
 
-def _estimates(found: Maximum, model: JointModel, risk: Regression) -> tuple[Estimates, list[str]]:
+def _estimates(found: Refined, model: JointModel, risk: Regression) -> tuple[Estimates, list[str]]:
     estimates, notes = risk.estimates(
         found.solution,
         model.labels,
@@ -209,9 +216,24 @@ def _estimates(found: Maximum, model: JointModel, risk: Regression) -> tuple[Est
         found.likelihood,
     )
     values, jacobian = estimates.values.copy(), estimates.jacobian.copy()
+    logged = np.zeros(len(values), bool)
     for predictor, first in zip(model.predictors, model.layout.start, strict=False):
         values[first : first + len(predictor.labels)] += predictor.shift
         if predictor.logged:
             values[first] = np.exp(values[first])
             jacobian[first] *= values[first]
-    return replace(estimates, values=values, jacobian=jacobian), notes
+            logged[first] = True
+    fields: dict[str, Any] = vars(estimates) | {"values": values, "jacobian": jacobian}
+    return _WithSpreads(**fields, logged=logged), notes
+
+
+@dataclass(frozen=True, kw_only=True)
+class _WithSpreads(Estimates):
+    logged: Bools  # standard deviations, whose logs the solver works in
+
+    def straighten(self, values: Floats) -> tuple[Floats, Floats, Floats]:
+        steps, slope, bend = super().straighten(values)
+        own, fitted = values[self.logged], self.values[self.logged]
+        steps[self.logged] = fitted * np.log(own / fitted)
+        slope[self.logged], bend[self.logged] = fitted / own, -fitted / own**2
+        return steps, slope, bend

@@ -82,7 +82,7 @@ class MissingFit(PredictorFit):
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
         terms, scaling = self._formula.encode(table), self._model.blocks[0].scaling
         eta, matrix = scaling.predictor(terms, self._parameters[: len(terms.names)])
-        return eta, variances(matrix, self._estimates.working_covariance) if variance else None
+        return eta, matrix.variances(self._estimates.working_covariance) if variance else None
 
     def _predict(self, table: Table) -> Floats:
         gaps = self._gaps(table)

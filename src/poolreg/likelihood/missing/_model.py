@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poolreg._typing import Floats, Ints
-from poolreg.fitting._design import Scaling
+from poolreg.fitting._scaling import Scaling
 from poolreg.likelihood.missing._covariates import LinearColumns
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link

@@ -206,7 +206,7 @@ def _evaluate(block: Block, table: Table, columns: Floats, nodes: int, continuou
             "does; or write C(x) if x has only the observed values."
         ) from error
     with np.errstate(invalid="ignore", over="ignore"):
-        columns[block.first : block.offset] = block.scaling.apply(terms).T
+        columns[block.first : block.offset] = block.scaling.apply(terms).dense
     columns[block.offset] = 0 if terms.offset is None else terms.offset
     finite = np.isfinite(columns[block.first : block.offset + 1])
     if not finite.all():

@@ -21,14 +21,14 @@ STEEP = 100.0  # an interquartile range of the linear predictor at which risk is
 ROUNDS, STEPS_PER_ROUND = 24, 8
 
 
-class Maximum(NamedTuple):
+class Refined(NamedTuple):
     likelihood: Likelihood
     solution: Solution
     shift: float  # the most that a finer rule moves an estimate, in standard errors
     notes: list[str]
 
 
-def solve(risk: Regression, quadrature: Quadrature) -> Maximum:
+def solve(risk: Regression, quadrature: Quadrature) -> Refined:
     """A few steps under the coarsest rules, and then `refine`."""
     starts = [predictor.start for predictor in quadrature.model.predictors]
     start = np.concatenate([*starts, risk.start()[risk.n_coefficients :]])
@@ -36,7 +36,7 @@ def solve(risk: Regression, quadrature: Quadrature) -> Maximum:
     objective = Likelihood(risk.evidence, Nodes(quadrature, coarsest, start))
     bounds = objective.lower, objective.upper
     if not coarsest:
-        return Maximum(objective, maximise(objective, start, *bounds), 0.0, [])
+        return Refined(objective, maximise(objective, start, *bounds), 0.0, [])
     rough = maximise(objective, start, *bounds, tolerance=0.1, max_steps=5).parameters
     return refine(risk, quadrature, rough, {d: rules[1] for d, rules in quadrature.orders.items()})
 
@@ -47,7 +47,7 @@ def refine(
     rough: Floats,
     orders: Mapping[int, int],
     pin: Pin | None = None,
-) -> Maximum:
+) -> Refined:
     """Climb a few steps, check each dimension's rule against the next, refine, and go on.
 
     Checks are frequent because a rule that has become too coarse makes maxima of its own. A `pin`
@@ -105,7 +105,7 @@ def refine(
             f"The formula has no value for up to {objective.nodes.undefined:.1e} of the normal "
             "distribution of a person's missing covariates. That tail was left out."
         )
-    return Maximum(objective, solution._replace(evaluations=evaluations), shift, notes)
+    return Refined(objective, solution._replace(evaluations=evaluations), shift, notes)
 
 
 def _error(solution: Solution, finer: Point) -> tuple[float, float]:

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from poolreg._errors import DataError, quote
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.data._pooled import PooledData
+from poolreg.data._pooled import PooledData, evidence_of
 from poolreg.data._table import Table
 from poolreg.fitting._design import Design, make_design
 from poolreg.kernels import _missing
@@ -55,10 +55,10 @@ class Specification:
         modelled = len(patterns) > 1 and not missingness.ignorable
         _check_size(len(linear.labels) if sample.observed or modelled else 0)
         formula, self.design = _fit(
-            formula, self._filled, sample.observed, data._evidence.rows.index
+            formula, self._filled, sample.observed, evidence_of(data).rows.index
         )
         self._blocks = [Block(formula, self.design.scaling, pattern_column(linear) + 1)]
-        level = link._predictor(data._evidence.rough_prevalence())
+        level = link._predictor(evidence_of(data).rough_prevalence())
         factors = [Factor(RISK, [_of_blocks(self.design, self._blocks, level)])]
         self.missingness = replace(missingness, formulas=dict(missingness.formulas))
         if sample.observed or modelled:
@@ -235,7 +235,7 @@ def _fit(
             real = real if real.any() else ~finite
         if real.any():
             formula.encode(table.take(np.flatnonzero(real)))  # raises, naming the term
-    return formula, make_design(terms, Rows(rows, len(table)))
+    return formula, make_design(terms, Rows(rows, len(table)), dense=True)
 
 
 def _values(terms: Columns) -> Floats:

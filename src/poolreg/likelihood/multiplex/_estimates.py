@@ -21,6 +21,16 @@ class JointEstimates(Estimates):
     def _delta(self) -> list[int]:
         return [k for k, name in enumerate(self.names) if name == DELTA]
 
+    def straighten(self, values: Floats) -> tuple[Floats, Floats, Floats]:
+        steps, slope, bend = super().straighten(values)
+        for k in self._delta():
+            strength = self.strength if steps[k] == 0 else self.copula.strength(values[k])
+            _, rate, change = self.copula.delta(strength)
+            unit = self.jacobian[k, k]
+            steps[k], slope[k] = unit * (strength - self.strength), unit / rate
+            bend[k] = -unit * change / rate**3
+        return steps, slope, bend
+
     def z_values(self) -> Floats:
         """Only a family with independence inside its range, at zero, has a Wald test of it."""
         z = super().z_values()

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from poolreg._errors import DataError, listing, warn
 from poolreg._typing import Bools
-from poolreg.data._pooled import PooledData, check_data
+from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._records import Records
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.data._table import Table
@@ -20,10 +20,12 @@ from poolreg.fitting._boundary import boundary_profiles, warn_boundary
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._convergence import diagnose
 from poolreg.fitting._design import Design, make_design
+from poolreg.fitting._profile import Maximum
 from poolreg.fitting._solver import Point, Solution, invert
 from poolreg.likelihood.multiplex._estimates import DELTA, JointEstimates
 from poolreg.likelihood.multiplex._fit import Margin, MultiplexFit
 from poolreg.likelihood.multiplex._likelihood import JointRegression
+from poolreg.results._surface import Surface
 from poolreg.terms._copula import Copula
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link, as_link
@@ -72,7 +74,7 @@ def multiplex_glm(
     >>> list(fit.params.index)
     [('ct', 'Intercept'), ('ct', 'age'), ('ng', 'Intercept'), ('copula', 'delta')]
     """
-    records = check_data(data)._records
+    records = records_of(data)
     if len(records.infections) == 1:
         raise DataError(
             "multiplex_glm fits two to four infections, and the data has one. Use pr.glm, or build "
@@ -99,6 +101,7 @@ def multiplex_glm(
         _variables=tuple(dict.fromkeys(name for one in formulas for name in one.variables)),
         _notes=tuple(notes),
         _estimates=estimates,
+        _surface=Surface(Maximum(model, solution, model.lower, model.upper), estimates),
         _margins=margins,
         _copula=family,
         _strength=model.strength(solution.parameters),
@@ -130,7 +133,7 @@ def _make_designs(
     given: ByInfection[str | Formula], data: PooledData
 ) -> tuple[list[Formula], list[Design]]:
     """Infections with the same formula share one design matrix."""
-    records, formulas, designs = data._records, [], []
+    records, formulas, designs = records_of(data), [], []
     made: dict[str, tuple[Formula, Design]] = {}
     for name, text in zip(records.infections, _for_each(given, "formula", records), strict=True):
         responses = records.infections if text is given else [name]
@@ -142,7 +145,7 @@ def _make_designs(
             )
         if formula.text not in made:
             formula, terms = formula.fit(records.table, MISSING_COVARIATE)
-            made[formula.text] = formula, make_design(terms, data._evidence.rows)
+            made[formula.text] = formula, make_design(terms, evidence_of(data).rows, dense=True)
         formulas.append(made[formula.text][0])
         designs.append(made[formula.text][1])
     return formulas, designs
@@ -187,7 +190,7 @@ def _diagnose(
         [":".join(label) for label in labels],
         metric,
         lambda: model.extreme_risks(solution.parameters),
-        scipy.linalg.block_diag(*(design.scaling.rotation for design in model.designs)),
+        lambda: scipy.linalg.block_diag(*(design.scaling.rotation for design in model.designs)),
         evidence=model.evidence,
         at_fault=at_fault,
     )
@@ -204,7 +207,7 @@ def _estimate(
     jacobians = [margin.scaling.jacobian() for margin in margins]
     jacobian = scipy.linalg.block_diag(*jacobians, np.eye(size - k))
     values = jacobian @ solution.parameters
-    profiles = boundary_profiles(model, solution, model.lower, model.upper)
+    profiles = boundary_profiles(Maximum(model, solution, model.lower, model.upper))
     values[list(profiles)] = values[list(profiles)].round()
     strength = model.strength(solution.parameters)
     if model.copula.n_parameters:

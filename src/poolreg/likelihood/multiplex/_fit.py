@@ -10,9 +10,10 @@ from scipy import special
 
 from poolreg._errors import DataError, check_choice, listing
 from poolreg._typing import Floats
+from poolreg.data._pooled import evidence_of, records_of
 from poolreg.data._table import Frame, Table, as_list
-from poolreg.fitting._design import Scaling
 from poolreg.fitting._estimates import normal_quantile, variances
+from poolreg.fitting._scaling import Scaling
 from poolreg.kernels._engine import weigh
 from poolreg.results._fit import LikelihoodFit
 from poolreg.results._predictor import interval_frame
@@ -34,7 +35,8 @@ class Margin(NamedTuple):
 
     def predictor(self, table: Table, coefficients: Floats) -> tuple[Floats, Floats]:
         """The linear predictor of each row, and its working columns."""
-        return self.scaling.predictor(self.formula.encode(table), coefficients[self.span])
+        eta, matrix = self.scaling.predictor(self.formula.encode(table), coefficients[self.span])
+        return eta, matrix.dense.T
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -157,8 +159,8 @@ class MultiplexFit(LikelihoodFit):
         return self._copula.log_cells(np.stack(log_risks), self._strength)[0]
 
     def _posterior(self) -> Floats:
-        evidence, count = self.data._evidence, len(self._margins)
-        log_cells = self._log_cells(self.data._records.table)
+        evidence, count = evidence_of(self.data), len(self._margins)
+        log_cells = self._log_cells(records_of(self.data).table)
         by_status = weigh(evidence.plan, evidence.outcomes(self._accuracy), log_cells)[1]
         has = np.arange(1 << count)[:, None] >> np.arange(count) & 1
         return np.minimum(by_status @ has, 1.0)

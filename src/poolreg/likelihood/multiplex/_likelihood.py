@@ -9,7 +9,7 @@ import scipy.linalg
 
 from poolreg._typing import Floats
 from poolreg.data._evidence import CEILING
-from poolreg.data._pooled import PooledData
+from poolreg.data._pooled import PooledData, evidence_of
 from poolreg.fitting._design import Design
 from poolreg.fitting._regression import FLOOR
 from poolreg.fitting._solver import Point, Solution, maximise
@@ -28,7 +28,7 @@ class JointRegression:
     def __init__(
         self, data: PooledData, designs: Sequence[Design], links: Sequence[Link], copula: Copula
     ) -> None:
-        self.evidence, self.designs, self.links = data._evidence, designs, links
+        self.evidence, self.designs, self.links = evidence_of(data), designs, links
         self.copula = copula
         ends = np.cumsum([0, *(len(design.names) for design in designs)]).tolist()
         self.spans = [slice(*pair) for pair in pairwise(ends)]
@@ -44,7 +44,9 @@ class JointRegression:
         for k, (design, link) in enumerate(zip(self.designs, self.links, strict=True)):
             terms = link._terms(self.predictor(parameters, k)) if link._code is None else None
             coefficients = parameters[self.spans[k]]
-            margins.append((design.matrix, coefficients, design.offset, link._code or 0, terms))
+            margins.append(
+                (design.matrix.dense, coefficients, design.offset, link._code or 0, terms)
+            )
         accuracy = parameters[self.accuracy]
         sums = _multiplex.regress(
             self.evidence.plan,

@@ -8,7 +8,7 @@ from scipy import special
 
 from poolreg._errors import DataError, check_choice
 from poolreg._typing import Bools, Floats
-from poolreg.data._pooled import PooledData
+from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._table import Columns
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._estimates import normal_quantile
@@ -62,8 +62,8 @@ def prevalence(
     check_choice("interval", interval, INTERVALS)
     z, strata, evidence = (
         normal_quantile(alpha),
-        Strata.of(data._records, by, data._evidence.parameter_labels),
-        data._evidence,
+        Strata.of(records_of(data), by, evidence_of(data).parameter_labels),
+        evidence_of(data),
     )
     if len(strata) == 1:
         evidence.check_one_risk()
@@ -98,11 +98,11 @@ def _from_single_pools(
     data: PooledData, strata: Strata, method: str, interval: str, z: float
 ) -> Floats:
     """Rows of estimates, lower limits and upper limits, where nobody was in two tests."""
-    tests = data._records.tests
+    tests = records_of(data).tests
     stratum = strata.of_unit[tests.a_member]
     kinds, distinct = pd.factorize(tests.size * len(tests.assays) + tests.assay, sort=True)
     _, test, cell = np.unique(stratum * len(distinct) + kinds, True, True)
-    specificity, sensitivity = data._evidence.accuracy(np.empty(0))[tests.assay[test], 0].T
+    specificity, sensitivity = evidence_of(data).accuracy(np.empty(0))[tests.assay[test], 0].T
     pools, positive = (np.bincount(cell, tests.frequency * n) for n in (1, tests.result[:, 0]))
     cells = np.stack([tests.size[test], pools, positive, sensitivity, specificity], axis=1)
     starts = np.searchsorted(stratum[test], np.arange(len(strata) + 1))

@@ -1,5 +1,6 @@
 """Each stratum's log-likelihood in the logit of its prevalence, through the evidence engine."""
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import special
 from poolreg._errors import DataError
 from poolreg._typing import Floats
 from poolreg.data._evidence import CEILING
-from poolreg.data._pooled import PooledData
+from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.fitting._accuracy import check_accuracy, flat_accuracy
 from poolreg.fitting._convergence import flat_direction
 from poolreg.fitting._design import make_design
@@ -36,9 +37,9 @@ class Blocks:
     """Any protocol, with no test shared between strata: one pass of the engine serves them all."""
 
     def __init__(self, data: PooledData, strata: Strata) -> None:
-        self._evidence, self._strata = data._evidence, strata
-        self._outcomes = data._evidence.outcomes(np.empty(0))
-        tests = data._records.tests
+        self._evidence, self._strata = evidence_of(data), strata
+        self._outcomes = evidence_of(data).outcomes(np.empty(0))
+        tests = records_of(data).tests
         self._frequency = (tests.depth > 0) * (tests.alike.frequency if tests.alike else 1)
 
     def _pass(self, logit: Floats) -> tuple[Floats, Floats]:
@@ -76,26 +77,26 @@ class Profiles:
     """Strata that share pools or an estimated accuracy: each profiles out all the others."""
 
     def __init__(self, data: PooledData, strata: Strata) -> None:
-        count, plan = len(strata), data._evidence.plan
+        count, plan = len(strata), evidence_of(data).plan
         if count > MAX_LINKED_STRATA:
             raise DataError(
                 f"These {count:,} strata share pools or an estimated accuracy, and so must be "
                 f"fitted together; the limit is {MAX_LINKED_STRATA}. Use fewer, or pr.glm."
             )
-        indicator = np.zeros((plan.n_tested, 4))
-        indicator[:, 0] = 1
-        band = Band(count + 3, strata.of_unit[plan.order[: plan.n_tested]], indicator)
-        design = make_design(Columns([], [], None, 0), data._evidence.rows)
-        self._model = Regression(data, design, as_link("logit"), [band])
+        # Strata are not checked for collinearity here: those with no tests are left out below.
+        band = Band(count, strata.of_unit[plan.order[: plan.n_tested]])
+        empty = make_design(Columns([], [], None, 0), evidence_of(data).rows)
+        design = replace(empty, names=[""] * count, matrix=empty.matrix._replace(bands=[band]))
+        self._model = Regression(data, design, as_link("logit"))
         self._strata, self._tested = strata, np.flatnonzero(strata.n_tests)
-        self._kept = np.r_[self._tested, count + 3 : len(self._model.lower)]
+        self._kept = np.r_[self._tested, count : len(self._model.lower)]
         self._lower, self._upper = self._model.lower[self._kept], self._model.upper[self._kept]
-        accuracy = self._model.start()[count + 3 :]
+        accuracy = np.full(len(evidence_of(data).parameters), 0.95)
         self._start = np.r_[strata.guess[self._tested], accuracy]
         self._solution = self._solve(self._lower, self._upper)
         logits = self._solution.parameters[: len(self._tested)]
         self._interior = np.abs(logits - strata.guess[self._tested]) < 12
-        self._evidence = data._evidence
+        self._evidence = evidence_of(data)
         self._start = np.where(
             np.r_[self._interior, accuracy > 0], self._solution.parameters, self._start
         )

@@ -13,9 +13,11 @@ from scipy import special
 
 from poolreg._typing import Floats
 from poolreg.fitting._solver import invert
-from poolreg.fitting.penalties._model import SmoothModel
+from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.fitting.penalties._quadratic import Prior, Quadratic, Slice, concave_part
+from poolreg.likelihood.smooth._typical import Typical
 from poolreg.terms._links import Link
+from poolreg.terms._smooth import SmoothTerm
 
 # The scale of the risk is really risk + BLEND * mean slope * predictor, which stays invertible
 # where the risk is flat. There it is the link's scale again.
@@ -51,7 +53,12 @@ class Average(NamedTuple):
 
 
 def average(
-    model: SmoothModel, at: Quadratic, penalties: Floats, grids: Sequence[Floats]
+    model: PenalisedModel,
+    curves: Sequence[SmoothTerm],
+    typical: Typical,
+    at: Quadratic,
+    penalties: Floats,
+    grids: Sequence[Floats],
 ) -> Average:
     """Over each smooth's grid of log penalties, and over which one, if any, is on the risk."""
     slices = [Slice(at, model.roughness, penalties, j) for j in range(len(grids))]
@@ -59,7 +66,7 @@ def average(
     on_link = _posterior(at, priors)
     log_odds, candidates, slopes = [0.0], [], []
     for j, grid in enumerate(grids):
-        if not (found := _on_risk_scale(model, at, j)):
+        if not (found := _on_risk_scale(model, curves[j], typical, at)):
             continue
         there, back, slope = found
         section = Slice(there, model.roughness, penalties, j)
@@ -91,16 +98,16 @@ def _posterior(at: Quadratic, priors: Sequence[Prior]) -> Posterior:
 
 
 def _on_risk_scale(
-    model: SmoothModel, at: Quadratic, j: int
+    model: PenalisedModel, curve: SmoothTerm, typical: Typical, at: Quadratic
 ) -> tuple[Quadratic, Floats, float] | None:
-    """The quadratic when smooth j's curved coefficients are those of a typical person's risk.
+    """The quadratic when a smooth's curved coefficients are those of a typical person's risk.
 
     Also the matrix that takes a step there back to the model's parameters, and the mean size of the
     risk's slope. None if the risk is flat, or the link has no value, along the curve.
     """
-    block, at_knots = model.blocks[j], model.bases[j].at_knots
-    rows, offset = model.typical_rows(j)
-    eta = rows @ at.parameters + offset
+    block, at_knots, rows = curve.curved, curve.basis.at_knots, typical.along(curve)
+    rows = np.pad(rows, [(0, 0), (0, len(at.parameters) - rows.shape[1])])
+    eta = rows @ at.parameters + typical.offset
     risk, slope, bend = model.regression.link._derivatives(eta)
     mean = float(slope.mean())
     if not (np.isfinite(bend).all() and abs(mean) > 1e-12 and (slope / mean > -BLEND / 2).all()):

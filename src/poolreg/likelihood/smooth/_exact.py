@@ -6,17 +6,18 @@ which settles the detail, and then Newton steps on the exact likelihood in the f
 linear terms and accuracy together. Those are the directions in which EM alone would crawl.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate
+from scipy import interpolate, linalg
 
 from poolreg._typing import Floats
+from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._solver import Solution, invert
-from poolreg.fitting.penalties._model import SmoothModel, row_variances, sparse_rows
+from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.kernels import smoothing_spline_details
-from poolreg.kernels._engine import products
+from poolreg.terms._smooth import SmoothTerm
 
 MAX_ROUNDS = 500
 
@@ -41,28 +42,26 @@ class Detail(NamedTuple):
 class _Curve:
     """One exact smooth, while it is being fitted."""
 
-    def __init__(self, model: SmoothModel, j: int, x: Floats, penalty: float) -> None:
-        self.basis, self.block, self.penalty = model.bases[j], model.blocks[j], penalty
+    def __init__(self, term: SmoothTerm, x: Floats, penalty: float) -> None:
+        self.basis, self.block, self.penalty = term.basis, term.curved, penalty
         self.position, first, self.of_row = np.unique(
             self.basis.position(x), return_index=True, return_inverse=True
         )
         self.knot = np.searchsorted(self.position, self.basis.knots)
         ones = np.ones(len(first))
-        self.line, self.bands = np.array([ones, self.position]), [self.basis.band(x[first])]
-        self.rows = sparse_rows(self.line.T, self.bands)
-        # From values at the knots to intercept, slope and curved coefficients; and on to `rows`.
+        expand = linalg.block_diag(np.eye(2), self.basis.to_bsplines)
+        self.rows = Matrix(np.array([ones, self.position]), [self.basis.band(x[first])], expand)
+        # From values at the knots to intercept, slope and curved coefficients.
         self.split = np.linalg.inv(np.c_[ones[self.knot], self.basis.knots, self.basis.at_knots])
-        self.expand = np.zeros((self.rows.shape[1], len(self.knot)))
-        self.expand[:2, :2], self.expand[2:, 2:] = np.eye(2), self.basis.to_bsplines
         self.detail = np.zeros(len(first))
 
     def step(self, parameters: Floats, score: Floats, weight: Floats) -> float:
         """An EM step, of which the detail is kept. Returns how far it moved."""
         self.weight = np.bincount(self.of_row, weight).astype(float)
-        curve = self.rows @ (self.expand[:, 2:] @ parameters[self.block]) + self.detail
+        curve = self.rows.times(np.r_[0, 0, parameters[self.block]]) + self.detail
         working = curve + np.bincount(self.of_row, score) / self.weight
         self.spline = smoothing_spline_details(self.position, working, self.weight, self.penalty)
-        coarse = self.rows @ (self.expand @ (self.split @ self.spline.values[self.knot]))
+        coarse = self.rows.times(self.split @ self.spline.values[self.knot])
         change = self.spline.values - coarse - self.detail
         size = float(np.abs(change).max())
         self.detail = self.detail + change / max(size, 1)
@@ -75,19 +74,23 @@ class _Curve:
         through = self.spline.values[self.knot]
         coarse = interpolate.CubicSpline(self.basis.knots, through, bc_type="natural")
         slopes = self.spline.slopes - coarse(self.position, 1)
-        information = self.expand.T @ products(self.line, self.bands, weight)[1] @ self.expand
+        information = self.rows.products(weight)[1]
         penalty = np.diag(np.r_[0, 0, self.penalty * self.basis.roughness])
         inverse = invert(information + penalty, np.ones(len(penalty), bool))
-        from_knots = row_variances(self.rows, self.expand @ inverse @ self.expand.T)
+        from_knots = self.rows.variances(inverse)
         variances = np.maximum(spline.variances - from_knots, 0)
         return Detail(self.position, self.detail, slopes, variances, float(variances @ weight))
 
 
 def refine(
-    model: SmoothModel, penalties: Floats, solution: Solution, covariates: Mapping[int, Floats]
+    model: PenalisedModel,
+    terms: Sequence[SmoothTerm],
+    penalties: Floats,
+    solution: Solution,
+    covariates: Mapping[int, Floats],
 ) -> tuple[Solution, dict[int, Detail]]:
     """Add details to the smooths whose covariates, by position, are given."""
-    curves = {j: _Curve(model, j, x, penalties[j]) for j, x in covariates.items()}
+    curves = {j: _Curve(terms[j], x, penalties[j]) for j, x in covariates.items()}
     offset, coarse = model.offset, solution
     for _ in range(MAX_ROUNDS):
         moved = 0.0

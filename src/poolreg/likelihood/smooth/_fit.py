@@ -1,25 +1,21 @@
 """What `gam` returns."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 
 from poolreg._typing import Floats
 from poolreg.data._table import Table
-from poolreg.fitting._design import Scaling
 from poolreg.fitting._estimates import normal_quantile
-from poolreg.fitting.penalties._model import row_variances, sparse_rows
+from poolreg.fitting._matrix import Matrix
+from poolreg.fitting._scaling import Scaling
 from poolreg.likelihood.smooth._averaging import Average
 from poolreg.likelihood.smooth._exact import Detail
 from poolreg.results._predictor import interval_frame
 from poolreg.results._predictor_fit import PredictorFit
 from poolreg.results._summary import Summary
-from poolreg.terms._columns import Columns, Dense
-from poolreg.terms._formula import Formula
 from poolreg.terms._smooth import Basis, SmoothCall
 
 
@@ -31,17 +27,6 @@ class Smooth(NamedTuple):
     detail: Detail | None
 
 
-def with_straight_parts(
-    formula: Formula, linear: Columns, calls: Sequence[SmoothCall], table: Table, advice: str = ""
-) -> tuple[Columns, list[Floats]]:
-    """The unpenalised columns, and each smooth's covariate."""
-    clean = formula.covariates(table, advice)
-    covariates = [formula.numbers(call.covariate, clean) for call in calls]
-    names = linear.names + [call.label for call in calls]
-    straight = [Dense(k, x) for k, x in enumerate(covariates, len(linear.names))]
-    return linear._replace(names=names, blocks=[*linear.blocks, *straight]), covariates
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GAMFit(PredictorFit):
     """What `gam` returns. Information criteria count effective degrees of freedom."""
@@ -49,7 +34,6 @@ class GAMFit(PredictorFit):
     _scaling: Scaling
     _smooths: tuple[Smooth, ...]
     _parameters: Floats
-    _expand: Floats  # from them to the coefficients of working columns and B-splines
     _average: Average | None
 
     @property
@@ -84,33 +68,33 @@ class GAMFit(PredictorFit):
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
         rows, eta, extra = self._evaluate(table)
         covariance = self._estimates.working_covariance
-        return eta, self._variances(rows, covariance) + extra if variance else None
+        return eta, rows.variances(covariance) + extra if variance else None
 
     def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
         if self._average is None:
             return super()._predict_interval(table, alpha)
         z, (rows, eta, extra) = normal_quantile(alpha), self._evaluate(table)
         on_link, on_risk = (
-            np.array([rows @ (self._expand @ step), z * np.sqrt(self._variances(rows, c) + extra)])
+            np.array([rows.times(step[self._coefficients]), z * np.sqrt(rows.variances(c) + extra)])
             for step, c in (self._average.on_link, self._average.on_risk)
         )
         lower, upper = self._average.limits(self.link, eta, on_link, on_risk)
         return interval_frame(self.link.inverse(eta), lower, upper)
 
-    def _variances(self, rows: scipy.sparse.csr_array, covariance: Floats) -> Floats:
-        return row_variances(rows, self._expand @ covariance @ self._expand.T)
+    @property
+    def _coefficients(self) -> slice:
+        return slice(len(self._scaling.scale))
 
-    def _evaluate(self, table: Table) -> tuple[scipy.sparse.csr_array, Floats, Floats | float]:
+    def _evaluate(self, table: Table) -> tuple[Matrix, Floats, Floats | float]:
         """The design, the predictor, and the variance of any details."""
-        calls = [smooth.call for smooth in self._smooths]
-        terms, covariates = with_straight_parts(
-            self._formula, self._formula.encode(table), calls, table
+        formula = self._formula
+        eta, rows = self._scaling.predictor(
+            formula.encode(table), self._parameters[self._coefficients]
         )
-        pairs = list(zip(self._smooths, covariates, strict=True))
-        rows = sparse_rows(self._scaling.apply(terms), [s.basis.band(x) for s, x in pairs])
-        eta = rows @ (self._expand @ self._parameters)
-        if terms.offset is not None:
-            eta += terms.offset
-        details = [s.detail(s.basis.position(x)) for s, x in pairs if s.detail]
+        details = [
+            s.detail(s.basis.position(formula.numbers(s.call.covariate, formula.covariates(table))))
+            for s in self._smooths
+            if s.detail
+        ]
         eta += sum(values for values, _ in details)
         return rows, eta, sum(extra for _, extra in details)

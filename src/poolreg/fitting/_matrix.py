@@ -1,0 +1,96 @@
+"""Working columns as the core takes them: dense ones, and bands for factors and splines."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from poolreg._typing import Floats, Ints
+from poolreg.fitting._estimates import variances
+from poolreg.kernels._engine import Band, products
+
+CHUNK = 8192  # rows, to bound the memory of temporary arrays
+
+
+class Matrix(NamedTuple):
+    """The matrix is [dense.T, *bands] @ expand."""
+
+    dense: Floats  # (column, row)
+    bands: Sequence[Band] = ()
+    expand: scipy.sparse.csr_array | Floats | None = None  # None for the identity
+
+    @property
+    def n_stored(self) -> int:
+        return len(self.dense) + sum(band.n_columns for band in self.bands)
+
+    def to_stored(self, coefficients: Floats) -> Floats:
+        return coefficients if self.expand is None else np.asarray(self.expand @ coefficients)
+
+    def from_stored(self, vector: Floats, matrix: Floats) -> tuple[Floats, Floats]:
+        """A score and information in the stored columns, and any later parameters, as ours."""
+        if self.expand is None:
+            return vector, matrix
+        count, turn = self.n_stored, self.expand.T
+
+        def rows(values: Floats) -> Floats:
+            own = np.asarray(turn @ values[:count])
+            return own if len(values) == count else np.concatenate([own, values[count:]])
+
+        return rows(vector), rows(rows(matrix).T)
+
+    def times(self, coefficients: Floats) -> Floats:
+        """A value for each row."""
+        stored, before = self.to_stored(coefficients), len(self.dense)
+        total: Floats = np.einsum("k,ki->i", stored[:before], self.dense)
+        for band in self.bands:
+            own = np.append(stored[before : before + band.n_columns], 0)
+            for k in range(band.width):
+                part = own[k:][band.first]
+                total += part if band.values is None else part * band.values[:, k]
+            before += band.n_columns
+        return total
+
+    def products(self, weights: Floats) -> tuple[Floats, Floats]:
+        """X'w and X' diag(w) X."""
+        return self.from_stored(*products(self.dense, self.bands, weights))
+
+    def entries(self, rows: slice = slice(None)) -> tuple[Ints, Floats]:
+        """The bands' non-zeros as stored columns and values, by (row, entry)."""
+        n, before = len(self.dense.T[rows]), len(self.dense)
+        columns: list[Ints] = [np.empty((n, 0), np.int64)]
+        values: list[Floats] = [np.empty((n, 0))]
+        for band in self.bands:
+            first = band.first[rows, None]
+            columns.append(first.clip(0) + np.arange(before, before + band.width))
+            values.append(
+                np.where(first >= 0, 1.0 if band.values is None else band.values[rows], 0)
+            )
+            before += band.n_columns
+        return np.hstack(columns), np.hstack(values)
+
+    def stored(self) -> scipy.sparse.csr_array:
+        """(row, stored column), with as many entries in each row."""
+        columns, values = self.entries()
+        leading = np.broadcast_to(np.arange(len(self.dense)), self.dense.T.shape)
+        columns, values = np.hstack([leading, columns]), np.hstack([self.dense.T, values])
+        ends = np.arange(len(values) + 1) * values.shape[1]
+        return scipy.sparse.csr_array(
+            (values.ravel(), columns.ravel(), ends), shape=(len(values), self.n_stored)
+        )
+
+    def variances(self, covariance: Floats) -> Floats:
+        """Of each row times the coefficients, which lead the parameters of this covariance."""
+        if self.expand is not None:
+            leading = slice(self.expand.shape[1])
+            covariance = self.to_stored(self.to_stored(covariance[leading, leading]).T)
+        total = variances(self.dense.T, covariance)
+        for first in range(0, len(total) * bool(self.bands), CHUNK):
+            rows = slice(first, first + CHUNK)
+            columns, values = self.entries(rows)
+            among = covariance[columns[:, :, None], columns[:, None, :]]
+            across = covariance[columns, : len(self.dense)]
+            each = np.einsum("ijk,ik->ij", among, values)
+            each += 2 * np.einsum("ijk,ki->ij", across, self.dense[:, rows])
+            total[rows] += np.einsum("ij,ij->i", each, values)
+        return total.clip(0)

@@ -1,0 +1,66 @@
+"""A fit's log-likelihood as a function of its reported parameters."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from poolreg._errors import DataError, listing
+from poolreg._typing import Floats
+from poolreg.fitting._estimates import Estimates
+from poolreg.fitting._profile import Maximum
+from poolreg.fitting._solver import Point
+
+
+@dataclass(frozen=True)
+class Surface:
+    maximum: Maximum  # its objective has no penalty
+    estimates: Estimates
+    held: Floats | None = None  # rows for what is fitted but not reported, and stays as fitted
+
+    @cached_property
+    def _to_working(self) -> Floats:
+        jacobian = self.estimates.jacobian
+        square = jacobian if self.held is None else np.vstack([jacobian, self.held])
+        size = np.abs(square).max(axis=1, initial=np.finfo(float).tiny)
+        return np.asarray((np.linalg.inv(square / size[:, None]) / size)[:, : len(jacobian)])
+
+    def __call__(self, params: ArrayLike) -> Point:
+        objective, solution, lower, upper, _ = self.maximum
+        values = self._read(params)
+        with np.errstate(all="ignore"):
+            steps, slope, bend = self.estimates.straighten(values)
+        self._refuse(~np.isfinite(steps), values)
+        working = solution.parameters + self._to_working @ steps
+        beyond = (working < lower - 1e-6) | (working > upper + 1e-6)
+        self._refuse(np.asarray(self.estimates.jacobian[:, beyond].any(axis=1)), values)
+        point = objective(working.clip(lower, upper))
+        if not point.usable:
+            return Point(-np.inf, np.full(len(values), np.nan), np.full([len(values)] * 2, np.nan))
+        score, turn = point.score @ self._to_working, self._to_working * slope
+        information = turn.T @ point.information @ turn - np.diag(score * bend)
+        return Point(point.value, score * slope, information)
+
+    def _read(self, params: ArrayLike) -> Floats:
+        names = self.estimates.names
+        advice = f"Give a number for each of {listing(list(names))}, as in fit.params."
+        if isinstance(params, pd.Series) and not isinstance(params.index, pd.RangeIndex):
+            if len(params) != len(names) or not names.isin(params.index).all():
+                raise DataError(f"params is labelled {listing(list(params.index))}. {advice}")
+            params = params[names]
+        try:
+            values = np.asarray(params, float)
+        except (TypeError, ValueError):
+            raise DataError(f"params must hold numbers. {advice}") from None
+        if values.shape != (len(names),):
+            raise DataError(f"params has shape {values.shape}. {advice}")
+        return values
+
+    def _refuse(self, bad: np.ndarray, values: Floats) -> None:
+        if bad.any():
+            raise DataError(
+                f"{self.estimates.names[bad][0]} cannot be {values[bad][0]:g}. Give a value within "
+                "its range."
+            )
