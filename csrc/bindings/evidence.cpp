@@ -61,8 +61,10 @@ py::tuple weigh_blocks(const Plan& plan, const Outcomes& outcomes, const Doubles
 
 using Bands = std::vector<std::tuple<Index, Indices, std::optional<Doubles>>>;
 
-evidence::Design make_design(const Doubles& dense, const Bands& bands, Index n) {
+evidence::Design make_design(const Doubles& dense, const Bands& bands, Index n,
+                             Index n_outer_bands = 0) {
   evidence::Design design;
+  design.n_outer_bands = n_outer_bands;
   design.dense = checked(dense, "dense", {any, n});
   design.n_dense = dense.shape(0);
   for (const auto& [n_columns, first, value] : bands)
@@ -83,15 +85,43 @@ Doubles products(const Doubles& dense, const Bands& bands, const Doubles& weight
   return to_array(sums, {1 + design.n_columns(), design.n_columns()});
 }
 
+// poolreg.kernels._engine.Pairs and Grouping.
+using Pairs = std::tuple<Index, Indices, Indices>;
+using Grouping = std::tuple<Index, Indices, std::optional<Doubles>, std::optional<Doubles>>;
+
+evidence::Outer make_outer(const Pairs& pairs) {
+  const auto& [n_bands, starts, columns] = pairs;
+  const evidence::Outer outer{starts.size() - 1, checked(starts, "starts", {any}),
+                              checked(columns, "columns", {any})};
+  bool valid = starts.size() > 0 && outer.starts[0] == 0;
+  for (Index k = 0; valid && k < outer.n_columns; ++k)
+    valid = outer.starts[k] < outer.starts[k + 1] && outer.starts[k + 1] <= columns.size();
+  require(valid, "each outer column must list its pairs, ending with itself");
+  return outer;
+}
+
 py::tuple regress(const Plan& plan, const Outcomes& outcomes, const Doubles& dense,
                   const Bands& bands, const Doubles& coefficient,
                   const std::optional<Doubles>& offset, const std::optional<Doubles>& multiplicity,
                   int link, const std::optional<Doubles>& terms, bool by_position, Index thinning,
-                  Settings settings) {
+                  Settings settings, const std::optional<Pairs>& pairs,
+                  const std::optional<Grouping>& grouping) {
   const Index n = plan.n_tested;
   const evidence::OutcomeModel model = outcome_model(plan, outcomes);
-  evidence::Regression input{make_design(dense, bands, n)};
-  input.coefficient = checked(coefficient, "coefficient", {input.n_columns()});
+  evidence::Regression input{make_design(dense, bands, n, pairs ? std::get<0>(*pairs) : 0)};
+  if (pairs) input.outer = make_outer(*pairs);
+  if (grouping) {
+    const auto& [n_groups, group, value, weight] = *grouping;
+    require(n_groups >= 0 && n_groups <= (Index{1} << 28) / (2 + input.n_columns()),
+            "groups times columns may be at most 2^28");
+    input.n_groups = n_groups;
+    input.group = checked(group, "group", {n});
+    input.group_value = checked(value, "group_value", {n_groups});
+    input.group_weight = checked(weight, "group_weight", {n_groups});
+    input.n_dense += value.has_value();
+  }
+  input.coefficient =
+      checked(coefficient, "coefficient", {input.n_columns() + input.sparse(0).n_outer});
   input.offset = checked(offset, "offset", {n});
   input.multiplicity = checked(multiplicity, "multiplicity", {n});
   input.link = to_link(link);
@@ -103,7 +133,9 @@ py::tuple regress(const Plan& plan, const Outcomes& outcomes, const Doubles& den
   const auto result = released(settings, [&](const Execution& execution) {
     return evidence::evaluate(plan, model, input, execution);
   });
-  return py::make_tuple(to_tuple(plan, result), out);
+  return py::make_tuple(to_tuple(plan, result), out,
+                        to_array(result.of_outer, {length(result.of_outer)}),
+                        to_array(result.by_group, {input.n_groups, 1 + input.n_columns()}));
 }
 
 Doubles link_terms(int code, const Doubles& predictor, Settings settings) {

@@ -104,8 +104,9 @@ def test_a_dash_is_negative_where_nothing_else_is():
 
 def test_identifiers_are_neither_split_nor_merged():
     frame = pd.DataFrame({"pool": [1, "1", 2.0, " 2"], "r": [1, 1, 0, 0]})
-    data = pr.PooledData.from_individuals(frame, pool="pool", result="r")
-    assert data.n_tests == len(pr.prevalence(data, by="pool")) == 2
+    with pytest.warns(pr.FitWarning, match="both the number 1 and the text '1'"):
+        data = pr.PooledData.from_individuals(frame, pool="pool", result="r")
+    assert data.n_tests == 4 and len(pr.prevalence(data, by="pool")) == 2
     frame = pr.read_table(io.StringIO("pool,r\n1.1,0\n1.2,1\n1.10,0\n"))
     with pytest.raises(pr.DataError, match="text='pool'"):
         pr.PooledData.from_individuals(frame, pool="pool", result="r")

@@ -38,7 +38,7 @@ def understood(data):
         small(result=pd.array([1, None, 0, None, 1, None], "Int8")),
         small(result=pd.Categorical(["pos", "pos", "-", "-", "reactive", "detected"])),
         small(pool=[9, 9, -4, -4, 2**60, 2**60]),
-        small(pool=["007", "007 ", "7", "7", 7, 7]),
+        small(pool=["007", "007 ", "7", "7", 8, 8]),
         small(pool=pd.Categorical(list("aabbcc"), list("xcbay"))),
         small(pool=pd.to_datetime(["2020", "2020", "2021", "2021", "2022", "2022"])),
         small().set_axis([5, 5, 5, 1, 1, 0])[::-1],

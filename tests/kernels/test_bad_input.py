@@ -20,8 +20,8 @@ TEST, MEMBER = np.r_[np.arange(N) // 4, 3, 3], np.r_[np.arange(N), 0, 5]
 def regress(test, member, table, dense, first, values, coefficients, offset, multiplicity):
     plan = _evidence.Plan(N, test, member, np.arange(4), 4, 1, None)
     bands, outcomes = [(5, first, values)], (table, None, None)
-    options = 0, None, True, 1, _config.settings()
-    sums, by_position = _evidence.regress(
+    options = 0, None, True, 1, _config.settings(), None, None
+    sums, by_position, *_ = _evidence.regress(
         plan, outcomes, dense, bands, coefficients, offset, multiplicity, *options
     )
     return (*sums, by_position)

@@ -11,10 +11,10 @@ from poolreg._typing import Bools, Ints
 from poolreg.kernels import _evidence
 
 
-def stripped(values: "pd.Index[Any]") -> "pd.Index[Any]":
+def stripped(values: "pd.Index[Any]", *, numbers: bool = True) -> "pd.Index[Any]":
     """Distinct values with their text stripped; the same object if that changes nothing.
 
-    A number that also occurs as text becomes that text.
+    With `numbers`, a number that also occurs as text becomes that text.
     """
     if values.dtype.kind != "O" or values.inferred_type not in ("string", "mixed", "mixed-integer"):
         return values
@@ -23,7 +23,7 @@ def stripped(values: "pd.Index[Any]") -> "pd.Index[Any]":
         new = values.str.strip()
     else:
         items = [v.strip() if isinstance(v, str) else v for v in values]
-        text = {v for v in items if isinstance(v, str)}
+        text = {v for v in items if numbers and isinstance(v, str)}
         items = [quote(v) if isinstance(v, Real) and quote(v) in text else v for v in items]
         new = pd.Index(items, dtype=object, tupleize_cols=False)
     return values if new.equals(values) else new

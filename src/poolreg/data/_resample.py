@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from poolreg._errors import DataError, listing
 from poolreg._typing import Ints
 from poolreg.data._assay import AnyAssay, DilutionAssay
+from poolreg.data._clusters import DRAW, Clusters, refuse_mixing
 from poolreg.data._pooled import PooledData
 from poolreg.data._records import Alike, Records, Roster, Tests
-from poolreg.data._table import Groups, Table
+from poolreg.data._table import Columns, Groups, Table, as_list
 
 
 def blocks(data: PooledData) -> Ints:
@@ -28,6 +30,26 @@ def count_blocks(data: PooledData) -> int:
     return len(np.unique(blocks(data)[records.tests.a_member]))
 
 
+def whole_clusters(data: PooledData, columns: Columns, least: int) -> Ints:
+    """Each block's cluster, numbered from 0."""
+    records, block = data._records, blocks(data)
+    of_row, alike = Clusters.of(records.table, columns)[1], records.tests.alike
+    refuse_mixing(data._evidence, of_row, columns, "bootstrap(cluster=)")
+    of_unit, cluster = of_row[alike.row] if alike else of_row, np.empty(block.max() + 1, np.int64)
+    cluster[block] = of_unit
+    if (cluster[block] != of_unit).any():
+        raise DataError(
+            f"bootstrap(cluster=) needs each pool within one cluster, but pools mix levels of "
+            f"{listing(as_list(columns))}. Use a random effect in pr.glm instead."
+        )
+    if cluster.max() + 1 < least:
+        raise DataError(
+            f"There are {cluster.max() + 1} clusters of {listing(as_list(columns))}, and the "
+            f"bootstrap needs {least} or more to resample."
+        )
+    return cluster
+
+
 class _Copies:
     """The items of each drawn block, draw after draw, and where a given item landed."""
 
@@ -45,13 +67,20 @@ class _Copies:
         return self._place[item] + self._shift[draw]
 
 
-def resample(data: PooledData, rng: np.random.Generator) -> PooledData:
+def resample(
+    data: PooledData, rng: np.random.Generator, clusters: Ints | None = None
+) -> PooledData:
+    """`clusters`, by block, are drawn whole."""
     records, tests, block = data._records, data._records.tests, blocks(data)
     n_blocks = int(block.max()) + 1
-    if tests.alike:  # a block stands for many pools, which are drawn by their number
-        frequency = np.empty(n_blocks)
-        frequency[block] = tests.alike.frequency
-        times = rng.multinomial(int(frequency.sum()), frequency / frequency.sum())
+    frequency = np.ones(n_blocks)
+    frequency[block] = tests.alike.frequency if tests.alike else 1
+    if clusters is not None:
+        count = int(clusters.max()) + 1
+        whole = _Copies(clusters, rng.integers(count, size=count), count)
+        drawn, times = whole.items, frequency
+    elif tests.alike:  # a block stands for many pools, which are drawn by their number
+        times = rng.multinomial(int(frequency.sum()), frequency / frequency.sum()).astype(float)
         drawn = np.flatnonzero(times)
     else:
         drawn = rng.integers(n_blocks, size=n_blocks)
@@ -64,6 +93,8 @@ def resample(data: PooledData, rng: np.random.Generator) -> PooledData:
         rows, multiplicity = tests.alike.row[rows], tests.alike.multiplicity[rows]
         alike = Alike(np.arange(len(rows)), multiplicity, times[drawn][units.draw].astype(float))
     table = records.table.take(rows)
+    if clusters is not None:
+        table = Table(table.frame.assign(**{DRAW: whole.draw[units.draw]}), table.source_rows)
     # Tests stay in the order of their stages, by which estimators tell first pools from later ones.
     ends = np.cumsum([len(groups) for _, _, groups in tests.origins], dtype=np.int64)
     stage = np.searchsorted(ends, each_test.items, side="right")

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import DataError, name_rows, quote, suggest
+from poolreg._errors import DataError, name_rows, quote, suggest, warn
 from poolreg._typing import Bools, Floats, Ints, Results
 from poolreg.data._frames import Frame as Frame
 from poolreg.data._frames import inferred, plain, to_pandas
@@ -191,7 +191,13 @@ class Table:
                 "ones may have merged. Read the column as text, or as the dtype Int64.",
             )
         elif values.dtype.kind == "O":
-            bare = stripped(values)
+            bare = stripped(values, numbers=False)
+            if values.inferred_type != "string" and (twice := stripped(bare) != bare).any():
+                label = quote(bare[twice][0])
+                warn(
+                    f"Column {quote(name)} has both the number {label} and the text '{label}', "
+                    "which count as different. If they are one, make the column all text."
+                )
             if bare is not values or (bare == "").any():
                 merged, values = pd.factorize(bare.where(bare != ""))
                 codes = np.append(merged, -1)[codes]

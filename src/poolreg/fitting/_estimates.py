@@ -94,9 +94,13 @@ class Estimates:
     def p_values(self) -> Floats:
         return 2 * special.ndtr(-np.abs(self.z_values()))
 
+    def quantiles(self, alpha: float) -> Floats:
+        """For each, the multiple of its standard error that gives a two-sided interval."""
+        return np.full(len(self.values), normal_quantile(alpha))
+
     def intervals(self, alpha: float) -> Floats:
         z = normal_quantile(alpha)
-        reach = np.outer(self.standard_errors(), [-z, z])
+        reach = np.outer(self.standard_errors() * self.quantiles(alpha), [-1, 1])
         limits: Floats = self.values[:, None] + reach
         value = self.values[self.proportion, None]
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -29,15 +29,18 @@ class Matrix(NamedTuple):
 
     def from_stored(self, vector: Floats, matrix: Floats) -> tuple[Floats, Floats]:
         """A score and information in the stored columns, and any later parameters, as ours."""
+        return self.rows_from_stored(vector), self.rows_from_stored(self.rows_from_stored(matrix).T)
+
+    def rows_from_stored(self, values: Floats) -> Floats:
         if self.expand is None:
-            return vector, matrix
-        count, turn = self.n_stored, self.expand.T
+            return values
+        count = self.n_stored
+        own = np.asarray(self.expand.T @ values[:count])
+        return own if len(values) == count else np.concatenate([own, values[count:]])
 
-        def rows(values: Floats) -> Floats:
-            own = np.asarray(turn @ values[:count])
-            return own if len(values) == count else np.concatenate([own, values[count:]])
-
-        return rows(vector), rows(rows(matrix).T)
+    def sums(self, weights: scipy.sparse.csr_array) -> Floats:
+        """weights @ X."""
+        return self.rows_from_stored((weights @ self.stored()).toarray().T).T
 
     def times(self, coefficients: Floats) -> Floats:
         """A value for each row."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,12 @@ from poolreg.fitting._accuracy import check_accuracy, flat_accuracy
 from poolreg.fitting._boundary import boundary_profiles, warn_boundary
 from poolreg.fitting._design import Design
 from poolreg.fitting._estimates import Estimates
+from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._profile import Maximum
 from poolreg.fitting._solver import Objective, Point, Solution, invert, maximise
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
-from poolreg.kernels._engine import Pass, weigh
+from poolreg.kernels._engine import Grouping, Outer, Pass, weigh
 from poolreg.terms._links import Link, as_link
 
 FLOOR = 1e-3  # of an estimated sensitivity or specificity
@@ -27,6 +29,15 @@ FLOOR = 1e-3  # of an estimated sensitivity or specificity
 def bounds(n_coefficients: int, n_accuracy: int) -> tuple[Floats, Floats]:
     counts = [n_coefficients, n_accuracy]
     return np.repeat([-np.inf, FLOOR], counts), np.repeat([np.inf, CEILING], counts)
+
+
+class Sums(NamedTuple):
+    """From one pass; see Regression in regression.hpp."""
+
+    point: Point
+    by_position: Floats
+    of_outer: Floats
+    by_group: Floats
 
 
 class Regression:
@@ -62,22 +73,41 @@ class Regression:
         With `by_position`, the array has rows of posteriors, and of the score and complete-data
         information in the linear predictor.
         """
-        coefficients, accuracy = (
-            parameters[: self.n_coefficients],
-            parameters[self.n_coefficients :],
-        )
+        found = self.run(parameters, offset=offset, thinning=thinning, by_position=by_position)
+        value, score, information = found.point
+        return Point(value, *self.design.matrix.from_stored(score, information)), found.by_position
+
+    def run(
+        self,
+        parameters: Floats,
+        *,
+        offset: Floats | None = None,
+        thinning: int = 1,
+        by_position: bool = False,
+        outer: Outer | None = None,
+        grouping: Grouping | None = None,
+        lead: float = 0,
+    ) -> Sums:
+        """A pass in the stored columns. `lead` is the coefficient of the grouping's value."""
+        coefficients, accuracy = np.split(parameters, [self.n_coefficients])
         offset = self.design.offset if offset is None else offset
         if self._shift is not None:
             offset = self._shift if offset is None else offset + self._shift
         matrix, code, terms = self.design.matrix, self.link._code, None
+        stored, bands = matrix.to_stored(coefficients), list(matrix.bands)
+        if outer:
+            stored, bands = np.concatenate([stored, outer.coefficients]), [*bands, *outer.bands]
         if code is None:
-            terms = self.link._terms(self.predictor(coefficients, offset))
-        sums, values = _evidence.regress(
+            eta = Matrix(matrix.dense, bands).times(stored) + (0 if offset is None else offset)
+            if grouping and grouping.value is not None:
+                eta += lead * grouping.value[grouping.group]
+            terms = self.link._terms(eta)
+        sums, *more = _evidence.regress(
             self.evidence.plan,
             self._known or self.evidence.outcomes(accuracy, derivatives=True),
             matrix.dense,
-            matrix.bands,
-            matrix.to_stored(coefficients),
+            bands,
+            np.append(lead, stored) if grouping and grouping.value is not None else stored,
             offset,
             self._multiplicity,
             code or 0,
@@ -85,9 +115,30 @@ class Regression:
             by_position,
             thinning,
             settings(),
+            (len(outer.bands), outer.starts, outer.columns) if outer else None,
+            grouping,
         )
         self.evidence.add_accuracy_terms(Pass(*sums), accuracy)
-        return Point(sums[0], *matrix.from_stored(*sums[1:3])), values
+        return Sums(Point(*sums[:3]), *more)
+
+    def by_group(
+        self, parameters: Floats, grouping: Grouping, lead: float = 0, offset: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
+        """Each group's log-likelihood and score, and the weighted information. `lead` comes last.
+
+        The likelihood is a polynomial in the accuracy, and its score there is by differences.
+        """
+        run = partial(self.run, offset=offset, grouping=grouping, lead=lead)
+        found, leading = run(parameters), int(grouping.value is not None)
+        scores = [found.by_group[:, 1 + leading :].T]
+        for step in 1e-6 * np.eye(len(parameters))[self.n_coefficients :]:
+            above, below = np.minimum(parameters + step, self.upper), parameters - step
+            change = run(above).by_group[:, :1] - run(below).by_group[:, :1]
+            scores.append(change.T / (above - below).sum())
+        scores.append(found.by_group[:, 1 : 1 + leading].T)
+        information = np.roll(found.point.information, -leading, (0, 1))
+        score, information = self.design.matrix.from_stored(np.vstack(scores), information)
+        return found.by_group[:, 0], score.T, information
 
     def predictor(self, parameters: Floats, offset: Floats | None = None) -> Floats:
         """The linear predictor at each position."""
@@ -117,7 +168,7 @@ class Regression:
                     break
                 start = rough.parameters
         # A large sample has small standard errors, so that the last step is relatively exact.
-        return climb(self, start, tolerance=1e-6 if large else 1e-9)
+        return climb(self, start, tolerance=2e-5 if large else 1e-9)
 
     def metric(self) -> Floats:
         """For `diagnose`."""

@@ -54,7 +54,7 @@ def maximise(
     Parameters should be scaled so that a change of 1 is moderate. The objective need not be
     concave: where it is not, the step uses the absolute curvature, and any step that does not
     ascend is shortened. The last, small step is tried like the others, unless the objective is
-    known to have a value `everywhere`; the point is then that from before it.
+    known to have a value `everywhere`; the point is then extrapolated.
     """
     parameters = np.clip(np.asarray(start, float), lower, upper)
     point, evaluations = objective(parameters), 1
@@ -90,6 +90,8 @@ def maximise(
     if status == "converged" and np.abs(step).max(initial=0) <= tolerance:
         trial = np.clip(parameters + step, lower, upper)
         if everywhere or np.array_equal(trial, parameters):
+            gain, score = float(point.score @ step) / 2, point.score - point.information @ step
+            point = Point(point.value + gain, score, point.information)
             return Solution(trial, point, status, free, step, evaluations)
         candidate, evaluations = objective(trial), evaluations + 1
         if not candidate.usable:  # the climb ended on the edge of what has a value

@@ -42,6 +42,24 @@ class Band(NamedTuple):
         return 1 if self.values is None else self.values.shape[1]
 
 
+class Outer(NamedTuple):
+    """Bands with too many columns for a square matrix; see Outer in band.hpp."""
+
+    bands: Sequence[Band]
+    starts: Ints
+    columns: Ints
+    coefficients: Floats
+
+
+class Grouping(NamedTuple):
+    """Groups that hold whole blocks; see Design in design.hpp and Regression in regression.hpp."""
+
+    n_groups: int
+    group: Ints  # by position
+    value: Floats | None = None  # by group: one more column
+    weight: Floats | None = None
+
+
 def products(dense: Floats, bands: Sequence[Band], weights: Floats) -> tuple[Floats, Floats]:
     """X'w and X' diag(w) X, where X has the rows of `dense` as columns, and then the bands."""
     sums = _evidence.products(dense, bands, weights, settings())

@@ -57,8 +57,10 @@ def regress(
     by_position: bool,
     thinning: int,
     settings: tuple[int, int],
+    pairs: tuple[int, Ints, Ints] | None,
+    grouping: tuple[int, Ints, Floats | None, Floats | None] | None,
     /,
-) -> tuple[_Evaluation, Floats]: ...
+) -> tuple[_Evaluation, Floats, Floats, Floats]: ...
 def products(
     dense: Floats,
     bands: Sequence[tuple[int, Ints, Floats | None]],

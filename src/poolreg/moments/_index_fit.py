@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from poolreg._errors import DataError
 from poolreg._plotting import panels
 from poolreg._typing import Floats, Seed
-from poolreg.data._table import Frame, Table
+from poolreg.data._table import Columns, Frame, Table
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.kernels._moments import Smoother
 from poolreg.moments._curve_fit import say_if_thin
@@ -82,10 +82,15 @@ class SingleIndexFit(ParametricFit):
         return frame
 
     def bootstrap(
-        self, n: int = 500, seed: Seed = None, n_jobs: int | None = None
+        self,
+        n: int = 500,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        *,
+        cluster: Columns | None = None,
     ) -> "IndexBootstrap":
         """As for any fit. The result also has `curve`, which its `plot` draws."""
-        return IndexBootstrap._of(self, n, seed, n_jobs)
+        return IndexBootstrap._of(self, n, seed, n_jobs, cluster)
 
     def _origin_and_unit(self) -> tuple[float, float]:
         origin = float(self._estimates.values @ self._whitening.centre)

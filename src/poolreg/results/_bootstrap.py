@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError, check_alpha, quietly, warn
-from poolreg._typing import Floats, Seed
+from poolreg._typing import Floats, Ints, Seed
 from poolreg.data._pooled import PooledData
-from poolreg.data._resample import count_blocks, resample
+from poolreg.data._resample import count_blocks, resample, whole_clusters
 from poolreg.data._table import Columns, Frame, Table
 from poolreg.results import _plots
 from poolreg.results._predictor import Predictor
@@ -39,16 +39,20 @@ class Bootstrap:
     _refits: list[Predictor]
 
     @classmethod
-    def _of(cls, fit: Predictor, n: int, seed: Seed, n_jobs: int | None) -> Self:
+    def _of(
+        cls, fit: Predictor, n: int, seed: Seed, n_jobs: int | None, cluster: Columns | None
+    ) -> Self:
         if not isinstance(n, Integral) or n < 2:
             raise DataError(f"n must be a whole number of at least 2, not {n!r}.")
+        cluster = fit._resampled_clusters(cluster)
+        clusters = None if cluster is None else whole_clusters(fit.data, cluster, MIN_BLOCKS)
         if (available := count_blocks(fit.data)) < MIN_BLOCKS:
             raise DataError(
                 f"The tests link everyone into {available} block(s), and the bootstrap needs "
                 f"{MIN_BLOCKS} or more to resample. Use the fit's own intervals."
             )
         outcomes = repeat(
-            _refit, n, fit._refit, fit.data, seed=seed, n_jobs=n_jobs, label="bootstrap"
+            _refit, n, fit._refit, fit.data, clusters, seed=seed, n_jobs=n_jobs, label="bootstrap"
         )
         failures = dict(Counter(o for o in outcomes if isinstance(o, str)).most_common())
         refits = [replace(o, data=fit.data) for o in outcomes if not isinstance(o, str)]
@@ -159,11 +163,14 @@ def percentile_band(curves: Floats, alpha: float, simultaneous: bool) -> Floats:
 
 
 def _refit(
-    refit: Callable[[PooledData], Predictor], data: PooledData, rng: np.random.Generator
+    refit: Callable[[PooledData], Predictor],
+    data: PooledData,
+    clusters: Ints | None,
+    rng: np.random.Generator,
 ) -> Any:
     """A fit, without its copy of the data; or why there is none."""
     try:
-        fit = refit(resample(data, rng))
+        fit = refit(resample(data, rng, clusters))
     except (DataError, np.linalg.LinAlgError) as error:
         return _reason(str(error))
     if not getattr(fit, "converged", True):

@@ -69,18 +69,24 @@ class Fit(Predictor):
         return _plots.plot(self, self, ax, None, None, alpha)
 
     def bootstrap(
-        self, n: int = 500, seed: Seed = None, n_jobs: int | None = None
+        self,
+        n: int = 500,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        *,
+        cluster: Columns | None = None,
     ) -> _bootstrap.Bootstrap:
         """Refit to `n` resamples of whole blocks of linked individuals, and of training readings.
 
-        `n_jobs` is joblib's, and the result for a `seed` does not depend on it.
+        `n_jobs` is joblib's, and the result for a `seed` does not depend on it. With `cluster`, a
+        column, whole clusters are resampled; a fit that has clusters does so by default.
 
         Examples
         --------
         >>> pr.glm("~ age", screening).bootstrap(20, seed=1).conf_int().shape
         (2, 2)
         """
-        return _bootstrap.Bootstrap._of(self, n, seed, n_jobs)
+        return _bootstrap.Bootstrap._of(self, n, seed, n_jobs, cluster)
 
     @property
     def threshold(self) -> float | dict[int, float] | None:
@@ -228,8 +234,7 @@ class LikelihoodFit(ParametricFit):
         -------
         A named tuple of statistic, pvalue and df.
         """
-        if not isinstance(smaller, LikelihoodFit) or not _same_tests(self.data, smaller.data):
-            raise DataError("lr_test compares two likelihood fits to the same tests.")
+        check_same_tests(self, smaller)
         if smaller._df >= self._df:
             raise DataError(
                 f"lr_test needs a smaller model, but it has {smaller._df:g} parameters against "
@@ -250,6 +255,16 @@ class LikelihoodFit(ParametricFit):
             "log-likelihood": f"{self.llf:.3f}  (AIC {self.aic:.1f}, BIC {self.bic:.1f})",
             "converged": "yes" if self.converged else "no",
         }
+
+
+def check_same_tests(larger: LikelihoodFit, smaller: LikelihoodFit) -> None:
+    if not isinstance(smaller, LikelihoodFit) or not _same_tests(larger.data, smaller.data):
+        raise DataError("lr_test compares two likelihood fits to the same tests.")
+    if larger._cluster or smaller._cluster:
+        raise DataError(
+            "A likelihood ratio takes individuals to be independent, and so ignores cluster=. Use "
+            "wald_test, or random effects."
+        )
 
 
 def _same_tests(first: PooledData, second: PooledData) -> bool:

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError
-from poolreg._typing import Floats, Ints
+from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._pooled import PooledData, records_of
-from poolreg.data._table import Frame, Table
+from poolreg.data._table import Columns, Frame, Table
 
 Rows = TypeVar("Rows", Floats, pd.DataFrame)
 
@@ -24,6 +24,7 @@ class Predictor(ABC):
     _refit: Callable[[PooledData], "Predictor"]  # the same model on other data; it must pickle
     _variables: tuple[str, ...]  # the columns that a prediction reads
     _notes: tuple[str, ...] = ()
+    _cluster: tuple[str, ...] = ()  # the columns that its sandwich errors go by
 
     _quantity: ClassVar[str] = "prevalence"  # what is predicted
     _range: ClassVar[tuple[float, float]] = (0.0, 1.0)
@@ -31,6 +32,10 @@ class Predictor(ABC):
     def _for_prediction(self) -> Self:
         """Without the data, or anything else of its size."""
         return replace(self, data=None)  # type: ignore[arg-type]
+
+    def _resampled_clusters(self, cluster: Columns | None) -> Columns | None:
+        """What a bootstrap resamples, given its argument."""
+        return (self._cluster or None) if cluster is None else cluster
 
     def _interval_frame(self, estimate: Floats, lower: Floats, upper: Floats) -> pd.DataFrame:
         """For predictions of one infection, or of several in columns."""
@@ -48,7 +53,9 @@ class Predictor(ABC):
     def _table(self, newdata: Frame | None) -> Table:
         return records_of(self.data).table if newdata is None else Table.wrap(newdata, "newdata")
 
-    def _rows(self, newdata: Frame | None) -> tuple[Table, Callable[[Rows], Rows]]:
+    def _rows(
+        self, newdata: Frame | None, known: Callable[[Table], Bools] | None = None
+    ) -> tuple[Table, Callable[[Rows], Rows]]:
         """The rows to predict, and what puts their predictions in the places of the user's rows."""
         records = records_of(self.data)
         if newdata is not None or records.with_empty is None:
@@ -56,7 +63,7 @@ class Predictor(ABC):
             return self._table(newdata), partial(_indexed, index)
         # An empty trap may lack covariates, or have levels of its own. Its prediction is then NaN.
         table, places = records.with_empty, records.places
-        usable = np.ones(len(table), bool)
+        usable = known(table) if known else np.ones(len(table), bool)
         for name in self._variables:
             codes = table.levels(name)[0]
             usable &= (

@@ -23,6 +23,7 @@ from poolreg.terms._links import Link
 class PredictorFit(LikelihoodFit):
     link: Link
     _formula: Formula
+    _more_facts: tuple[tuple[str, str], ...] = ()
     _n_profiled: int = 0  # leading parameters that have profile limits
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
@@ -49,7 +50,7 @@ class PredictorFit(LikelihoodFit):
         if self._surface is None or not self._n_profiled or not self.converged:
             raise DataError(
                 'method="profile" needs a maximum of the likelihood: a converged fit of pr.glm or '
-                'pr.glm_missing. Use method="wald", or the bootstrap.'
+                'pr.glm_missing, without clusters. Use method="wald", or the bootstrap.'
             )
         z, own = normal_quantile(alpha), slice(self._n_profiled)
         with quietly():
@@ -66,11 +67,15 @@ class PredictorFit(LikelihoodFit):
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
         """The linear predictor of each row and, if asked, its variance."""
 
+    def _quantile(self, alpha: float) -> float:
+        """For predictions: that of the coefficient with the fewest degrees of freedom."""
+        return float(self._estimates.quantiles(alpha).max(initial=normal_quantile(alpha)))
+
     def _predict(self, table: Table) -> Floats:
         return np.asarray(self.link.inverse(self._predictor(table)[0]), float)
 
     def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
-        z = normal_quantile(alpha)
+        z = self._quantile(alpha)
         eta, variance = self._predictor(table, variance=True)
         assert variance is not None
         return interval_frame(*self.link._interval(eta, z * np.sqrt(variance)))
@@ -88,4 +93,8 @@ class PredictorFit(LikelihoodFit):
         super()._check_nests(smaller)
 
     def _facts(self) -> dict[str, str]:
-        return {"formula": self._formula.text, "link": self.link.name} | super()._facts()
+        return (
+            {"formula": self._formula.text, "link": self.link.name}
+            | super()._facts()
+            | dict(self._more_facts)
+        )

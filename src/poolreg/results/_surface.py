@@ -24,24 +24,33 @@ class Surface:
     def _to_working(self) -> Floats:
         jacobian = self.estimates.jacobian
         square = jacobian if self.held is None else np.vstack([jacobian, self.held])
-        size = np.abs(square).max(axis=1, initial=np.finfo(float).tiny)
-        return np.asarray((np.linalg.inv(square / size[:, None]) / size)[:, : len(jacobian)])
+        return self._inverse(square)[:, : len(jacobian)]
+
+    @staticmethod
+    def _inverse(matrix: Floats) -> Floats:
+        size = np.abs(matrix).max(axis=1, initial=np.finfo(float).tiny)
+        return np.asarray(np.linalg.inv(matrix / size[:, None]) / size)
 
     def __call__(self, params: ArrayLike) -> Point:
-        objective, solution, lower, upper, _ = self.maximum
         values = self._read(params)
         with np.errstate(all="ignore"):
             steps, slope, bend = self.estimates.straighten(values)
         self._refuse(~np.isfinite(steps), values)
-        working = solution.parameters + self._to_working @ steps
-        beyond = (working < lower - 1e-6) | (working > upper + 1e-6)
-        self._refuse(np.asarray(self.estimates.jacobian[:, beyond].any(axis=1)), values)
-        point = objective(working.clip(lower, upper))
-        if not point.usable:
-            return Point(-np.inf, np.full(len(values), np.nan), np.full([len(values)] * 2, np.nan))
+        point = self._evaluate(self.maximum.solution.parameters + self._to_working @ steps, values)
         score, turn = point.score @ self._to_working, self._to_working * slope
         information = turn.T @ point.information @ turn - np.diag(score * bend)
         return Point(point.value, score * slope, information)
+
+    def _evaluate(self, working: Floats, values: Floats) -> Point:
+        objective, _, lower, upper, _ = self.maximum
+        beyond = (working < lower - 1e-6) | (working > upper + 1e-6)
+        self._refuse(np.asarray(self.estimates.jacobian[:, beyond].any(axis=1)), values)
+        point = objective(working.clip(lower, upper))
+        return (
+            point
+            if point.usable
+            else Point(-np.inf, point.score * np.nan, point.information * np.nan)
+        )
 
     def _read(self, params: ArrayLike) -> Floats:
         names = self.estimates.names

@@ -10,6 +10,7 @@ import pandas as pd
 from poolreg._errors import DataError, listing, quote, warn
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._table import Table
+from poolreg.terms._bars import RandomCall, split_random
 from poolreg.terms._columns import Block, Columns, Dense, Penalty
 from poolreg.terms._covariates import clean_covariate, conform_covariate
 from poolreg.terms._expression import Expression
@@ -50,17 +51,31 @@ class Formula:
     factors: Mapping[Code, Factor] = field(default_factory=dict)
     terms: tuple[LinearTerm, ...] = ()
     curves: tuple[SmoothTerm, ...] = ()  # the smooths, once `place_knots` has run
+    random: tuple[RandomCall, ...] = ()
 
     @classmethod
-    def parse(cls, text: "str | Formula", table: Table, responses: Collection[str]) -> "Formula":
-        """A Formula passes through, so that refits keep its encoding."""
+    def parse(
+        cls,
+        text: "str | Formula",
+        table: Table,
+        responses: Collection[str],
+        *,
+        random: bool = False,
+    ) -> "Formula":
+        """A Formula passes through, so that refits keep its encoding. `random` admits (1 | g)."""
         if isinstance(text, Formula):
             return text
         if not isinstance(text, str):
             raise DataError(f'A formula is text such as "~ age + sex", not {quote(text)}.')
-        left, right, idle_powers = parse_sides(text)
+        fixed, calls = split_random(text)
+        if calls and not random:
+            raise DataError(
+                f"{text!r} has a random effect, which only the formula of pr.glm takes. Here, "
+                f"allow for clusters with .bootstrap(cluster={calls[0].columns[0]!r})."
+            )
+        left, right, idle_powers = parse_sides(fixed)
         if not (named := [term.label for term in left]) or set(named) <= set(responses):
-            return cls._of(text, right, table, idle_powers)
+            return replace(cls._of(text, right, table, idle_powers), random=calls)
         raise DataError(
             f"The left side of the formula names {listing(named)}, but the result is "
             f"{listing(list(responses))}. The data knows its response: start with '~'."

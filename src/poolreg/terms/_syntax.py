@@ -16,7 +16,7 @@ from poolreg._errors import DataError
 INTERCEPT = "Intercept"
 CARET = "_caret_"  # a ^ b is read as a ** CARET ** b, which binds as tightly as it does in R
 
-_LITERALS = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`"""
+LITERALS = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`"""
 
 
 class Parsed(NamedTuple):
@@ -65,7 +65,7 @@ class Code(NamedTuple):
             quoted[name := f"_quoted_{len(quoted)}_"] = match[1]
             return name
 
-        text = re.sub(_LITERALS + r"|\^", replace, self.source or f"`{self.label}`").strip()
+        text = re.sub(LITERALS + r"|\^", replace, self.source or f"`{self.label}`").strip()
         return Parsed(ast.parse(text, mode="eval").body, text, quoted)
 
     @property

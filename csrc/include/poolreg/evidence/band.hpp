@@ -1,6 +1,7 @@
 // Sparse columns.
 #pragma once
 
+#include <algorithm>
 #include <vector>
 
 #include "poolreg/common.hpp"
@@ -28,6 +29,9 @@ struct Band {
 struct SparseDirections {
   const Band *begin = nullptr, *end = nullptr;
   Index position = 0;  // of the Batch's first individual
+  Index n_outer = 0;   // the last so many columns are not among the directions: see Outer
+
+  Index n_inner() const { return n_columns() - n_outer; }
 
   Index n_columns() const {
     Index n = 0;
@@ -48,6 +52,22 @@ struct SparseDirections {
     for (const Band* band = begin; band != end; before += band++->n_columns)
       band->each(position + individual,
                  [&](Index column, double value) { visit(before + column, value); });
+  }
+};
+
+// Columns too many for a square matrix, such as random effects. Sums between two of them are kept
+// only for the pairs that share a block, which are listed by rows of a lower triangle.
+struct Outer {
+  Index n_columns = 0;
+  const Index *starts = nullptr, *columns = nullptr;
+
+  Index n_pairs() const { return n_columns ? starts[n_columns] : 0; }
+
+  Index pair(Index high, Index low) const {
+    const Index* last = columns + starts[high + 1] - 1;  // the diagonal
+    const Index* found = high == low ? last : std::lower_bound(columns + starts[high], last, low);
+    require(*found == low, "two columns share a block and are not listed as a pair");
+    return found - columns;
   }
 };
 

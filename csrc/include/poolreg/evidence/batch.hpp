@@ -31,6 +31,8 @@ struct Batch {
   double* log_likelihood = nullptr;
   // In, for one infection: the last directions as bands, which `direction` then leaves out.
   SparseDirections sparse = {};
+  // In, or null: replaces the plan's frequencies.
+  const double* frequency = nullptr;
 };
 
 // Sums over blocks. Matrices are over the model's parameters and then the accuracy parameters;
@@ -41,13 +43,33 @@ struct Totals {
   std::vector<double> covariance;        // of the complete-data score, given the tests
   std::vector<double> expected;          // [finding][infection][truth], if accuracy is estimated
   std::vector<double> score, curvature;  // the model's own sums
+  Outer outer;
+  // For each outer column, a row of covariance less curvature, and its score; then the pairs'.
+  std::vector<double> of_outer;
+  std::vector<double> by_group;  // the model's own
 
-  Totals(const Factors& factors, Index n_directions)
+  Totals(const Factors& factors, Index n_directions, const Outer& outer = {}, Index n_by_group = 0)
       : size(n_directions + factors.n_parameters),
         covariance(size * size),
         expected(factors.n_parameters ? factors.log.size() : 0),
         score(size),
-        curvature(size * size) {}
+        curvature(size * size),
+        outer(outer),
+        of_outer(outer.n_columns * (size + 1) + outer.n_pairs()),
+        by_group(n_by_group) {}
+
+  // An entry of the covariance, with outer columns counted from `size`.
+  double& between(Index a, Index b) {
+    const Index high = std::max(a, b), low = std::min(a, b);
+    if (high < size) return covariance[high * size + low];
+    if (low < size) return of_outer[(high - size) * (size + 1) + low];
+    return of_outer[outer.n_columns * (size + 1) + outer.pair(high - size, low - size)];
+  }
+
+  // Where a sparse column stands, for `between`.
+  Index place(Index column, Index n_dense, Index n_inner) const {
+    return column < n_inner ? n_dense + column : size + column - n_inner;
+  }
 
   void operator+=(const Totals& other) {
     const auto add = [](std::vector<double>& to, const std::vector<double>& from) {
@@ -58,6 +80,8 @@ struct Totals {
     add(expected, other.expected);
     add(score, other.score);
     add(curvature, other.curvature);
+    add(of_outer, other.of_outer);
+    add(by_group, other.by_group);
   }
 };
 
@@ -67,11 +91,14 @@ struct Evaluation {
   std::vector<double> score;        // zero for the accuracy parameters: use `expected`
   std::vector<double> information;  // without their complete-data information, likewise
   std::vector<double> expected;     // [outcome][infection][truth]: tests, if accuracy is estimated
+  std::vector<double> of_outer, by_group;  // as in Totals
 
   Evaluation(const Plan& plan, const Totals& totals)
       : log_likelihood(totals.log_likelihood),
         score(totals.score),
-        information(totals.covariance.size()) {
+        information(totals.covariance.size()),
+        of_outer(totals.of_outer),
+        by_group(totals.by_group) {
     const Index size = totals.size, row = 2 * plan.infections;
     for (Index j = 0; j < size; ++j)
       for (Index k = 0; k <= j; ++k)

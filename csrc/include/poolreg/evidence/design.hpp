@@ -12,10 +12,18 @@ struct Design {
   const double* dense = nullptr;  // [column][position]
   Index n_dense = 0;
   std::vector<Band> bands;  // their columns follow the dense ones
+  Index n_outer_bands = 0;  // the last so many are Outer, and not counted among the columns
+  // Each position's group, such as its site; or null. With `group_value`, the first of the dense
+  // columns is looked up there, and `dense` holds the others.
+  const Index* group = nullptr;
+  Index n_groups = 0;
+  const double* group_value = nullptr;
+
+  Index n_inner_bands() const { return length(bands) - n_outer_bands; }
 
   Index n_columns() const {
     Index n = n_dense;
-    for (const Band& band : bands) n += band.n_columns;
+    for (Index b = 0; b < n_inner_bands(); ++b) n += bands[b].n_columns;
     return n;
   }
 
@@ -23,19 +31,22 @@ struct Design {
   // vectors over all of them beat scattered sums.
   Index n_spread() const {
     const auto sparse = [](const Band& band) { return band.n_columns > 16 * band.width; };
-    return std::find_if(bands.begin(), bands.end(), sparse) - bands.begin();
+    return std::find_if(bands.begin(), bands.begin() + n_inner_bands(), sparse) - bands.begin();
   }
 
   // The other bands, for the rows from `position` on.
   SparseDirections sparse(Index position) const {
-    return {bands.data() + n_spread(), bands.data() + bands.size(), position};
+    const Band* end = bands.data() + bands.size();
+    return {bands.data() + n_spread(), end, position,
+            SparseDirections{end - n_outer_bands, end}.n_columns()};
   }
 
   void check() const {
+    require(n_outer_bands >= 0 && n_inner_bands() >= 0, "there are not so many bands");
     for (const Band& band : bands)
       require((band.width == 1 || (band.width == 4 && band.value)) &&
-                  band.n_columns >= band.width && band.n_columns <= max_parameters,
-              "a band must be 1 or 4 wide, within at most 4,096 columns");
+                  band.n_columns >= band.width && band.n_columns < Index{1} << 40,
+              "a band must be 1 or 4 wide, and no wider than its columns");
     require(n_columns() <= max_parameters, "a model may have at most 4,096 parameters");
   }
 };

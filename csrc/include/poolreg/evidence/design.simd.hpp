@@ -8,19 +8,30 @@ class DesignRows {
   void select(Index first, Index n) {
     first_ = first;
     n_ = n;
-    for (Index k = 0; k < design_.n_dense; ++k)
-      columns_[k] = design_.dense + k * n_positions_ + first;
+    const Index n_looked_up = design_.group_value != nullptr;
+    for (Index k = n_looked_up; k < design_.n_dense; ++k)
+      columns_[k] = design_.dense + (k - n_looked_up) * n_positions_ + first;
+    require(!design_.group || all_within(design_.group + first, n, 0, design_.n_groups),
+            "a group is out of range");
+    if (n_looked_up) columns_[0] = look_up(design_.group_value, looked_up_);
     for (const evidence::Band& band : design_.bands)
       require(
           all_within(band.first + first, n, -(band.width == 1), band.n_columns - band.width + 1),
           "a band leaves its columns");
   }
 
+  // Values by group, for the selected rows.
+  double* look_up(const double* by_group, std::vector<double>& out) const {
+    out.resize(n_);
+    for (Index i = 0; i < n_; ++i) out[i] = by_group[design_.group[first_ + i]];
+    return out.data();
+  }
+
   // Whole columns; those of the bands that Design::n_spread counts only after `spread_bands`.
   const double* const* columns() const { return columns_.data(); }
 
   void spread_bands() {
-    spread_.resize(length(columns_) - design_.n_dense - design_.sparse(0).n_columns(), n_);
+    spread_.resize(length(columns_) - design_.n_dense - design_.sparse(0).n_inner(), n_);
     double* const* own = spread_.data();
     for (Index b = 0; b < design_.n_spread(); ++b) {
       const evidence::Band band = design_.bands[b];
@@ -56,7 +67,8 @@ class DesignRows {
     add_dots(n_, score, columns_.data(), design_.n_dense, sums);
     add_gram(n_, weight, columns_.data(), design_.n_dense, gram, stride);
     Index start = design_.n_dense;
-    for (const evidence::Band& band : design_.bands) {
+    for (Index b = 0; b < design_.n_inner_bands(); ++b) {
+      const evidence::Band& band = design_.bands[b];
       const auto add = band.width == 4 ? &DesignRows::add_spline : &DesignRows::add_factor;
       (this->*add)(band, score, weight, sums + start, gram + start * stride, start, stride);
       Index left = design_.n_dense;
@@ -66,6 +78,16 @@ class DesignRows {
       }
       start += band.n_columns;
     }
+  }
+
+  // Calls visit(column, value) for a selected row's non-zeros, less those in outer columns.
+  template <class Visit>
+  void each(Index i, Visit visit) const {
+    const Index n_dense = design_.n_dense;
+    for (Index k = 0; k < n_dense; ++k) visit(k, columns_[k][i]);
+    const evidence::Band* bands = design_.bands.data();
+    evidence::SparseDirections{bands, bands + design_.n_inner_bands(), first_}.each(
+        i, [&](Index k, double value) { visit(n_dense + k, value); });
   }
 
  private:
@@ -125,7 +147,7 @@ class DesignRows {
   const Index n_positions_;
   Index first_ = 0, n_ = 0;
   std::vector<const double*> columns_;
-  std::vector<double> cells_;
+  std::vector<double> cells_, looked_up_;
   Columns spread_;
 };
 

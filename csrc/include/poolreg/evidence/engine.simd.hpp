@@ -44,12 +44,15 @@ template <class Model, class Input>
 evidence::Evaluation run_model(const evidence::Plan& plan, const evidence::Factors& factors,
                                const evidence::Schedule& schedule, const Input& input,
                                const Execution& execution) {
+  const auto zero = [&] {
+    return evidence::Totals(factors, schedule.n_directions, schedule.outer, schedule.n_by_group);
+  };
   std::vector<std::optional<evidence::Totals>> totals(schedule.tasks.size());
   parallel_workers(execution, length(totals), schedule.nanoseconds, [&](Heartbeat& heartbeat) {
     return [&, model = Model(plan, input),
             engine = Engine(plan, factors, schedule.n_directions, heartbeat)](Index task) mutable {
       // Sums in this thread's memory share no cache line.
-      evidence::Totals own(factors, schedule.n_directions);
+      evidence::Totals own = zero();
       for (Index chunk : schedule.tasks[task]) {
         heartbeat();
         model(plan.chunks[chunk], engine, own);
@@ -57,7 +60,7 @@ evidence::Evaluation run_model(const evidence::Plan& plan, const evidence::Facto
       totals[task] = std::move(own);
     };
   });
-  if (totals.empty()) return {plan, evidence::Totals(factors, schedule.n_directions)};
+  if (totals.empty()) return {plan, zero()};
   for (; totals.size() > 1; totals.pop_back()) *totals.front() += *totals.back();
   return {plan, *totals.front()};
 }

@@ -7,6 +7,7 @@
 
 #include "poolreg/evidence/ordering.hpp"
 #include "poolreg/evidence/plan.hpp"
+#include "poolreg/memory.hpp"
 
 namespace poolreg::evidence {
 
@@ -119,10 +120,11 @@ class Planner {
   bool plan_disjoint() {
     const Index n = input_.n_individuals;
     if (input_.frequency) return false;
-    std::vector<Index> size(input_.n_tests), block_of(n, -1);  // at first, each one's pool
+    std::vector<Index> size(input_.n_tests), block_of;  // at first, each one's pool
+    assign_large(block_of, n, -1);
     for (Index i = 0; i < input_.n_pairs; ++i) ++size[input_.test[i]];
     if (std::count(size.begin(), size.end(), 0)) return false;
-    if (std::count(size.begin(), size.end(), 1)) own_finding_.assign(n, 0);
+    if (std::count(size.begin(), size.end(), 1)) assign_large(own_finding_, n, 0);
     for (Index i = 0; i < input_.n_pairs; ++i) {
       const Index test = input_.test[i], member = input_.member[i];
       if (own_finding_.empty() || size[test] > 1) {
@@ -131,6 +133,8 @@ class Planner {
         return false;
       }
     }
+    for (auto* list : {&block_group_, &block_findings_.items, &block_findings_.starts})
+      list->reserve(input_.n_tests + 1);
     for (Index member = 0; member < n; ++member) {
       const Index pool = block_of[member], own = own_finding_.empty() ? 0 : own_finding_[member];
       if (pool < 0 || size[pool] > 0) {  // a new block; a pool's size gives way to ~block
@@ -308,8 +312,8 @@ class Planner {
       add_chunks(groups[group], group / 2, group % 2);
     plan_.n_tested = n_positions_;
     add_chunks(groups[untested], pool_shape(1), false);
-    plan_.order.resize(n_positions_);
-    if (!own_finding_.empty()) plan_.own_finding.resize(n_positions_);
+    assign_large(plan_.order, n_positions_, 0);
+    if (!own_finding_.empty()) assign_large(plan_.own_finding, n_positions_, 0);
     if (input_.frequency) plan_.frequency.resize(n_positions_);
   }
 

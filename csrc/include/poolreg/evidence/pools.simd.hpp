@@ -17,7 +17,7 @@ class Pools {
     const Index size = plan_.shapes[chunk.shape].members, count = chunk.count;
     members_.resize(3, size * count);
     pools_.resize(4, count);
-    const Index n_dense = n_directions_ - batch.sparse.n_columns();
+    const Index n_dense = n_directions_ - batch.sparse.n_inner();
     sums_.resize(n_dense, count);
     double *if_clear = pools_[0], *if_infected = pools_[1], *likelihood = pools_[2],
            *coupling = pools_[3];
@@ -32,7 +32,9 @@ class Pools {
 
     double *const negative = batch.posterior[0], *const positive = batch.posterior[1],
                   *const variance = batch.variance;
-    const double *const slope = batch.slope, *const frequency = plan_.frequencies(chunk);
+    const double *const slope = batch.slope, *const frequency = batch.frequency
+                                                                    ? batch.frequency
+                                                                    : plan_.frequencies(chunk);
     const bool retested = chunk.retested;
     Vec log_likelihood{};
     each_vector(count, [=, &log_likelihood](auto at) {
@@ -75,7 +77,7 @@ class Pools {
         at.set(out, total);
       });
     add_gram(count, coupling, sums_.data(), n_dense, totals.covariance.data(), totals.size);
-    if (n_dense < n_directions_) add_sparse(batch.sparse, size, count, totals);
+    if (batch.sparse.width()) add_sparse(batch.sparse, size, count, totals);
     return likelihood;
   }
 
@@ -83,7 +85,8 @@ class Pools {
   // The rows of the rank-one term that belong to sparse columns, a pool at a time.
   void add_sparse(const evidence::SparseDirections& sparse, Index size, Index count,
                   evidence::Totals& totals) {
-    const Index n_sparse = sparse.n_columns(), n_dense = n_directions_ - n_sparse;
+    const Index n_sparse = sparse.n_columns(), n_inner = sparse.n_inner();
+    const Index n_dense = n_directions_ - n_inner;
     const double *const pull = members_[2], *const coupling = pools_[3];
     sparse_sums_.resize(n_sparse);
     for (Index pool = 0; pool < count; ++pool) {
@@ -94,13 +97,11 @@ class Pools {
       const std::vector<Index>& columns = touched_.columns;
       for (Index a = length(columns) - 1; a >= 0; --a) {
         const double weighted = coupling[pool] * sparse_sums_[a];
-        double* const rows = totals.covariance.data() + n_dense * totals.size;
-        for (Index k = 0; k < n_dense; ++k)
-          rows[columns[a] * totals.size + k] += weighted * sums_[k][pool];
-        for (Index b = 0; b <= a; ++b) {
-          const auto [low, high] = std::minmax(columns[a], columns[b]);
-          rows[high * totals.size + n_dense + low] += weighted * sparse_sums_[b];
-        }
+        const Index own = totals.place(columns[a], n_dense, n_inner);
+        for (Index k = 0; k < n_dense; ++k) totals.between(own, k) += weighted * sums_[k][pool];
+        for (Index b = 0; b <= a; ++b)
+          totals.between(own, totals.place(columns[b], n_dense, n_inner)) +=
+              weighted * sparse_sums_[b];
         sparse_sums_[a] = 0;
       }
     }

@@ -20,6 +20,10 @@ struct Regression : Design {
   // the linear predictor.
   double* by_position = nullptr;
   Index thinning = 1;  // use every k-th chunk, for a cheap start
+  Outer outer = {};    // the columns of the outer bands, whose coefficients follow the others
+  // With `group`, which must not differ within a block, the pass also gives each group's
+  // log-likelihood and score. Its other sums weigh the groups by `group_weight`, if there is one.
+  const double* group_weight = nullptr;
 };
 
 }  // namespace poolreg::evidence
@@ -33,9 +37,12 @@ inline Evaluation evaluate(const Plan& plan, const OutcomeModel& outcomes,
                            const Regression& regression, const Execution& execution = {}) {
   require(plan.infections == 1, "a regression pass is for one infection");
   regression.check();
+  require(regression.sparse(0).n_outer == regression.outer.n_columns,
+          "the outer bands and their pairs must have the same columns");
   const Factors factors(plan, outcomes);
   const Schedule schedule(plan, factors, regression.n_columns(), plan.n_tested, regression.thinning,
-                          regression.sparse(0));
+                          regression.sparse(0), regression.outer,
+                          regression.n_groups * (1 + regression.n_columns()));
   return POOLREG_DISPATCH(execution.level, run_regression)(plan, factors, schedule, regression,
                                                            execution);
 }

@@ -36,17 +36,29 @@ class RegressionModel {
     batch.posterior[0] = negative;
     batch.posterior[1] = positive;
     batch.variance = variance;
+    const double* const frequency = plan_.frequencies(chunk);
+    if (input_.group) {
+      by_block_.resize(chunk.count);
+      batch.log_likelihood = by_block_.data();
+    }
+    if (input_.group_weight) {
+      double* const times = rows_.look_up(input_.group_weight, times_);
+      for (Index i = 0; frequency && i < n; ++i) times[i] *= frequency[i];
+      batch.frequency = times;
+    }
     engine(chunk, batch, totals);
+    if (input_.group) add_by_group(chunk, terms, batch, totals);
 
     double *const score = terms.score[0], *const complete = terms.curvature[0];
-    each_vector(n, [=, frequency = plan_.frequencies(chunk)](auto at) {
-      const Vec times = frequency ? at(frequency) : splat(1), p0 = at(negative), p1 = at(positive);
+    each_vector(n, [=, weight = batch.frequency ? batch.frequency : frequency](auto at) {
+      const Vec times = weight ? at(weight) : splat(1), p0 = at(negative), p1 = at(positive);
       const Vec curvature = times * (p0 * at(terms.curvature[0]) + p1 * at(terms.curvature[1]));
       at.set(score, times * (p0 * at(terms.score[0]) + p1 * at(terms.score[1])));
       at.set(complete, curvature);
       at.set(variance, curvature - times * at(variance) * at(slope) * at(slope));
     });
     rows_.add_products(score, variance, totals.score.data(), totals.curvature.data(), totals.size);
+    if (input_.n_outer_bands) add_outer(n, score, variance, totals);
     if (double* out = input_.by_position) {
       std::copy_n(positive, n, out + first_);
       std::copy_n(score, n, out + plan_.n_tested + first_);
@@ -55,6 +67,36 @@ class RegressionModel {
   }
 
  private:
+  void add_by_group(const evidence::Chunk& chunk, const evidence::LinkTerms& terms,
+                    const evidence::Batch& batch, evidence::Totals& totals) const {
+    const Index n = plan_.size(chunk), row = 1 + input_.n_columns();
+    const double* const frequency = plan_.frequencies(chunk);
+    for (Index i = 0; i < n; ++i) {
+      double* const sums = totals.by_group.data() + input_.group[first_ + i] * row;
+      const double times = frequency ? frequency[i] : 1;
+      const double score = times * (batch.posterior[0][i] * terms.score[0][i] +
+                                    batch.posterior[1][i] * terms.score[1][i]);
+      if (i < chunk.count) sums[0] += times * by_block_[i];
+      rows_.each(i, [=](Index k, double value) { sums[1 + k] += score * value; });
+    }
+  }
+
+  void add_outer(Index n, const double* score, const double* weight,
+                 evidence::Totals& totals) const {
+    const evidence::Band* end = input_.bands.data() + input_.bands.size();
+    const evidence::SparseDirections outer{end - input_.n_outer_bands, end, first_};
+    const Index size = totals.size;
+    for (Index i = 0; i < n; ++i)
+      outer.each(i, [&](Index own, double value) {
+        double *const row = totals.of_outer.data() + own * (size + 1), weighted = weight[i] * value;
+        row[size] += score[i] * value;
+        rows_.each(i, [=](Index k, double other) { row[k] -= weighted * other; });
+        outer.each(i, [&](Index k, double other) {
+          if (k <= own) totals.between(size + own, size + k) -= weighted * other;
+        });
+      });
+  }
+
   void copy_terms(Index n) {
     for (Index k = 0; k < 6; ++k)
       each_vector(n, [=, from = input_.terms + k * plan_.n_tested + first_, to = work_[1 + k]](
@@ -77,6 +119,7 @@ class RegressionModel {
   Index first_ = 0;
   DesignRows rows_;
   Columns work_;
+  std::vector<double> by_block_, times_;
 };
 
 inline constexpr auto& run_regression = run_model<RegressionModel, evidence::Regression>;

@@ -22,13 +22,16 @@ inline bool needs_variance_only(const Plan& plan, const Factors& factors, const 
 
 struct Schedule {
   Index n_directions;
+  Outer outer;
+  Index n_by_group;
   Lists tasks;  // of chunks
   double nanoseconds = 0;
 
   // Covers every `thinning`-th chunk among the positions before `end`.
   Schedule(const Plan& plan, const Factors& factors, Index n_directions, Index end,
-           Index thinning = 1, const SparseDirections& sparse = {})
-      : n_directions(n_directions) {
+           Index thinning = 1, const SparseDirections& sparse = {}, const Outer& outer = {},
+           Index n_by_group = 0)
+      : n_directions(n_directions), outer(outer), n_by_group(n_by_group) {
     require(thinning >= 1, "thinning must be at least 1");
     require(n_directions >= 0 && n_directions + factors.n_parameters <= max_parameters,
             "a model may have at most 4,096 parameters");
@@ -38,8 +41,8 @@ struct Schedule {
       const Chunk& chunk = plan.chunks[c];
       const Shape& shape = plan.shapes[chunk.shape];
       // A block meets only some of the sparse columns.
-      const double size =
-          all - std::max<Index>(0, sparse.n_columns() - shape.members * sparse.width());
+      const double size = all + sparse.n_outer -
+                          std::max<Index>(0, sparse.n_columns() - shape.members * sparse.width());
       require(factors.table(plan, chunk.shape) * size <= max_table_entries,
               "2^width times the number of parameters may be at most 2^28; fit fewer terms");
       double cost = shape.members * (15 + size * size / 10);
@@ -49,8 +52,9 @@ struct Schedule {
       nanoseconds += costs.back();
     }
     // Each task keeps its own matrices, so large models get fewer tasks.
+    const double kept = all * (all + outer.n_columns) + outer.n_pairs() + n_by_group;
     const double n_tasks =
-        2 * std::floor(std::clamp(std::min(2e6, nanoseconds / 100) / (all * all), 1.0, 64.0));
+        2 * std::floor(std::clamp(std::min(2e6, nanoseconds / 100) / kept, 1.0, 64.0));
     const double target = std::max(nanoseconds / n_tasks, 5e4);
     double pending = 0;
     for (Index c = 0; c < length(costs); ++c) {

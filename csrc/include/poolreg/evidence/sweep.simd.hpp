@@ -17,7 +17,8 @@ class Sweep {
 
   // Returns the block's log-likelihood.
   double run(const Chain& chain, evidence::Totals& totals) {
-    const double* frequency = chain.plan.frequencies(chain.chunk);
+    const double* frequency =
+        chain.batch.frequency ? chain.batch.frequency : chain.plan.frequencies(chain.chunk);
     times_ = frequency ? frequency[chain.block] : 1;
     choose_parameters(chain);
     const double likelihood = plain_.likelihood(chain);
@@ -35,7 +36,7 @@ class Sweep {
           chain.batch.posterior[status][chain.individual(member)] = not_a_number;
       }
     }
-    if (n_dense_ < n_directions_) flush(totals);
+    if (chain.batch.sparse.width()) flush(totals);
     return log_likelihood;
   }
 
@@ -45,22 +46,21 @@ class Sweep {
       if (k < n_dense_) return k;
       const Index later = k - n_dense_;
       return later < n_accuracy_ ? n_directions_ + later
-                                 : n_dense_ + touched_.columns[later - n_accuracy_];
+                                 : totals.place(touched_.columns[later - n_accuracy_], n_dense_,
+                                                n_directions_ - n_dense_);
     };
     for (Index j = 0; j < size_; ++j)
       for (Index k = 0; k <= j; ++k)
-        totals.covariance[std::max(place(j), place(k)) * totals.size +
-                          std::min(place(j), place(k))] +=
-            cross_[j * row_ + 1 + k] + cross_[k * row_ + 1 + j];
+        totals.between(place(j), place(k)) += cross_[j * row_ + 1 + k] + cross_[k * row_ + 1 + j];
     std::fill(cross_.begin(), cross_.end(), 0);
   }
 
  private:
   void choose_parameters(const Chain& chain) {
     const evidence::SparseDirections& sparse = chain.batch.sparse;
-    n_dense_ = n_directions_ - sparse.n_columns();
+    n_dense_ = n_directions_ - sparse.n_inner();
     touched_.clear(sparse.n_columns());
-    for (Index member = 0; n_dense_ < n_directions_ && member < chain.shape.members; ++member)
+    for (Index member = 0; sparse.width() && member < chain.shape.members; ++member)
       sparse.each(chain.individual(member), [&](Index column, double) { touched_(column); });
     const Index size = n_dense_ + n_accuracy_ + length(touched_.columns);
     if (size == size_) return;

@@ -95,8 +95,7 @@ class _RestrictedLikelihood:
             for step, row in zip(steps, drift, strict=True)
         ]
         spent = pulls @ parameters + each @ np.diagonal(covariance)
-        value = solution.point.value + float(solution.point.score @ solution.step) / 2
-        value += (self.ranks @ logs - volume) / 2
+        value = solution.point.value + (self.ranks @ logs - volume) / 2
         score = (self.ranks - spent - np.nan_to_num(np.array(moved) - volume, neginf=0) / steps) / 2
         # Exact for a quadratic log-likelihood, which is all that a Newton step needs.
         information = np.diag(spent) / 2 + pulls @ drift.T - each @ covariance**2 @ each.T / 2

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,17 +10,21 @@ from poolreg._errors import DataError
 from poolreg._typing import Floats
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
-from poolreg.data._table import Table
+from poolreg.data._table import Columns, Table
 from poolreg.fitting._checks import check_likelihood_data
+from poolreg.fitting._clustered import Sandwich
 from poolreg.fitting._convergence import diagnose
 from poolreg.fitting._design import make_design
 from poolreg.fitting._estimates import ChiSquareTest
 from poolreg.fitting._profile import Maximum
 from poolreg.fitting._regression import Regression
 from poolreg.fitting._scaling import Scaling
+from poolreg.fitting._solver import invert
 from poolreg.likelihood.glm._diagnoses import DiagnosisRegression, own_posterior
+from poolreg.likelihood.glm._mixed import mixed_glm
+from poolreg.results._checked_fit import CheckedFit, fitted_regression
+from poolreg.results._first_pools import Fitted
 from poolreg.results._fit import LikelihoodFit
-from poolreg.results._predictor_fit import PredictorFit
 from poolreg.results._selection import SelectedFit
 from poolreg.results._summary import Summary
 from poolreg.results._surface import Surface
@@ -28,7 +33,7 @@ from poolreg.terms._links import Link, as_link
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GLMFit(PredictorFit):
+class GLMFit(CheckedFit):
     """What `glm` returns."""
 
     _scaling: Scaling
@@ -54,6 +59,13 @@ class GLMFit(PredictorFit):
         terms = range(self._formula.has_intercept, len(self._coefficients))
         return SelectedFit._of(self, {records_of(self.data).infections[0]: terms}, criterion)
 
+    def _fitted(self) -> Fitted:
+        assert self._surface
+        regression, solution = self._surface.maximum[:2]
+        assert isinstance(regression, Regression)
+        covariance = invert(solution.point.information, solution.free)
+        return fitted_regression(regression, solution.parameters, covariance)
+
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
         eta, matrix = self._scaling.predictor(self._formula.encode(table), self._coefficients)
         return eta, matrix.variances(self._estimates.working_covariance) if variance else None
@@ -75,21 +87,30 @@ class DiagnosisFit(GLMFit):
         return facts | {"method": "least squares, with sandwich standard errors"}
 
 
-def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit") -> GLMFit:
+def glm(
+    formula: str | Formula,
+    data: PooledData,
+    *,
+    link: str | Link = "logit",
+    cluster: Columns | None = None,
+) -> "GLMFit | Any":
     """Regress each individual's risk on their covariates, by exact maximum likelihood.
 
     Parameters
     ----------
     formula : str
-        Such as ``"~ age + C(site) * sex + offset(log(years))"``. A formula is code.
+        Such as ``"~ age + C(site) * sex + offset(log(years))"``. A formula is code. It may have
+        random effects: ``(1 | site)``, ``(1 | region/site)``, ``(1 + x | site)``.
     data : PooledData
         Any protocol. Accuracy marked "estimate" is estimated with the coefficients. Diagnoses
         without pool membership have no usable likelihood, and are fitted by least squares.
     link : "logit", "probit", "cloglog" or Link
+    cluster : str, optional
+        A column of clusters, for sandwich standard errors. Pools must not mix them.
 
     Returns
     -------
-    GLMFit
+    GLMFit, or MixedFit with random effects
         Standard errors come from the observed information.
 
     References
@@ -110,15 +131,27 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
     if exact:
         check_likelihood_data(data, "glm")
     link = as_link(link)
-    formula = Formula.parse(formula, records.table, records.infections)
+    formula = Formula.parse(formula, records.table, records.infections, random=True)
     if formula.smooths:
         raise DataError(f"{formula.smooths[0].label} is a smooth term. Use pr.gam for it.")
+    if cluster is not None and (formula.random or not exact):
+        raise DataError(
+            "Give cluster= or random effects, not both."
+            if exact
+            else "cluster= needs to know who shared a pool. Use .bootstrap(cluster=) on the fit."
+        )
+    if formula.random:
+        effects = [Formula.parse(call.effects, records.table, ()) for call in formula.random]
+        return mixed_glm(formula, effects, link, data)
     formula, terms = formula.fit(records.table, MISSING_COVARIATE)
     check_informative(records)
     if not formula.variables and terms.names:
         evidence_of(data).check_one_risk()
     design = make_design(terms, evidence_of(data).rows, dense=not exact)
     model = (Regression if exact else DiagnosisRegression)(data, design, link)
+    sandwich = None
+    if cluster is not None and isinstance(model, Regression):
+        sandwich = Sandwich(model, records.table, terms, cluster)
     solution = model.solve()
     converged, notes = diagnose(
         solution,
@@ -132,6 +165,8 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
     estimates, more = model.estimates(
         solution, terms.names, design.scaling.jacobian(), formula.term_columns()
     )
+    if sandwich:
+        estimates, more = sandwich.apply(estimates, solution.parameters), more + sandwich.notes
     return (GLMFit if exact else DiagnosisFit)(
         data=data,
         link=link,
@@ -141,7 +176,9 @@ def glm(formula: str | Formula, data: PooledData, *, link: str | Link = "logit")
         _surface=Surface(Maximum(model, solution, model.lower, model.upper), estimates)
         if isinstance(model, Regression)
         else None,
-        _n_profiled=len(terms.names),
+        _n_profiled=0 if sandwich else len(terms.names),
+        _cluster=sandwich.columns if sandwich else (),
+        _more_facts=(("errors", sandwich.fact),) if sandwich else (),
         _variables=formula.variables,
         _notes=(*notes, *more),
         _estimates=estimates,

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from poolreg._errors import DataError, check_choice
+from poolreg._errors import DataError, check_choice, quietly
 from poolreg._typing import Bools, Floats
 from poolreg.data._pooled import PooledData, evidence_of, records_of
-from poolreg.data._table import Columns
+from poolreg.data._table import Columns, as_list
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.kernels import _prevalence
 from poolreg.kernels._config import settings
+from poolreg.likelihood.prevalence._clustered import over_clusters
 from poolreg.likelihood.prevalence._likelihoods import Blocks, Likelihood, Profiles
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
 from poolreg.likelihood.prevalence._strata import REPORTED, Strata
@@ -29,6 +30,7 @@ def prevalence(
     method: str = "firth",
     interval: str = "skew-score",
     alpha: float = 0.05,
+    cluster: Columns | None = None,
 ) -> pd.DataFrame:
     """Estimate prevalence, overall or in strata, from pools of any size and protocol.
 
@@ -42,12 +44,15 @@ def prevalence(
         rate: positive pools over individuals.
     interval : "skew-score", "score", "lrt" or "wald"
     alpha : float
+    cluster : str or list of str, optional
+        A column of clusters, or several from the outermost in. The estimate is then the average
+        over clusters, under normal random intercepts whose variances the strata share.
 
     Returns
     -------
     DataFrame
         The `by` columns, then estimate, lower, upper, n_individuals, n_tests and n_positive,
-        and then any accuracy that was estimated.
+        and then any accuracy or standard deviation between clusters that was estimated.
         With retests, arrays, dilution, estimated accuracy or pools that mix strata, the defaults
         become "mle" and "lrt". ``attrs["method"]`` and ``attrs["interval"]`` say what was used.
 
@@ -60,11 +65,34 @@ def prevalence(
     check_likelihood_data(data, "prevalence")
     check_choice("method", method, METHODS)
     check_choice("interval", interval, INTERVALS)
-    z, strata, evidence = (
-        normal_quantile(alpha),
-        Strata.of(records_of(data), by, evidence_of(data).parameter_labels),
-        evidence_of(data),
-    )
+    z = normal_quantile(alpha)
+    strata = Strata.of(records_of(data), by, evidence_of(data).parameter_labels)
+    if cluster is None:
+        estimates, others, notes = _independent(data, strata, method, interval, z)
+    else:
+        levels = list(dict.fromkeys(as_list(cluster)))
+        if not levels or method == "mir" or interval in ("score", "lrt"):
+            raise DataError(
+                "cluster names one or more columns, and takes the default method and interval."
+            )
+        with quietly():
+            plain = _independent(data, strata, "mle", "skew-score", z)[0]
+        estimates, others, warnings = over_clusters(data, strata, plain, levels, alpha)
+        notes = {"method": "mle", "interval": "logit-t"} | (
+            {"warnings": warnings} if warnings else {}
+        )
+    counts = np.array([strata.n_individuals, strata.n_tests, strata.n_positive], np.int64)
+    columns = dict(zip(REPORTED, [*estimates, *counts], strict=True)) | others
+    result = pd.concat([strata.keys, pd.DataFrame(columns)], axis=1)
+    result.attrs = dict(notes.items())
+    return result
+
+
+def _independent(
+    data: PooledData, strata: Strata, method: str, interval: str, z: float
+) -> tuple[Floats, dict[str, float], dict[str, Any]]:
+    """Rows of estimates and limits, any estimated accuracy, and what was done."""
+    evidence = evidence_of(data)
     if len(strata) == 1:
         evidence.check_one_risk()
     linked = strata.mixed or bool(evidence.parameters)
@@ -87,11 +115,7 @@ def prevalence(
         estimates = _from_likelihood(likelihood, strata, interval, z)
     else:
         estimates = _from_single_pools(data, strata, method, interval, z)
-    counts = np.array([strata.n_individuals, strata.n_tests, strata.n_positive], np.int64)
-    columns = dict(zip(REPORTED, [*estimates, *counts], strict=True)) | accuracy
-    result = pd.concat([strata.keys, pd.DataFrame(columns)], axis=1)
-    result.attrs = {"method": method, "interval": interval, **notes}  # type: ignore[dict-item]
-    return result
+    return estimates, accuracy, {"method": method, "interval": interval, **notes}
 
 
 def _from_single_pools(

@@ -17,6 +17,7 @@ REPORTED = ("estimate", "lower", "upper", "n_individuals", "n_tests", "n_positiv
 @dataclass(frozen=True)
 class Strata:
     keys: pd.DataFrame  # a row for each, sorted; a missing value is a level of its own
+    of_row: Ints
     of_unit: Ints
     mixed: bool  # some test has members from two strata
     n_individuals: Floats  # of those tested
@@ -70,4 +71,4 @@ class Strata:
         share = (n_positive + 0.5) / (n_tests + 1)
         guess = special.logit(-np.expm1(np.log1p(-share) * (n_tests + 1e-9) / (specimens + 1e-9)))
         n_individuals = np.bincount(of_unit, people, count).astype(float)
-        return cls(keys, of_unit, mixed, n_individuals, n_tests, n_positive, guess)
+        return cls(keys, of_row, of_unit, mixed, n_individuals, n_tests, n_positive, guess)

@@ -8,8 +8,10 @@ import numpy as np
 from poolreg._errors import DataError, check_choice, listing
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
+from poolreg.data._table import Columns
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._checks import check_likelihood_data
+from poolreg.fitting._clustered import Sandwich
 from poolreg.fitting._convergence import diagnose
 from poolreg.fitting._design import make_design
 from poolreg.fitting._profile import Maximum
@@ -46,6 +48,7 @@ def gam(
     *,
     link: str | Link = "logit",
     penalty: str | float | Sequence[float] | Mapping[str, float] = "reml",
+    cluster: Columns | None = None,
 ) -> GAMFit:
     """Regress risk on linear terms and smooth curves, by penalised exact likelihood.
 
@@ -63,6 +66,8 @@ def gam(
         "reml" maximises the Laplace approximation to the restricted likelihood. "cv" maximises the
         likelihood of each block of linked individuals under a fit to the rest. "gcv" is Li and
         Xie's criterion.
+    cluster : str, optional
+        A column of clusters, for sandwich standard errors. Pools must not mix them.
 
     Returns
     -------
@@ -96,9 +101,10 @@ def gam(
     curves, design = formula.curves, make_design(terms, rows)
     regression, typical = Regression(data, design, link), Typical(design)
     model = PenalisedModel(regression)
+    sandwich = None if cluster is None else Sandwich(regression, table, terms, cluster)
 
     smoothness, averaged = _choose(model, penalty, curves), None
-    if smoothness.about:
+    if smoothness.about and not sandwich:
         at, grids = Quadratic.of(model, smoothness.about[0]), smoothness.about[1]
         averaged = average(model, curves, typical, at, smoothness.penalties, grids)
     solution = model.solve(smoothness.penalties, smoothness.parameters)
@@ -148,6 +154,10 @@ def gam(
         model.objective(smoothness.penalties),
         averaged.on_link.covariance if averaged else covariance,
     )
+    if sandwich:
+        hidden = range(n_linear, len(terms.names))
+        estimates = sandwich.apply(estimates, solution.parameters, model.offset, diagonal, hidden)
+        more += sandwich.notes
     return GAMFit(
         data=data,
         link=link,
@@ -163,6 +173,9 @@ def gam(
         _smooths=smooths,
         _parameters=solution.parameters,
         _average=averaged,
+        _cluster=sandwich.columns if sandwich else (),
+        _more_facts=(("errors", sandwich.fact),) if sandwich else (),
+        _checked=(model, covariance),
         _surface=Surface(
             Maximum(model.likelihood, solution, model.lower, model.upper), estimates, held
         ),

@@ -1,7 +1,7 @@
 """What `gam` returns."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,12 @@ from poolreg.data._table import Table
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._scaling import Scaling
+from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.likelihood.smooth._averaging import Average
 from poolreg.likelihood.smooth._exact import Detail
+from poolreg.results._checked_fit import CheckedFit, fitted_regression
+from poolreg.results._first_pools import Fitted
 from poolreg.results._predictor import interval_frame
-from poolreg.results._predictor_fit import PredictorFit
 from poolreg.results._summary import Summary
 from poolreg.terms._smooth import Basis, SmoothCall
 
@@ -28,13 +30,22 @@ class Smooth(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GAMFit(PredictorFit):
+class GAMFit(CheckedFit):
     """What `gam` returns. Information criteria count effective degrees of freedom."""
 
     _scaling: Scaling
     _smooths: tuple[Smooth, ...]
     _parameters: Floats
     _average: Average | None
+    _checked: tuple[PenalisedModel, Floats] | None  # and the covariance at the penalties used
+
+    def _for_prediction(self) -> Self:
+        return replace(super()._for_prediction(), _checked=None)
+
+    def _fitted(self) -> Fitted:
+        assert self._checked
+        model, covariance = self._checked
+        return fitted_regression(model.regression, self._parameters, covariance, model.offset)
 
     @property
     def smooths(self) -> pd.DataFrame:

@@ -1,0 +1,97 @@
+"""Clusters, such as sites: rows that agree in some columns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from poolreg._errors import DataError, quote, warn
+from poolreg._typing import Ints
+from poolreg.data._evidence import Evidence
+from poolreg.data._levels import match_levels, number
+from poolreg.data._table import Columns, Table, as_list
+
+FEW = 5
+DRAW = "<resampled cluster>"  # a column that tells apart the copies of a cluster in a resample
+_UNLABELLED = "Every row needs a cluster: fill it in, or give such rows a label of their own."
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Those that a table has, in the order of their labels."""
+
+    columns: tuple[str, ...]
+    levels: "tuple[pd.Index[Any], ...]"  # of each column
+    cells: Ints  # (column, cluster): places among those levels
+
+    @classmethod
+    def of(cls, table: Table, columns: Columns) -> "tuple[Clusters, Ints]":
+        """With each row's cluster."""
+        names = tuple(dict.fromkeys(as_list(columns)))
+        if not names:
+            raise DataError("cluster must name a column, such as the site's.")
+        found = [table.levels(name) for name in names]
+        of_row = np.zeros(len(table), np.int64)
+        for name, (codes, levels) in zip(names, found, strict=True):
+            table.refuse(name, codes < 0, _UNLABELLED)
+            if levels.dtype.kind == "f":
+                table.keys(name)  # refuses labels that have lost digits
+            of_row, example = number(of_row * len(levels) + codes)
+        cells = np.array([codes[example] for codes, _ in found])
+        order = np.lexsort(cells[::-1])
+        clusters = cls(names, tuple(levels for _, levels in found), cells[:, order])
+        return clusters, np.argsort(order)[of_row]
+
+    def __len__(self) -> int:
+        return int(self.cells.shape[1])
+
+    @property
+    def labels(self) -> "pd.Index[Any]":
+        parts = [levels.take(own) for levels, own in zip(self.levels, self.cells, strict=True)]
+        if len(parts) == 1:
+            return parts[0].rename(self.columns[0])
+        return pd.MultiIndex.from_arrays(parts, names=self.columns)
+
+    def find(self, table: Table) -> Ints:
+        """Each row's cluster in any table; -1 if it is not among these."""
+        pairs = zip(self.columns, self.levels, strict=True)
+        codes = [match_levels(table.column(name), levels) for name, levels in pairs]
+        known = pd.MultiIndex.from_arrays(list(self.cells))
+        return np.asarray(known.get_indexer(pd.MultiIndex.from_arrays(codes)), np.int64)
+
+
+def within(inner: Ints, outer: np.ndarray) -> bool:
+    """Whether `outer` has one value for each code of `inner`."""
+    one = np.empty((inner.max(initial=0) + 1, *outer.shape[1:]), outer.dtype)
+    one[inner] = outer
+    return bool((one[inner] == outer).all())
+
+
+def refuse_mixing(evidence: Evidence, of_row: Ints, columns: Columns, method: str) -> None:
+    tests = evidence.tests
+    of_unit = of_row[tests.alike.row] if tests.alike else of_row
+    mixed = of_unit[tests.a_member][tests.test] != of_unit[tests.member]
+    if mixed.any():
+        label = ":".join(map(str, as_list(columns)))
+        raise DataError(
+            f"{method} needs each pool within one cluster, but "
+            f"{tests.name(int(tests.test[mixed.argmax()]))} mixes levels of {quote(label)}. Use "
+            f"a random effect instead: add (1 | {label}) to the formula of pr.glm."
+        )
+
+
+def check_count(count: int, label: str) -> list[str]:
+    """Of clusters with a test. Returns any warning issued."""
+    if count < 2:
+        raise DataError(
+            f"{quote(label)} has one level among those tested, so nothing can be learnt of how "
+            "clusters differ. Leave it out; the answer is then for that cluster alone."
+        )
+    if count >= FEW:
+        return []
+    message = (
+        f"There are only {count} clusters of {quote(label)}, too few to learn how much they "
+        "differ, so the limits are rough. If only these clusters matter, make it a factor instead."
+    )
+    return [warn(message)]

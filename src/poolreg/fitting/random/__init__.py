@@ -1,0 +1,1 @@
+"""Likelihoods with normal random effects integrated out."""

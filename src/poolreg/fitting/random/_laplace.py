@@ -1,0 +1,88 @@
+"""Laplace's approximation, with the observed information: for any random effects."""
+
+import numpy as np
+
+from poolreg._typing import Floats
+from poolreg.fitting._solver import Point, Solution, maximise
+from poolreg.fitting.random._factor import factorise
+from poolreg.fitting.random._joint import Joint, State, Tracker
+
+MANY = 40  # beyond so many coefficients, the determinant's slight curvature in them is left out
+
+
+class Laplace:
+    """The height of the mode, less half the log determinant of its precision.
+
+    The determinant's slope in each parameter takes one pass, along the drift of the mode. Its
+    curvature would take one for each pair, so a climb makes do with a rougher one.
+    """
+
+    name = "Laplace's approximation"
+
+    def __init__(self, joint: Joint) -> None:
+        self.joint, self._track = joint, Tracker(joint)
+        self._curvature: Floats | None = None  # of half the determinant, near the maximum
+
+    def __call__(self, parameters: Floats) -> Point:
+        if not (found := self._parts(parameters)):
+            return Point.out_of_reach(len(parameters))
+        state, (value, score, information), half, slope = found
+        curvature = self._rough_curvature(state) if self._curvature is None else self._curvature
+        return Point(value - half, score - slope, information + curvature)
+
+    def exact(self, parameters: Floats) -> Point:
+        if not (found := self._parts(parameters)):
+            return Point.out_of_reach(len(parameters))
+        _, (value, score, information), half, slope = found
+        return Point(
+            value - half, score - slope, information + self._exact_curvature(parameters, slope)
+        )
+
+    def solve(self, start: Floats, lower: Floats, upper: Floats) -> tuple[Solution, list[str]]:
+        rough = maximise(self, start, lower, upper, tolerance=2e-2, max_steps=40, everywhere=True)
+        if found := self._parts(rough.parameters):
+            self._curvature = self._exact_curvature(rough.parameters, found[3])
+        best = maximise(
+            self, rough.parameters, lower, upper, tolerance=1e-5, max_steps=40, everywhere=True
+        )
+        return best._replace(point=self.exact(best.parameters)), []
+
+    def _steps(self, parameters: Floats, size: float) -> Floats:
+        return np.diag(np.where(parameters + size > self.joint.upper, -size, size))
+
+    def _parts(self, parameters: Floats) -> tuple[State, Point, float, Floats] | None:
+        """The mode and its height, and half the log determinant with its slope."""
+        if not (found := self._track(parameters)):
+            return None
+        state, factor, height, drift = found
+        slope = np.empty(len(parameters))
+        for k, step in enumerate(self._steps(parameters, 1e-6)):
+            if not (moved := self.joint.at(parameters + step, state.u + drift @ step).factor()):
+                return None
+            slope[k] = (moved.log_determinant - factor.log_determinant) / (2 * step[k])
+        return state, height, factor.log_determinant / 2, slope
+
+    def _exact_curvature(self, parameters: Floats, slope: Floats) -> Floats:
+        count, first = len(parameters), self.joint.spread.start
+        wanted = np.arange(count) >= (first if first > MANY else 0)
+        curvature, steps = np.zeros((count, count)), self._steps(parameters, 2e-4)
+        for k in np.flatnonzero(wanted):
+            if moved := self._parts(parameters + steps[k]):
+                curvature[k] = (moved[3] - slope) / steps[k, k]
+        curvature[~wanted] = curvature[:, ~wanted].T
+        return (curvature + curvature.T) / 2
+
+    def _rough_curvature(self, state: State) -> Floats:
+        """In the random terms' parameters alone, as if the tests' information stayed as it is."""
+
+        def half(step: Floats) -> float:
+            factor = factorise(state.precision(state.parameters + step))
+            return factor.log_determinant / 2 if factor else np.nan
+
+        steps, own = 1e-3 * np.eye(len(state.parameters)), self.joint.spread
+        here, curvature = half(0 * steps[0]), np.zeros_like(steps)
+        moved = {j: half(steps[j]) for j in range(own.start, own.stop)}
+        for j, k in ((j, k) for j in moved for k in moved if k <= j):
+            bend = half(steps[j] + steps[k]) - moved[j] - moved[k] + here
+            curvature[j, k] = curvature[k, j] = bend / 1e-6
+        return np.nan_to_num(curvature)

@@ -1,0 +1,136 @@
+"""Maximises a likelihood with random effects, and says whether to trust the answer."""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from poolreg._errors import DataError, quote, warn
+from poolreg._typing import Bools, Floats
+from poolreg.data._clusters import check_count, within
+from poolreg.fitting._clustered import degrees_of_freedom
+from poolreg.fitting._convergence import diagnose
+from poolreg.fitting._profile import Maximum
+from poolreg.fitting._solver import Point, Solution, invert, maximise
+from poolreg.fitting.random._joint import Joint
+from poolreg.fitting.random._laplace import Laplace
+from poolreg.fitting.random._quadrature import Quadrature
+from poolreg.terms._columns import Columns
+from poolreg.terms._syntax import INTERCEPT
+
+ZERO = 1e-3  # on the link's scale; a spread below this is none
+WILD = 10.0  # and one above this has run off
+
+
+class Marginal(NamedTuple):
+    joint: Joint
+    integral: Laplace | Quadrature
+    maximum: Maximum
+    covariance: Floats
+    df: Floats  # of each coefficient's t distribution
+    counts: list[int]  # of clusters, by term
+    converged: bool
+    notes: list[str]
+
+
+def maximise_marginal(
+    joint: Joint,
+    columns: Columns,
+    at_fault: Callable[[Bools], list[str]] | None = None,
+    informative: Bools | slice = slice(None),
+) -> Marginal:
+    """`at_fault` is as in `diagnose`. Only `informative` positions count as in a cluster."""
+    regression, codes = joint.regression, [own[informative] for own in joint.codes]
+    counts = [int(np.count_nonzero(np.bincount(own))) for own in codes]
+    notes, df = _check_clusters(joint, counts), np.full(len(columns.names), np.inf)
+    rows = regression.evidence.rows.index[informative]
+    for term, clusters, count in zip(joint.terms, codes, counts, strict=True):
+        if INTERCEPT in term.names:
+            df = np.minimum(df, degrees_of_freedom(columns, rows, clusters, term.label))
+        df = np.where(np.isin(columns.names, term.names), np.minimum(df, count - 1), df)
+    simple = [term.is_intercept for term in joint.terms] == [True] and all(joint.holds_blocks)
+    integral = (Quadrature if simple and joint.size * len(joint.lower) < 1e6 else Laplace)(joint)
+    # Accuracy waits for the random effects, or it would stand in for them.
+    start, held = regression.start(), np.isfinite(regression.upper)
+    limits = (np.where(held, start, bound) for bound in (regression.lower, regression.upper))
+    start = maximise(regression, start, *limits, tolerance=0.05, max_steps=12).parameters
+    roots = [0.5 * np.eye(len(t.names))[np.tril_indices(len(t.names))] for t in joint.terms]
+    start = np.insert(start, joint.spread.start, np.concatenate(roots))
+    solution, more = integral.solve(start, joint.lower, joint.upper)
+    parameters, own = solution.parameters.copy(), joint.spread
+    parameters[own] *= np.abs(parameters[own]) > ZERO / 10
+    solution = solution._replace(parameters=parameters)
+    # With a variance of zero, a term's other parameters may turn freely and change nothing.
+    point, kept = solution.point, joint.fixed
+    if (
+        point.usable
+        and point.score @ solution.step < 1e-7
+        and np.abs(solution.step[kept]).max(initial=0) < 1e-4
+    ):
+        solution = solution._replace(status="converged")
+    information = point.information.copy()
+    information[own, own] += 1e-4 * np.eye(own.stop - own.start)
+    wild = [
+        t.label
+        for t, s in zip(joint.terms, joint.spans, strict=True)
+        if np.abs(parameters[s]).max() > WILD
+    ]
+    if wild:
+        message = (
+            f"The standard deviation of {quote(wild[0])} runs off: its clusters are nearly all or "
+            "nothing, or too small to tell their spread from the intercept. The estimates mean "
+            "nothing. Use larger clusters, or pr.glm with cluster= and no random effect."
+        )
+        converged, last = False, [warn(message)]
+    else:
+        part = Point(point.value, point.score[kept], information[np.ix_(kept, kept)])
+        converged, last = diagnose(
+            Solution(
+                parameters[kept],
+                part,
+                solution.status,
+                solution.free[kept],
+                solution.step[kept],
+                solution.evaluations,
+            ),
+            [*columns.names, *regression.evidence.parameter_labels],
+            regression.metric(),
+            lambda: regression.link.inverse(regression.predictor(parameters)),
+            regression.design.scaling.mixing,
+            evidence=regression.evidence,
+            at_fault=at_fault,
+        )
+    covariance = invert(information, solution.free) if point.usable else information * np.nan
+    for term, span in zip(joint.terms, joint.spans, strict=True):
+        if converged and term.n_parameters == 1 and covariance[span, span].item() > WILD**2:
+            message = (
+                f"The data say next to nothing of how much the clusters of {quote(term.label)} "
+                "differ, so the limits are not to be trusted. Clusters need several pools each."
+            )
+            last.append(warn(message))
+    maximum = Maximum(integral, solution, joint.lower, joint.upper)
+    return Marginal(
+        joint, integral, maximum, covariance, df, counts, converged, notes + more + last
+    )
+
+
+def _check_clusters(joint: Joint, by_term: list[int]) -> list[str]:
+    pairs = list(zip(joint.terms, joint.codes, strict=True))
+    for (a, one), (b, other) in combinations(pairs, 2):
+        if set(a.names) & set(b.names) and within(one, other) and within(other, one):
+            raise DataError(
+                f"The random effects of {quote(a.label)} and {quote(b.label)} have the same "
+                "clusters, so their variances cannot be told apart. Remove one."
+            )
+    counts = {term.label: count for term, count in zip(joint.terms, by_term, strict=True)}
+    alike = joint.regression.evidence.tests.alike
+    for label, count in counts.items():
+        if count == len(joint.codes[0]) and not (
+            alike and (alike.multiplicity * alike.frequency > 1).any()
+        ):
+            raise DataError(
+                f"Each cluster of {quote(label)} is one individual, whose single status cannot "
+                "show how much risk varies. Remove that random effect."
+            )
+    return [note for label, count in counts.items() for note in check_count(count, label)]

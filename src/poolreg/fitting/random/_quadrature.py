@@ -1,0 +1,119 @@
+"""Adaptive Gauss–Hermite quadrature: for one random effect, with blocks inside clusters."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from poolreg._errors import warn
+from poolreg._typing import Floats
+from poolreg.fitting._solver import Point, Solution, invert, maximise
+from poolreg.fitting.random._joint import Joint, Tracker
+from poolreg.kernels._engine import Grouping
+
+ORDERS = (5, 11, 23, 47, 95)
+
+
+class _Anchor(NamedTuple):
+    """Nodes for each cluster's u, placed at some parameters."""
+
+    parameters: Floats
+    sensitivity: Floats  # (cluster, parameter): how far the mode moves, in its own spread
+    nodes: Floats  # (node, cluster)
+    log_weights: Floats
+
+
+class Quadrature:
+    """Each node is one pass that keeps sums by cluster; Louis's identity gives the information.
+
+    That needs the nodes' posterior weights before the passes. A climb makes do with the last ones,
+    and keeps its nodes while it stays near them, so that its value and score agree exactly.
+    """
+
+    def __init__(self, joint: Joint) -> None:
+        self.joint, self._track = joint, Tracker(joint)
+        self.order = self._finer = ORDERS[0]
+        self._anchor: _Anchor | None = None
+        self._posterior = np.empty(0)
+
+    @property
+    def name(self) -> str:
+        return f"adaptive Gauss–Hermite quadrature, {self._finer} nodes"
+
+    def __call__(self, parameters: Floats) -> Point:
+        anchor = self._anchor
+        if anchor and len(anchor.nodes) == self.order:
+            step = parameters - anchor.parameters
+            if np.abs(step).max() < 0.03 and np.abs(anchor.sensitivity @ step).max() < 0.1:
+                return self._sum(parameters, anchor)
+        anchor = self._place(parameters, self.order)
+        return self._sum(parameters, anchor) if anchor else Point.out_of_reach(len(parameters))
+
+    def exact(self, parameters: Floats) -> Point:
+        """Under the finer rule."""
+        if not (anchor := self._place(parameters, self._finer)):
+            return Point.out_of_reach(len(parameters))
+        first = self._sum(parameters, anchor)
+        return self._sum(parameters, anchor) if first.usable else first
+
+    def posterior(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """Values of u and their probabilities, by (node, cluster)."""
+        self.exact(parameters)
+        assert self._anchor
+        return self._anchor.nodes, self._posterior
+
+    def solve(self, start: Floats, lower: Floats, upper: Floats) -> tuple[Solution, list[str]]:
+        """Under finer rules, until the next one changes nothing."""
+        allowed = 1e-4 * max(1, self.joint.size / 100)
+        for self.order, self._finer in pairwise(ORDERS):
+            best = maximise(
+                self, start, lower, upper, tolerance=1e-5, max_steps=40, everywhere=True
+            )
+            point, start = self.exact(best.parameters), best.parameters
+            if not point.usable:
+                return best._replace(status="failed"), []
+            step = invert(point.information, best.free) @ point.score
+            shift, change = np.sqrt(abs(step @ point.score)), abs(point.value - best.point.value)
+            if shift < 1e-4 * np.sqrt(allowed / 1e-4) and change < allowed:
+                break
+        notes = []
+        if best.status == "converged" and shift > 0.02:
+            message = (
+                "The quadrature fell short: a finer rule would move an estimate by "
+                f"{shift:.2g} standard errors. The clusters differ too much for this model."
+            )
+            notes.append(warn(message))
+        return best._replace(point=point), notes
+
+    def _place(self, parameters: Floats, order: int) -> _Anchor | None:
+        if not (found := self._track(parameters)):
+            return None
+        state, factor, _, drift = found
+        spread = np.sqrt(factor.solve(np.ones(self.joint.size)))
+        points, weights = special.roots_hermitenorm(order)
+        nodes, weights = state.u + np.outer(points, spread), weights / weights.sum()
+        log_weights = (np.log(weights) + points**2 / 2)[:, None] + np.log(spread) - nodes**2 / 2
+        self._posterior = np.repeat(weights[:, None], len(spread), axis=1)
+        self._anchor = _Anchor(parameters, drift / spread[:, None], nodes, log_weights)
+        return self._anchor
+
+    def _sum(self, parameters: Floats, anchor: _Anchor) -> Point:
+        joint, count = self.joint, len(parameters)
+        (codes,), spread = joint.codes, joint.spread.start
+        values, scores = np.empty(anchor.nodes.shape), np.empty((*anchor.nodes.shape, count))
+        information = np.zeros((count, count))
+        order = np.insert(np.arange(count - 1), spread, count - 1)  # the regression puts it last
+        for k, nodes in enumerate(anchor.nodes):
+            grouping = Grouping(joint.size, codes, nodes, self._posterior[k])
+            own = joint.regression.by_group(parameters[joint.fixed], grouping, parameters[spread])
+            values[k], scores[k] = own[0], own[1][:, order]
+            information += own[2][np.ix_(order, order)]
+        values += anchor.log_weights
+        if not np.isfinite(values).all():
+            return Point.out_of_reach(count)
+        totals = special.logsumexp(values, axis=0)
+        self._posterior = np.exp(values - totals)
+        means = np.einsum("kg,kgp->gp", self._posterior, scores)
+        centred = ((scores - means) * np.sqrt(self._posterior)[:, :, None]).reshape(-1, count)
+        return Point(float(totals.sum()), means.sum(axis=0), information - centred.T @ centred)

@@ -1,0 +1,71 @@
+"""The clusters' own effects: their modes, and how uncertain they are."""
+
+import numpy as np
+import scipy.sparse
+
+from poolreg._errors import DataError
+from poolreg._typing import Floats, Ints
+from poolreg.data._table import Table
+from poolreg.fitting.random._factor import factorise
+from poolreg.fitting.random._marginal import Marginal
+
+
+class Effects:
+    """In working columns: for each term, a run over its clusters for each of its columns."""
+
+    def __init__(self, found: Marginal) -> None:
+        self.joint, self._parameters = found.joint, found.maximum.solution.parameters
+        if not (mode := self.joint.mode(self._parameters, np.zeros(self.joint.size))):
+            raise DataError("The random effects have no mode at this fit. Try a simpler model.")
+        state = mode[0]
+        self._root, self._among = state.root, state.among
+        self.values: Floats = state.root @ state.u
+        self.drift = state.root @ self.joint.curvature(*mode)[2]  # d values / d parameters
+        self.drift[:, self.joint.spread] += np.transpose(
+            [p @ state.u for p in self.joint.root_parts]
+        )
+
+    def rows(self, table: Table, codes: list[Ints]) -> scipy.sparse.csr_array:
+        """(row, effect), from each term's cluster by row."""
+        terms, starts = self.joint.terms, self.joint.starts
+        columns = np.hstack(
+            [
+                start + own[:, None] + len(term.clusters) * np.arange(len(term.names))
+                for term, own, start in zip(terms, codes, starts, strict=False)
+            ]
+        )
+        values = np.hstack([term.columns(table) for term in terms])
+        ends = np.arange(len(table) + 1) * columns.shape[1]
+        return scipy.sparse.csr_array(
+            (values.ravel(), columns.ravel(), ends), (len(table), self.joint.size)
+        )
+
+    def variances(self, rows: scipy.sparse.csr_array) -> Floats:
+        """Of rows @ effects, given the tests and the parameters."""
+        from_u = scipy.sparse.csr_array(rows @ self._root)
+        precision = self.joint.precision(self._among, self._parameters)
+        if precision.nnz == self.joint.size:
+            return np.asarray(from_u.multiply(from_u) @ (1 / precision.data))
+        factor, size = factorise(precision), self.joint.size
+        assert factor
+        needed = scipy.sparse.csc_array(abs(from_u).T @ abs(from_u))
+        used = np.flatnonzero(np.diff(needed.indptr))
+        for part in np.array_split(used, len(used) * size // 2**21 + 1):  # of the inverse's columns
+            inverse = factor.solve(np.asarray(np.arange(size)[:, None] == part, float))
+            if len(part):
+                own = slice(needed.indptr[part[0]], needed.indptr[part[-1] + 1])
+                column = np.repeat(np.arange(len(part)), np.diff(needed.indptr)[part])
+                needed.data[own] = inverse[needed.indices[own], column]
+        starts = range(0, from_u.shape[0], 4096)
+        parts = [
+            (chunk @ needed).multiply(chunk).sum(axis=1)
+            for chunk in (from_u[k : k + 4096] for k in starts)
+        ]
+        return np.concatenate([np.empty(0), *map(np.ravel, parts)]).clip(0)
+
+    def covariance(self, rows: scipy.sparse.csr_array) -> Floats:
+        """The same in full, for a few rows."""
+        factor = factorise(self.joint.precision(self._among, self._parameters))
+        assert factor
+        from_u = (rows @ self._root).toarray()
+        return np.asarray(from_u @ factor.solve(from_u.T))

@@ -1,0 +1,63 @@
+"""`glm` with random effects."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from poolreg.data._pooled import PooledData, evidence_of, records_of
+from poolreg.data._suitability import MISSING_COVARIATE, check_informative
+from poolreg.fitting._blas import one_blas_thread
+from poolreg.fitting._checks import check_likelihood_data
+from poolreg.fitting._design import make_design
+from poolreg.fitting._matrix import Matrix
+from poolreg.fitting._regression import Regression
+from poolreg.fitting.random._joint import Joint
+from poolreg.fitting.random._marginal import maximise_marginal
+from poolreg.likelihood.glm._components import MixedSurface, mixed_estimates
+from poolreg.likelihood.glm._effects import Effects
+from poolreg.likelihood.glm._mixed_fit import MixedFit
+from poolreg.terms._formula import Formula
+from poolreg.terms._links import Link
+from poolreg.terms._random import random_terms
+
+
+@one_blas_thread()
+def mixed_glm(
+    formula: Formula, effects: Sequence[Formula], link: Link, data: PooledData
+) -> MixedFit:
+    """`effects` are the formulas on the left of the bars."""
+    check_likelihood_data(data, "A random effect")
+    table, rows = records_of(data).table, evidence_of(data).rows
+    formula, columns = formula.fit(table, MISSING_COVARIATE)
+    effects = [each.fit(table, MISSING_COVARIATE)[0] for each in effects]
+    terms, codes = random_terms(formula.random, effects, table, rows.index)
+    check_informative(records_of(data))
+    regression = Regression(data, make_design(columns, rows), link)
+    joint = Joint(regression, terms, codes, table)
+    found = maximise_marginal(joint, columns, partial(formula.levels_among, table, rows.index))
+    own, parameters = Effects(found), found.maximum.solution.parameters
+    eta = regression.predictor(parameters) + Matrix(
+        np.empty((0, len(rows.index))), joint.bands
+    ).times(own.values)
+    estimates, more = mixed_estimates(found, formula, eta)
+    return MixedFit(
+        data=data,
+        link=link,
+        llf=found.maximum.solution.point.value,
+        converged=found.converged,
+        _refit=partial(mixed_glm, formula, effects, link),
+        _variables=tuple(dict.fromkeys(name for f in (formula, *effects) for name in f.variables)),
+        _notes=(*found.notes, *more),
+        _estimates=estimates,
+        _surface=MixedSurface(
+            found.maximum._replace(objective=found.integral.exact), estimates, found=found
+        ),
+        _formula=formula,
+        _scaling=regression.design.scaling,
+        _parameters=parameters,
+        _terms=tuple(terms),
+        _spans=tuple(joint.spans),
+        _found=found,
+        _effects=own,
+    )

@@ -1,0 +1,135 @@
+"""The pools that were tested before any result was known, and what a fit expects of them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy import special
+
+from poolreg._typing import Floats, Ints
+from poolreg.data._evidence import CEILING, Evidence
+from poolreg.data._records import Records, Tests
+from poolreg.fitting._regression import Regression
+from poolreg.kernels import _evidence
+from poolreg.kernels._config import settings
+
+_STEP = 1e-5
+
+
+class Fitted(NamedTuple):
+    """What a check needs of a fit."""
+
+    regression: Regression
+    eta: Floats  # by position
+    accuracy: Floats
+    # The covariance of some fitted quantities, from their derivatives by position and in accuracy.
+    spread: Callable[[scipy.sparse.csr_array, Floats], Floats]
+    typical: Floats | None = None  # with random effects: the predictor without them
+
+
+class FirstPools:
+    """Each individual's largest test, and the earliest of those: disjoint, and chosen blind."""
+
+    def __init__(self, records: Records, fitted: Fitted) -> None:
+        tests, regression = records.tests, fitted.regression
+        rank = np.full(tests.n_units, -1)
+        key = tests.size * len(tests) + np.arange(len(tests))[::-1]
+        np.maximum.at(rank, tests.member, key[tests.test])
+        passed_over = np.bincount(tests.test, rank[tests.member] != key[tests.test], len(tests))
+        chosen = np.flatnonzero(passed_over == 0)
+        listed = passed_over[tests.test] == 0
+        test, member = np.searchsorted(chosen, tests.test[listed]), tests.member[listed]
+        self.size, self.frequency = tests.size[chosen], tests.frequency[chosen]
+        self.positive, self.tests = tests.result[chosen, 0].astype(float), chosen
+        self.of_unit = np.full(tests.n_units, -1)
+        self.of_unit[member] = test
+        plan = regression.evidence.plan
+        units = plan.order[: plan.n_tested]
+        self.of_position = self.of_unit[units]
+        # The chance of a positive result is the likelihood of one.
+        ones = np.ones((len(chosen), 1), np.int8)
+        imagined = Tests(
+            tests.n_units, test, member, ones, tests.assay[chosen], tests.assays, (), tests.alike
+        )
+        evidence = Evidence(Records(records.table, imagined, records.infections))
+
+        def chance(eta: Floats, accuracy: Floats) -> tuple[Floats, Floats, Floats]:
+            log_weight = regression.log_weights(eta)
+            terms, posterior = _evidence.weigh_blocks(
+                evidence.plan, evidence.outcomes(accuracy), log_weight, settings()
+            )
+            return np.exp(np.bincount(test, terms[member])), log_weight[units], posterior[units, 1]
+
+        accuracy = np.minimum(fitted.accuracy, CEILING)
+        self.chance, log_weight, posterior = chance(fitted.eta, accuracy)
+        moved = regression.log_weights(fitted.eta + _STEP)[units] - log_weight
+        slope = self.chance[self.of_position] * np.nan_to_num(
+            (posterior - np.exp(log_weight[:, 1])) * (moved[:, 1] - moved[:, 0]) / _STEP
+        )
+        kept = np.flatnonzero(self.of_position >= 0)
+        self.by_eta = scipy.sparse.csr_array(
+            (slope[kept], (self.of_position[kept], kept)), (len(chosen), len(units))
+        )
+        lowered = [chance(fitted.eta, accuracy - step)[0] for step in _STEP * np.eye(len(accuracy))]
+        self.by_accuracy = (self.chance - np.reshape(lowered, (-1, len(chosen)))).T / _STEP
+
+    def mean(self, by_position: Floats) -> Floats:
+        """Over each pool's positions."""
+        kept = self.of_position >= 0
+        return np.asarray(
+            np.bincount(self.of_position[kept], by_position[kept])
+            / np.bincount(self.of_position[kept])
+        )
+
+    def bins(self, values: np.ndarray, most: int) -> Ints:
+        """Runs of pools by `values`, each with about as much to show. Ties stay together."""
+        distinct, place = np.unique(values, return_inverse=True)
+        shown = np.bincount(place, self.frequency * self.chance * (1 - self.chance))
+        count = int(np.clip(shown.sum() / 5, 2, most))
+        if len(distinct) <= count:
+            return np.asarray(place, np.int64)
+        middle = (np.cumsum(shown) - shown / 2) / shown.sum()
+        return np.asarray(
+            np.unique((middle * count).astype(int).clip(0, count - 1), return_inverse=True)[1][
+                place
+            ]
+        )
+
+
+def retest_counts(records: Records, fitted: Fitted, pools: FirstPools) -> Floats | None:
+    """Observed and expected positive pools with 0, 1, and more positive retests.
+
+    They are of the pools whose members were each retested once; None if there are none.
+    """
+    tests, evidence = records.tests, fitted.regression.evidence
+    own = np.flatnonzero((tests.size == 1) & (tests.depth[tests.a_member] == 2))
+    own = own[(pools.of_unit[tests.a_member[own]] >= 0) & ~np.isin(own, pools.tests)]
+    pool = pools.of_unit[tests.a_member[own]]
+
+    def total(values: Floats) -> Floats:
+        return np.bincount(pool, values, len(pools.size)).astype(float)
+
+    whole = (total(np.ones(len(pool))) == pools.size) & (pools.positive == 1)
+    if not whole.any() or evidence.dilutes:
+        return None
+    accuracy = evidence.accuracy(fitted.accuracy)[:, 0].clip(1e-12, 1 - 1e-12)
+    risk = special.softmax(fitted.regression.log_weights(fitted.eta), axis=1)[
+        tests.a_member[own], 1
+    ]
+    specificity, sensitivity = accuracy[tests.assay[own]].T
+
+    def none_and_one(negative: Floats, positive: Floats) -> Floats:
+        none = np.exp(total(np.log(negative.clip(1e-300))))
+        return np.array([none, none * total(positive / negative.clip(1e-300))])
+
+    shows = risk * sensitivity + (1 - risk) * (1 - specificity)
+    clear = none_and_one((1 - risk) * specificity, (1 - risk) * (1 - specificity))
+    right, found = accuracy[tests.assay[pools.tests]].T
+    shares = (
+        (found * none_and_one(1 - shows, shows) - (found + right - 1) * clear) / pools.chance
+    )[:, whole]
+    observed = np.bincount(
+        total(tests.result[own, 0].astype(float))[whole].clip(0, 2).astype(int), minlength=3
+    )
+    return np.array([observed, [*shares.sum(axis=1), whole.sum() - shares.sum()]])
