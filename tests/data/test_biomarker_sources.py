@@ -86,3 +86,40 @@ TWICE = np.arange(40.0).reshape(20, 2)
 def test_bad_input(negatives, positives, error, message):
     with pytest.raises(pr.DataError, match=message):
         pr.BiomarkerAssay(negatives, positives, error=error)
+
+
+def test_negatives_far_narrower_than_the_threshold():
+    assay = pr.BiomarkerAssay(
+        stats.norm(0, 1e-6), stats.uniform(0, 1), error=stats.norm(0, 1e-5), threshold=0.01
+    )
+    assert_allclose(assay.positive_probabilities(30)[:3], [0, 0.7, 1 - 0.3**2 / 2], atol=1e-3)
+    with pytest.raises(pr.DataError, match="bounded below"):
+        pr.BiomarkerAssay(
+            stats.cauchy(0.1, 0.01), stats.lognorm(0.3), threshold=0.2
+        ).positive_probability(5, 1)
+
+
+def read_twice(errors, scale=1):
+    rng = np.random.default_rng(0)
+    return [
+        scale * (each.rvs((100, 1), random_state=rng) + rng.normal(0, error, (100, 2)))
+        for each, error in zip(cases.LEVELS, errors, strict=True)
+    ]
+
+
+@pytest.mark.parametrize(("scale", "first", "step"), [(1, 0, 1), (500, 1, 1), (1, 7000, 3)])
+def test_a_column_of_identifiers_is_not_a_reading(scale, first, step):
+    tables = [np.c_[first + step * np.arange(100), t] for t in read_twice([0.01, 0.01], scale)]
+    with pytest.raises(pr.DataError, match=r"Column 0 .* specimens' numbers"):
+        pr.BiomarkerAssay(*tables, error="replicates", threshold=0.2 * scale)
+
+
+def test_whole_readings_are_not_identifiers():
+    tables = [table.round() for table in read_twice([0.01, 0.01], 1e8)]
+    assay = pr.BiomarkerAssay(*tables, error="replicates", threshold=2e7)
+    assert assay.positive_probability(1, 1) > 0.95
+
+
+def test_an_error_that_is_far_larger_for_positives():
+    with pytest.raises(pr.DataError, match="one error is assumed"):
+        pr.BiomarkerAssay(*read_twice([0.01, 0.15]), error="replicates", threshold=0.2)

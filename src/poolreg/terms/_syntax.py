@@ -137,6 +137,14 @@ def parse_sides(text: str) -> Sides:
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
         raise DataError(f"The formula {text!r} has several parts; join its terms with '+'.")
     left, right = (tuple(_product(term.factors, codes) for term in side) for side in sides)
+    kept = {code for term in left + right for code in term.factors}
+    for name, code in codes.items():
+        # One that is written twice was added and then removed, on purpose.
+        if code not in kept and code.function == "offset" and words.count(name) == 1:
+            raise DataError(
+                f"In {text!r}, '-' removes a term, so {code.label} would be ignored. To subtract "
+                f"it, write + offset(-{code.label.removeprefix('offset')})."
+            )
     idle = [codes[a].label for a, b in pairwise(words) if a in codes and b in ("^", "**")]
     return Sides(left, right, tuple(idle))
 

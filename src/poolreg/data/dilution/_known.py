@@ -52,11 +52,7 @@ class KnownLevels:
         if reach <= 0:
             return np.ones((len(thresholds), size + 1))
         step = size * reach / (CELLS - 2)
-        if step > (self.negatives.ppf(0.75) - self.negatives.ppf(0.25)) / 2 > 0:
-            raise DataError(
-                "The levels' lower tail is too long beside the negatives' spread. Give "
-                "distributions that are bounded below, or readings drawn from them."
-            )
+        self._check_step(step, thresholds, error)
         edges = lowest + step * (np.arange(CELLS) + 0.5)
         clear, infected = (_powers(np.diff(each.cdf(edges), prepend=0), size) for each in levels)
         totals = fft.irfft(clear[::-1] * infected)[:, :CELLS]
@@ -67,6 +63,18 @@ class KnownLevels:
         else:
             below = 1 - error.above(gaps)
         return np.asarray((1 - below @ totals.T).clip(1e-9, 1 - 1e-9))
+
+    def _check_step(self, step: float, thresholds: Floats, error: MeasurementError | None) -> None:
+        """The negatives may share a cell if the error blurs them, or no threshold is near."""
+        low, middle, high = self.negatives.ppf([0.25, 0.5, 0.75])
+        blur, bias = (error.deviation, error.bias) if error else (0, 0)
+        distance = np.abs(thresholds - bias - middle).min()
+        if high > low and step > max((high - low) / 2, blur / 20, distance / 100):
+            raise DataError(
+                f"The negatives' spread ({high - low:.3g} between quartiles) is too small beside "
+                "the range from the lowest level to the threshold. Give distributions that are "
+                "bounded below and a number as threshold, or readings drawn from them."
+            )
 
 
 def _powers(mass: Floats, most: int) -> Any:

@@ -27,11 +27,25 @@ class Replicates:
 
     @classmethod
     def of(cls, negatives: Any, positives: Any) -> "Replicates":
-        replicates = cls(_read(negatives, "negatives"), _read(positives, "positives"))
+        tables = _read(negatives, "negatives"), _read(positives, "positives")
+        if numbering := _labels(tables[0]) & _labels(tables[1]):
+            raise DataError(
+                f"Column {min(numbering)} of negatives and positives looks like the specimens' "
+                'numbers. With error="replicates" every column is a reading, so leave it out.'
+            )
+        replicates = cls(*map(_in_order, tables))
         low, high = _differences(replicates.negatives), _differences(replicates.positives)
         if len(low) + len(high) < MIN_READINGS:
             raise DataError(
                 f'error="replicates" needs at least {MIN_READINGS} specimens that were read twice.'
+            )
+        noise = np.sqrt(np.mean(np.r_[low, high] ** 2) / 2)
+        if noise > 2 * (spread := np.nanstd(replicates.negatives)):
+            raise DataError(
+                f"Repeated readings of positives show an error (standard deviation {noise:.3g} "
+                f"overall) beyond the whole spread of the negatives ({spread:.3g}), but one error "
+                "is assumed for all levels. Give one column of readings, and as error that of "
+                "readings near the threshold."
             )
         if min(len(low), len(high)) >= MIN_READINGS and high @ high / len(
             high
@@ -106,5 +120,23 @@ def _read(values: Any, name: str) -> Floats:
             f"{name} has no reading, or an infinite one, in {name_rows(bad)}. Remove those "
             "specimens."
         )
+    return readings
+
+
+def _labels(readings: Floats) -> set[int]:
+    """Columns of distinct whole numbers that are unlike the other readings."""
+    found = set()
+    for k, column in enumerate(readings.T):
+        steps, others = np.diff(np.sort(column)), np.delete(readings, k, axis=1)
+        if not ((column == column.round()).all() and steps.all()) or np.isnan(others).all():
+            continue
+        apart = not np.nanmin(others) <= np.median(column) <= np.nanmax(others)
+        unrelated = np.nanmedian(np.abs(others - column[:, None])) > len(column) / 10
+        if apart or (unrelated and (steps == 1).all()):
+            found.add(k)
+    return found
+
+
+def _in_order(readings: Floats) -> Floats:
     readings = np.sort(readings, axis=1)
     return np.asarray(readings[np.lexsort(readings.T)])
