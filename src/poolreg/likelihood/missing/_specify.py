@@ -28,7 +28,7 @@ from poolreg.likelihood.missing._model import (
     pattern_column,
     with_levels,
 )
-from poolreg.likelihood.missing._normality import check_normal_model
+from poolreg.likelihood.missing._normality import check_level_model, check_normal_model
 from poolreg.likelihood.missing._patterns import STATUS, Missingness, Pattern
 from poolreg.terms._columns import Columns
 from poolreg.terms._formula import Formula
@@ -96,7 +96,15 @@ class Specification:
                 f"few kinds of row, to learn how it depends on {quote(linear.labels[lost])}. Merge "
                 "sparse levels, or leave one of the two out."
             )
+        labels, seen = [linear.labels[c] for c in given], ~np.isnan(values[: k + 1]).any(axis=0)
+        curved = [
+            j
+            for j, c in enumerate(given)
+            if c and not self._is_made(c) and linear.covariates[linear.owner[c]].levels is None
+        ]
         if covariate.levels is not None:
+            whole = np.vstack([self._columns[given], values[k]])[:, seen]
+            self.notes += check_level_model(covariate.name, whole, curved, labels)
             counts = np.bincount(values[k, known].astype(np.int64))
             odds = [
                 self._of_linear(f"odds[{label}]", given, np.log(count / counts[0]), quote(label))
@@ -104,23 +112,13 @@ class Specification:
             ]
             return Factor(CHOICE, odds, len(linear.labels) + with_levels(linear).index(k))
         response = int(linear.first[k])
-        whole = self._columns[[*given, response]][:, ~np.isnan(values[: k + 1]).any(axis=0)]
+        whole = self._columns[[*given, response]][:, seen]
         if whole.shape[1] > len(given) and len(given) not in _independent(whole):
             raise DataError(
                 f"The columns are collinear: {quote(covariate.name)} is determined by the other "
                 "covariates wherever it is observed. Fill it in from them, or leave it out."
             )
-        curved = [
-            c
-            for c in given
-            if c and not self._is_made(c) and linear.covariates[linear.owner[c]].levels is None
-        ]
-        self.notes += check_normal_model(
-            covariate.name,
-            whole,
-            [given.index(c) for c in curved],
-            [linear.labels[c] for c in given],
-        )
+        self.notes += check_normal_model(covariate.name, whole, curved, labels)
         y = self._columns[response, known]
         start = np.linalg.solve(x @ x.T, x @ y)
         mean = self._of_linear(f"mean[{covariate.name}]", given, 0.0)
