@@ -64,11 +64,17 @@ def test_gradients_of_the_searches(frugal):
     assert_allclose(problem.fixed_criterion(point[:3], metric, frugal)[1], slope, atol=1e-8)
 
 
-def test_given_bandwidth_minimises_the_papers_criterion():
+@pytest.mark.parametrize("equal", [True, False])
+def test_given_bandwidth_minimises_the_papers_criterion(equal):
+    """Pool-mates have the mean of their own pool size, which for one size is the paper's."""
     frame = records(240)
+    if equal:
+        frame = frame.assign(pool=frame.index // 6)
+        frame["reading"] = frame.groupby("pool").reading.transform("mean")
     fit = pr.single_index(FORMULA, build(frame), bandwidth=0.4)
     x, size = frame[list("abc")].to_numpy(), frame.groupby("pool").a.transform("size").to_numpy()
-    response = size * frame.reading.to_numpy() - (size - 1) * frame.reading.mean()
+    mates = frame.reading.groupby(size).transform("mean")
+    response = (size * frame.reading - (size - 1) * mates).to_numpy()
 
     def levels(coefficients):
         index = x @ coefficients / np.linalg.norm(coefficients)

@@ -105,7 +105,7 @@ class LocalPolynomialFit(Fit):
             raise DataError(f"a and b must be numbers with a <= b, not {quote(a)} and {quote(b)}.")
         table = self._table(None)
         x = self._covariates.encode(table).x[names.index(covariate)]
-        risk = self._risk(table.take(np.flatnonzero((x >= a) & (x <= b))))
+        risk = self._risk_to_average(table.take(np.flatnonzero((x >= a) & (x <= b))))
         return float(risk[_known(risk, f"with {covariate} from {a} to {b}")].mean().clip(0, 1))
 
     def predict_marginal(
@@ -123,7 +123,8 @@ class LocalPolynomialFit(Fit):
         over : str or list of str
             The terms to average over.
         bandwidth : float, optional
-            Of that last smoothing, for the continuous covariates. The default is half the fit's.
+            Of that last smoothing, for the continuous covariates. The default is half the fit's, or
+            the normal reference rule's if that is narrower.
 
         Examples
         --------
@@ -147,12 +148,18 @@ class LocalPolynomialFit(Fit):
                 raise DataError(f"bandwidth must be a number above 0, not {quote(bandwidth)}.")
             widths[: len(kept.continuous)] = bandwidth
         rows, table = self._table(None), self._table(newdata)
-        risk = self._risk(rows)
+        risk = self._risk_to_average(rows)
         known = _known(risk, "in the data")
         ordered, pool = (False,) * len(kept.discrete), np.zeros(known.sum(), np.int64)
         points = kept.encode(rows).take(known)
         fitted = Sample(points, ordered, pool, risk[None, known], self._sample.kernel)
-        return say_if_thin(fitted.smooth(kept.encode(table), widths, 0)[0].clip(0, 1), table)
+        at = kept.encode(table)
+        marginal = fitted.smooth(at, widths, 0)[0]
+        if bandwidth is None and kept.continuous:
+            # A straight curve has a wide bandwidth, over which a local constant would flatten it.
+            widths[: len(at.x)] = np.minimum(widths[: len(at.x)], fitted.reference_bandwidth())
+            marginal = _or_else(fitted.smooth(at, widths, 0)[0], marginal)
+        return say_if_thin(marginal.clip(0, 1), table)
 
     def pool_size_errors(self, n_tests: int, sizes: Iterable[int] = range(1, 51)) -> pd.DataFrame:
         """For a new study with this many tests, the curve's expected error by pool size.
@@ -222,11 +229,42 @@ class LocalPolynomialFit(Fit):
         say_if_thin(frame["estimate"].to_numpy(), table)
         return frame
 
-    def _risk(self, table: Table) -> Floats:
+    def _risk(self, table: Table, bandwidth: Floats | None = None) -> Floats:
         """It may stray outside [0, 1]."""
-        at = self._covariates.encode(table)
-        curve = self._ratio(self._sample.smooth(at, self._bandwidth, self.degree))[0]
+        at, widths = (
+            self._covariates.encode(table),
+            self._bandwidth if bandwidth is None else bandwidth,
+        )
+        curve = self._ratio(self._sample.smooth(at, widths, self.degree))[0]
         return curve + self._linear_terms(table)[0]
+
+    def _risk_to_average(self, table: Table) -> Floats:
+        """With levels kept apart, if some people have no specimen.
+
+        Borrowing draws every level towards those that gave most specimens. An average removes the
+        noise that borrowing saves, and keeps that bias.
+        """
+        risk, apart = self._risk(table), self._bandwidth.copy()
+        apart[len(self._covariates.continuous) :] = 0
+        if np.array_equal(apart, self._bandwidth) or self._model.hidden:
+            self._check_ratio(table)  # a ratio's bandwidths already allow for who gave specimens
+            return risk
+        complete = len(self._sample) == len(self._table(None))
+        return risk if complete else _or_else(self._risk(table, apart), risk)
+
+    def _check_ratio(self, table: Table) -> None:
+        """Noise in a denominator biases a ratio, and no average removes that."""
+        if not (self._model.hidden and self._covariates.discrete):
+            return
+        at = self._covariates.encode(table)
+        _, present, factor = self._sample.smooth(at, self._bandwidth, self.degree, variance=True)
+        noisy = present < 3 * np.sqrt(factor * self._sample.responses[1].var())
+        if noisy.sum() > len(noisy) / 10:
+            warn(
+                f"For {noisy.mean():.0%} of these individuals, their level holds too few specimens "
+                "to estimate the chance of giving one, so the average may be biased. Merge sparse "
+                "levels, or give specimen= instead of n_specimens=."
+            )
 
     def _ratio(self, fitted: Floats) -> tuple[Floats, Floats]:
         """The curve, and the chance of a specimen, from the smoothed pseudo-responses."""
@@ -318,6 +356,10 @@ def say_if_thin(values: Floats, table: Table) -> Floats:
             "A wider bandwidth or a transformed covariate would reach further."
         )
     return values
+
+
+def _or_else(values: Floats, fallback: Floats) -> Floats:
+    return np.where(np.isnan(values), fallback, values)
 
 
 def _known(risk: Floats, who: str) -> Bools:

@@ -27,16 +27,19 @@ def losses_are_linked(size: Ints, n_specimens: Ints) -> bool:
     return bool(2 * (special.xlogy(count, count / mean) - count + mean) > special.chdtri(1, LEVEL))
 
 
-def bands_that_differ(n_pools: Floats, observed: Floats, expected: Floats) -> Ints | None:
-    """A band for each kind of pool, if their positives do not fit one prevalence.
-
-    Kinds come in order of size, and neighbours are merged until each band has enough pools.
-    """
+def size_bands(n_pools: Floats) -> Ints:
+    """Kinds come in order of size, and neighbours are merged until each band has enough pools."""
     band, held = np.zeros(len(n_pools), np.int64), 0.0
     for kind in range(1, len(n_pools)):
         held += n_pools[kind - 1]
         starts = min(held, n_pools[kind:].sum()) >= _POOLS_PER_BAND
         band[kind], held = band[kind - 1] + starts, held * (not starts)
+    return band
+
+
+def bands_that_differ(n_pools: Floats, observed: Floats, expected: Floats) -> Ints | None:
+    """A band for each kind of pool, if their positives do not fit one prevalence."""
+    band = size_bands(n_pools)
 
     def differ(group: Ints) -> bool:
         n, seen, due = (np.bincount(group, each) for each in (n_pools, observed, expected))

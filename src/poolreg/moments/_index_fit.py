@@ -72,9 +72,7 @@ class SingleIndexFit(ParametricFit):
             low, high = np.quantile(self._smoother.x[0], [0.005, 0.995])
             values = origin + unit * np.linspace(low, high, 200)
         else:
-            values = np.atleast_1d(np.asarray(index, float))
-            if values.ndim != 1 or not np.isfinite(values).all():
-                raise DataError("index must be a list of finite numbers.")
+            values = _read_index(index)
         frame = self._interval(self._standard_index(values), None, alpha)
         frame.insert(0, "index", values)
         if index is not None:
@@ -126,7 +124,8 @@ class SingleIndexFit(ParametricFit):
         fit = smoother.fit(self._responses, at[None])
         # The overall mean in each pseudo-response is estimated from the same pools, which takes
         # back part of the variance.
-        factor = smoother.variance_factor(fit, at[None]) - (1 - (smoother.pool.max() + 1) / n) / n
+        size = np.bincount(smoother.pool)
+        factor = smoother.variance_factor(fit, at[None]) - (1 - n / (size @ size)) / n
         wide = replace(smoother, bandwidth=np.maximum(2 * smoother.bandwidth, 0.5), degree=0)
         local = wide.fit(self._squares[None], at[None]).coefficients[0, 0]
         variance = factor.clip(0) * np.fmax(local, self._squares.mean() / 4)
@@ -169,3 +168,16 @@ class IndexBootstrap(Bootstrap):
 
     def _default_plot(self, ax: Any, alpha: float) -> Any:
         return cast(SingleIndexFit, self.fit)._draw_curve(ax, self.curve(alpha=alpha))
+
+
+def _read_index(index: ArrayLike) -> Floats:
+    try:
+        values = np.atleast_1d(np.asarray(index, float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or not np.isfinite(values).all():
+        raise DataError(
+            "index must be a list of finite numbers. For covariates, give fit.index(newdata), or "
+            "use predict_interval."
+        )
+    return values

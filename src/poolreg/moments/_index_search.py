@@ -36,6 +36,12 @@ class IndexProblem:
     pool: Ints
     total: Floats  # by pool; see Totals
     variance: Floats  # of each total, in proportion
+    mates: Floats | float = 0.0
+
+    @property
+    def response(self) -> Floats:
+        """By pool: the pseudo-response of its members."""
+        return self.total - self.mates
 
     def criterion(
         self, scaled: Floats, leave_out: bool, gradient: bool = True
@@ -46,7 +52,7 @@ class IndexProblem:
         """
         order, index = ascending(scaled @ self.x)
         index, pool = index[None], self.pool[order]
-        response, left_out = self.total[pool], pool if leave_out else None
+        response, left_out = self.response[pool], pool if leave_out else None
         degree = 2 if gradient else 1
         sums = Smoother(index, np.ones(1), degree, pool=pool).sums(response[None], index, left_out)
         weight, side = sums[: 2 * degree + 1], sums[2 * degree + 1 :]

@@ -7,21 +7,27 @@ import numpy as np
 from poolreg._errors import warn
 from poolreg._typing import Floats, Ints
 from poolreg.data._records import Records, Roster
+from poolreg.moments._departures import size_bands
 from poolreg.moments._pools import Pools, read_pools, unused_rows
 from poolreg.moments._pseudo import pseudo_responses
 
 
 class Totals(NamedTuple):
-    """Given any one member, a total's mean is that member's curve value less `mean`."""
+    """A total's mean is the sum over its members of their curve values, each less `mean`.
+
+    Given any one member, the mean of `total - mates` is that member's term of the sum.
+    """
 
     rows: Ints  # of the table
     pool: Ints  # of each of those
     total: Floats
     variance: Floats  # of each total, in proportion
+    mates: Floats  # what all members but one add to each total, on average
     mean: float
     notes: tuple[str, ...]
     advice: str  # for pools that were not formed at random
     pools: Pools | None = None  # for results
+    strata: Ints | None = None  # by pool: the groups within which pooling is taken to be random
 
 
 def read_totals(records: Records) -> Totals:
@@ -37,7 +43,10 @@ def read_totals(records: Records) -> Totals:
             "may be biased. Use pr.glm or pr.gam."
         )
         notes += (warn(message),)
-    mean = float(pseudo.responses[0, pool].mean())
+    mean, mates = float(pseudo.responses[0, pool].mean()), np.zeros(len(pseudo.kind))
+    if pseudo.band is None and np.ptp(pools.size):
+        mean = 1 - pseudo.model.mean_clear
+        mates = _of_mates(pseudo.responses[0] - mean, np.bincount(pool))[0]
     by_kind = pseudo.model.variance(np.array([np.clip(mean, 1 / len(pool), 0.99)]), np.ones(1))[
         :, 0
     ]
@@ -47,6 +56,7 @@ def read_totals(records: Records) -> Totals:
         pool,
         pseudo.responses[0] - mean,
         by_kind[pseudo.kind] / by_kind.min(),
+        mates,
         mean,
         notes,
         advice,
@@ -62,4 +72,17 @@ def _of_readings(roster: Roster, measurement: Floats) -> Totals:
     mean = float(size @ reading / len(rows)) if np.ptp(reading) else float(reading[0])
     advice = "Pool at random or, if each pool is nearly uniform, regress its reading on its means."
     notes = unused_rows(len(pool) - len(rows), "reading")
-    return Totals(rows, pool[rows], size * (reading - mean), size, mean, notes, advice)
+    total = size * (reading - mean)
+    mates, band = _of_mates(total, size.astype(np.int64))
+    return Totals(rows, pool[rows], total, size, mates, mean, notes, advice, strata=band)
+
+
+def _of_mates(total: Floats, size: Ints) -> tuple[Floats, Ints]:
+    """What a member's pool-mates add, from the pools in its own band of sizes; and those bands.
+
+    One mean for all sizes would bias the curve if size goes with the level. Even if it does not,
+    that mean's error would be multiplied in the large pools.
+    """
+    band, others = size_bands(np.bincount(size).astype(float))[size], size - 1
+    each = np.bincount(band, others * total) / np.bincount(band, others * size).clip(1)
+    return others * each[band], band

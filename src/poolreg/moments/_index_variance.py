@@ -27,7 +27,7 @@ def direction_covariance(
     pool, n_pools = problem.pool[order], len(problem.total)
     # A narrow bandwidth is often one that chased noise, and its slopes are the noisiest.
     width = np.clip(n_pools**-0.2, smoother.bandwidth, 2 * smoother.bandwidth)
-    responses = np.vstack([problem.total[pool], problem.x[:, order]])
+    responses = np.vstack([problem.response[pool], problem.x[:, order]])
     fitted = replace(smoother, bandwidth=width).fit(responses, smoother.x, pool).coefficients
     known = ~np.isnan(fitted[0, 0])
     if known.mean() < 0.5:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import DataError, check_choice, listing, quote, suggest
+from poolreg._errors import DataError, check_choice, listing, quote, suggest, warn
 from poolreg._typing import Floats, Ints
 from poolreg.data._assay import CountAssay
 from poolreg.data._pooled import PooledData, check_data, records_of
@@ -26,6 +26,8 @@ from poolreg.terms._formula import Formula
 
 Bandwidth: TypeAlias = str | float | Sequence[float] | Mapping[str, float]
 RULES = ("plugin", "local-plugin", "cv")
+# The median's distances to the 10% and 90% quantiles, as a ratio. A standard lognormal has 3.6.
+_MOST_LOPSIDED = 4.5
 
 
 def local_polynomial(
@@ -140,6 +142,9 @@ def _estimate(
     if part:
         part = part.fitted(sample, pseudo, choice.bandwidth, used_degree)
         sample = part.removed_from(sample)
+    if not resampled:
+        chosen = np.where(np.isnan(given), choice.bandwidth, 0)
+        notes += _check_skew(covariates, extent, chosen / (1 if kernel == "gaussian" else 2.2))
     if choice.rule not in ("plugin", "local-plugin"):
         # A resample repeats pools, and a pool's twin would draw cross-validation towards zero.
         bandwidth = dict(zip(covariates.names, choice.bandwidth.tolist(), strict=True))
@@ -243,6 +248,27 @@ def _read_bandwidth(
             )
         widths[names.index(name)] = value
     return "given, or else cv" if np.isnan(widths).any() else "given", widths
+
+
+def _check_skew(covariates: Covariates, extent: Extent, bandwidth: Floats) -> tuple[str, ...]:
+    """Warn if a long tail has set a (Gaussian) bandwidth that blurs the crowded values."""
+    notes = []
+    for k, (covariate, x) in enumerate(zip(covariates.continuous, extent.ascending, strict=True)):
+        low, middle, high = x[np.array([1, 5, 9]) * len(x) // 10]
+        short, long = sorted([middle - low, high - middle])
+        if short > 0 and long > _MOST_LOPSIDED * short and bandwidth[k] > short / 4:
+            name, crowded = (
+                covariate.name,
+                (low, middle) if short == middle - low else (middle, high),
+            )
+            remedy = f"np.log({name})" if x[0] > 0 and crowded[0] == low else "its ranks"
+            message = (
+                f"{name} is very skewed: 40% of its values lie between {crowded[0]:.3g} and "
+                f"{crowded[1]:.3g}, and one bandwidth cannot suit both them and the tail. The "
+                f"curve may be too flat there, and its limits too narrow. Use {remedy} instead."
+            )
+            notes.append(warn(message))
+    return tuple(notes)
 
 
 def _dilutes(model: PoolModel) -> bool:

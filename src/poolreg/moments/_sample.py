@@ -72,6 +72,12 @@ class Sample:
                 weights *= (borrowing[k] ** (steps if self.ordered[k] else steps.clip(0, 1)))[own]
             yield chosen, weights
 
+    def reference_bandwidth(self) -> Floats:
+        """The normal reference rule for each continuous covariate, from its central 80%."""
+        deviation = np.ptp(Extent(np.sort(self.points.x, axis=1)).central(0.1), axis=1) / 2.56
+        rate = len(self) ** (-1 / (4 + len(deviation)))
+        return np.asarray(deviation * rate * (1 if self.kernel == "gaussian" else 2.2))
+
     def within(self, limits: Floats) -> Bools:
         """Who lies within a lower and an upper limit for each continuous covariate."""
         x = self.points.x

@@ -16,7 +16,9 @@ from poolreg.moments._index_fit import RiskIndexFit, SingleIndexFit
 from poolreg.moments._index_search import IndexProblem, Minimum, search, separation
 from poolreg.moments._index_totals import read_totals
 from poolreg.moments._index_variance import direction_covariance
+from poolreg.moments._pools import Pools
 from poolreg.moments._randomness import check_presence, check_random, column_traits
+from poolreg.moments._sample import Extent
 from poolreg.moments._whitening import Whitening, columns_by_term, slope_columns
 from poolreg.terms._formula import Formula
 
@@ -87,25 +89,26 @@ def _estimate(
     x = x.take(pooled.rows, axis=1)
     indicator = ~((x > x.min(axis=1)[:, None]) & (x < x.max(axis=1)[:, None])).any(axis=1)
     _check_enough(indicator, total)
-    whitening, traits = Whitening.of(x, names), list(column_traits(names, x))
+    whitening, traits = _whitening_of_bulk(x, names), list(column_traits(names, x))
     x, notes = whitening.apply(x), pooled.notes
 
     scale = float(np.abs(total).max())
     scale *= float(np.sqrt(np.mean((total / scale) ** 2 / pooled.variance)))
-    problem = IndexProblem(x, pool, total / scale, pooled.variance)
+    problem = IndexProblem(x, pool, total / scale, pooled.variance, pooled.mates / scale)
     metric = _metric(whitening, bandwidth, relative_bandwidth)
     found, more = _search(problem, whitening, metric, indicator)
     direction, width, _, converged = found
     direction *= -1 if whitening.to_coefficients[0] @ direction < 0 else 1
     index = direction @ x
     traits += column_traits(["the index"], index[None])
-    notes += more + check_random(pool, traits, advice)
+    notes += more + check_random(pool, traits, advice, pooled.strata)
     if pooled.pools:
         notes += check_presence(pooled.pools, pool, traits)
+        notes += _check_outcomes(pooled.pools, len(names))
 
     order = np.argsort(index)
     smoother = Smoother(index[None, order], np.array([width]), 1, pool=pool[order])
-    responses = np.vstack([pooled.mean + total[pool], x]).take(order, axis=1)
+    responses = np.vstack([pooled.mean + (total - pooled.mates)[pool], x]).take(order, axis=1)
     variance = problem.criterion(direction / width, leave_out=True, gradient=False)[0]
     covariance, squares = direction_covariance(problem, smoother, order, direction)
 
@@ -156,6 +159,28 @@ def _check_enough(indicator: Bools, total: Floats) -> None:
             "coefficients fit equally well. Use pr.glm for results, or linear regression for "
             "readings."
         )
+
+
+def _check_outcomes(pools: Pools, n_coefficients: int) -> tuple[str, ...]:
+    """Some index always singles out a few pools, and the sandwich takes that for precision."""
+    positive = pools.positive[pools.n_specimens > 0]
+    count, outcome = min((int(positive.sum()), "positive"), (int((~positive).sum()), "negative"))
+    if count >= (needed := max(20, 5 * n_coefficients)):
+        return ()
+    message = (
+        f"Only {count} pool(s) are {outcome}, and a curve with {n_coefficients} coefficient(s) "
+        f"needs at least {needed}. The index may fit noise, and its standard errors and p-values "
+        "cannot be trusted. Use pr.glm."
+    )
+    return (warn(message),)
+
+
+def _whitening_of_bulk(x: Floats, names: list[str]) -> Whitening:
+    """Bandwidths are sought in whitened units, which a far outlier must not set."""
+    whitening = Whitening.of(x, names)  # refuses collinear columns, which clipping could hide
+    low, high = Extent(np.sort(x, axis=1)).bulk().T[:, :, None]
+    clipped = x.clip(low, high)
+    return whitening if np.array_equal(clipped, x) else Whitening.of(clipped, names)
 
 
 def _metric(whitening: Whitening, bandwidth: float | None, relative: float | None) -> Floats | None:

@@ -51,6 +51,11 @@ def choose_smoothing(
         error = _plugin.local_error(sample, extent, model, by_kind)
     if error is None:
         bandwidth = cross_validate(sample, outcome, extent, degree, given)
+        if model.hidden and len(sample.points.codes):
+            # The curve is a ratio, so levels may merge only as far as both of its parts allow.
+            held = np.where(np.arange(len(given)) < len(sample.points.x), bandwidth, given)
+            counts = replace(sample, responses=sample.responses[1:])
+            bandwidth = np.minimum(bandwidth, cross_validate(counts, outcome, extent, degree, held))
         return Smoothing(by_kind, sample.weights, bandwidth, rule, None)
     noise = np.array([_plugin.noise(model, error.pilot, by_kind)])
     bandwidth = error.best(noise)
