@@ -10,6 +10,7 @@ from poolreg._errors import DataError, check_choice, quietly
 from poolreg._typing import Floats
 from poolreg.data._pooled import records_of
 from poolreg.data._table import Table
+from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.fitting._profile import coefficient_profiles
 from poolreg.fitting._regression import posterior
@@ -26,6 +27,7 @@ class PredictorFit(LikelihoodFit):
     _more_facts: tuple[tuple[str, str], ...] = ()
     _n_profiled: int = 0  # leading parameters that have profile limits
 
+    @one_blas_thread()
     def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
         """Lower and upper limits, in columns 0 and 1. Those of proportions stay in [0, 1].
 

@@ -1,5 +1,7 @@
 """Laplace's approximation, with the observed information: for any random effects."""
 
+from functools import partial
+
 import numpy as np
 
 from poolreg._typing import Floats
@@ -39,12 +41,14 @@ class Laplace:
         )
 
     def solve(self, start: Floats, lower: Floats, upper: Floats) -> tuple[Solution, list[str]]:
-        rough = maximise(self, start, lower, upper, tolerance=2e-2, max_steps=40, everywhere=True)
-        if found := self._parts(rough.parameters):
-            self._curvature = self._exact_curvature(rough.parameters, found[3])
-        best = maximise(
-            self, rough.parameters, lower, upper, tolerance=1e-5, max_steps=40, everywhere=True
-        )
+        climb = partial(maximise, self, lower=lower, upper=upper, tolerance=1e-5, everywhere=True)
+        best = climb(start, max_steps=10)
+        if not (found := self._parts(best.parameters)):
+            return best, []
+        self._curvature = self._exact_curvature(best.parameters, found[3])
+        if best.status == "converged":
+            return best._replace(point=self(best.parameters)), []
+        best = climb(best.parameters, max_steps=60)
         return best._replace(point=self.exact(best.parameters)), []
 
     def _steps(self, parameters: Floats, size: float) -> Floats:

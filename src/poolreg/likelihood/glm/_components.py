@@ -10,6 +10,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from poolreg._typing import Floats, Ints
+from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._clustered import ClusteredEstimates
 from poolreg.fitting._solver import Point, maximise
 from poolreg.fitting.random._marginal import WILD, ZERO, Marginal
@@ -82,6 +83,7 @@ class MixedSurface(Surface):
         fixed = self.found.joint.fixed
         return self._inverse(self.estimates.jacobian[: len(fixed), fixed])
 
+    @one_blas_thread()
     def __call__(self, params: ArrayLike) -> Point:
         joint, values = self.found.joint, self._read(params)
         count, size = len(joint.fixed), len(values)
@@ -116,6 +118,7 @@ def _slope_along(
     return lambda at: score @ _differences(function, at, steps)
 
 
+@one_blas_thread()
 def component_limits(found: Marginal, z: float) -> Floats:
     """Profile limits for each standard deviation, by (component, side)."""
     joint, limits = found.joint, []

@@ -6,6 +6,7 @@ import scipy.sparse
 from poolreg._errors import DataError
 from poolreg._typing import Floats, Ints
 from poolreg.data._table import Table
+from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting.random._factor import factorise
 from poolreg.fitting.random._marginal import Marginal
 
@@ -40,6 +41,7 @@ class Effects:
             (values.ravel(), columns.ravel(), ends), (len(table), self.joint.size)
         )
 
+    @one_blas_thread()
     def variances(self, rows: scipy.sparse.csr_array) -> Floats:
         """Of rows @ effects, given the tests and the parameters."""
         from_u = scipy.sparse.csr_array(rows @ self._root)

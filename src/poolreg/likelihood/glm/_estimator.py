@@ -11,6 +11,7 @@ from poolreg._typing import Floats
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.data._table import Columns, Table
+from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._clustered import Sandwich
 from poolreg.fitting._convergence import diagnose
@@ -87,6 +88,7 @@ class DiagnosisFit(GLMFit):
         return facts | {"method": "least squares, with sandwich standard errors"}
 
 
+@one_blas_thread()
 def glm(
     formula: str | Formula,
     data: PooledData,
