@@ -10,7 +10,9 @@ core = declare_dependency(
 )
 pybind11 = dependency('pybind11')
 
-foreach name : ['simd', 'evidence', 'kernel', 'multiplex', 'missing', 'spline', 'fourier', 'prevalence']
+foreach name : [
+  'simd', 'evidence', 'kernel', 'multiplex', 'missing', 'spline', 'fourier', 'prevalence', 'planning',
+]
   py.extension_module(
     '_' + name,
     'bindings' / name + '.cpp',

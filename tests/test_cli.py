@@ -125,3 +125,16 @@ def test_text_stays_text_under_another_separator(frame, by):
     ]
     assert not any(cell.startswith("=") for cell in cells)
     assert pd.read_csv("a.csv").site[0] == ("a;=1+1" if by == "site" else "a;'=1+1")
+
+
+def test_plan(capsys):
+    assert run("plan --prevalence 0.01 --sensitivity 0.95 --specificity 0.98 --max-size 30") == 0
+    text = " ".join(capsys.readouterr().out.split())
+    assert "Test pools of 25. Split each positive pool into pools of 5." in text
+    assert "About 133 tests for 1,000 people, in 3 rounds" in text
+    assert "Sample size" not in text
+    assert run("plan --prevalence 0.1 --max-stages 1 --margin 0.01") == 0
+    assert "Sample size: 3,458 people" in capsys.readouterr().out  # 1.96² × 0.09 / 0.01²
+    for mistake in "--prevalence 5", "--prevalence 0.1 --sensitivity estimate":
+        assert run(f"plan {mistake}") == 2
+        assert capsys.readouterr().err.count("\n") == 1

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 # Names load on first use, so that `import poolreg.kernels` needs NumPy alone.
 if _TYPE_CHECKING:
     from poolreg import kernels as kernels
+    from poolreg import planning as planning
     from poolreg._errors import DataError as DataError
     from poolreg._errors import FitWarning as FitWarning
     from poolreg.data._assay import Assay as Assay
@@ -41,6 +42,7 @@ _HOMES = {
     "local_polynomial": "moments._local_polynomial",
     "multiplex_glm": "likelihood.multiplex._estimator",
     "single_index": "moments._single_index",
+    "planning": "planning",
     "prevalence": "likelihood.prevalence._estimator",
     "protocols": "simulation.protocols",
     "read_table": "data.files._read",

@@ -1,4 +1,4 @@
-"""The poolreg command: a thin layer over read_table, PooledData and three estimators."""
+"""The poolreg command: a thin layer over read_table, PooledData, three estimators and planning."""
 
 import argparse
 import sys
@@ -16,6 +16,7 @@ import poolreg as pr
 from poolreg._output import as_csv, as_json, as_records, whole_file
 from poolreg.data.files._read import read_file
 from poolreg.likelihood.prevalence._estimator import INTERVALS, METHODS
+from poolreg.planning._advice import advise
 from poolreg.results._plots import plot_prevalence
 from poolreg.results._summary import Summary
 from poolreg.simulation._example import FORMULA, TRUTH, screening_programme
@@ -64,7 +65,21 @@ def _parser() -> argparse.ArgumentParser:
             add("--link", choices=["logit", "probit", "cloglog"], default="logit")
         add("--alpha", type=float, default=0.05, help="0.05 for 95%% intervals")
         _add_common(command)
+    job = "the protocols that need the fewest tests, and how many people to test"
+    _add_plan(commands.add_parser("plan", help=job, description=job, allow_abbrev=False))
     return parser
+
+
+def _add_plan(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--prevalence", type=float, required=True, help="the share infected: 0.01 for 1%%")
+    for rate in "--sensitivity", "--specificity":
+        add(rate, type=_number_or_word, default=1.0, help="of one test (default 1)")
+    add("--max-size", type=int, default=40, help="the most specimens in a pool (default 40)")
+    add("--max-stages", type=int, default=3, help="the most rounds of testing (default 3)")
+    add("--min-sensitivity", type=float, default=0, help="of the whole protocol")
+    add("--margin", type=float, help="gives the sample size: 0.005 for ±0.5 percentage points")
+    add("--alpha", type=float, default=0.05, help="0.05 for 95%% intervals")
 
 
 def _add_common(command: argparse.ArgumentParser) -> None:
@@ -108,6 +123,14 @@ def _demo() -> None:
     saved = data.n_individuals - data.n_tests
     print(f"\nTests saved: {saved:,} of {data.n_individuals:,} ({saved / data.n_individuals:.0%})")
     print(f"Time taken:  {1000 * elapsed:.0f} ms for the fit, with standard errors")
+
+
+def _plan(options: argparse.Namespace) -> None:
+    assay = pr.Assay(options.sensitivity, options.specificity)
+    limits = {
+        name: getattr(options, name) for name in ("max_size", "max_stages", "min_sensitivity")
+    }
+    print(advise(options.prevalence, assay, options.margin, options.alpha, **limits))
 
 
 def _read_frame(options: argparse.Namespace) -> pd.DataFrame:
@@ -226,7 +249,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", pr.FitWarning)
         try:
             options = _parser().parse_args(arguments)
-            _demo() if options.command == "demo" else _analyse(options)
+            if options.command == "demo":
+                _demo()
+            elif options.command == "plan":
+                _plan(options)
+            else:
+                _analyse(options)
         except KeyboardInterrupt:
             return 130
         except BrokenPipeError:

@@ -1,10 +1,10 @@
 """How often a test is right."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 from scipy import special
@@ -17,25 +17,35 @@ Rate: TypeAlias = float | Literal["estimate"]
 
 @dataclass(frozen=True)
 class Assay:
-    """A test whose accuracy does not depend on the size of the pool.
+    """A test whose accuracy does not depend on how many specimens in a pool are positive.
 
     Parameters
     ----------
     sensitivity, specificity : float, "estimate" or a list of these
         The probability of a positive result when the pool holds a positive specimen, and of a
         negative result when it holds none. "estimate" makes it a parameter of the fit, which needs
-        retests. A list has one entry for each of several infections.
+        retests. A list has one entry for each of several infections. For one infection,
+        sensitivity may also be a function of the pool's size, which is fitted as dilution is.
 
     Examples
     --------
     >>> pr.Assay(0.95, "estimate")
     Assay(sensitivity=0.95, specificity='estimate')
+    >>> fading = pr.Assay(lambda size: 0.98 - 0.005 * size, 0.99)
     """
 
-    sensitivity: Rate | Sequence[Rate] = 1.0
+    sensitivity: Rate | Sequence[Rate] | Callable[[int], float] = 1.0
     specificity: Rate | Sequence[Rate] = 1.0
 
     def __post_init__(self) -> None:
+        if callable(self.sensitivity):
+            if not isinstance(self.specificity, Real):
+                raise DataError(
+                    "With a sensitivity by pool size, specificity must be one number, not "
+                    f"{quote(self.specificity)}."
+                )
+            object.__setattr__(self, "specificity", _rate("specificity", self.specificity))
+            return
         lengths = set()
         for name in "sensitivity", "specificity":
             value = getattr(self, name)
@@ -53,6 +63,10 @@ class Assay:
 
     def accuracy(self, infections: int = 1) -> Floats:
         """A row of (specificity, sensitivity) for each infection; NaN is to be estimated."""
+        if callable(self.sensitivity):
+            raise DataError(
+                "This needs one sensitivity for pools of every size, not a function. Give a number."
+            )
         table = np.empty((infections, 2))
         for truth, value in enumerate([self.specificity, self.sensitivity]):
             entries = value if isinstance(value, tuple) else (value,) * infections
@@ -102,6 +116,26 @@ class CountAssay(ABC):
         return (rng.random(len(chance)) < chance)[:, None]
 
 
+@dataclass(frozen=True)
+class SensitivityBySize(CountAssay):
+    """What `check_assay` makes of an Assay whose sensitivity is a function."""
+
+    sensitivity: Callable[[int], float]
+    specificity: float
+
+    def positive_probabilities(self, pool_size: int) -> Floats:
+        try:
+            value = np.asarray(self.sensitivity(int(pool_size)))[()]
+        except LookupError:
+            raise DataError(f"There is no sensitivity for pools of {pool_size}. Add one.") from None
+        if not (isinstance(value, Real) and value + self.specificity > 1 and value <= 1):
+            raise DataError(
+                f"The sensitivity for pools of {pool_size} is {quote(value)}. It must be a number "
+                f"above 1 − specificity ({1 - self.specificity:g}) and at most 1."
+            )
+        return np.concatenate([[1 - self.specificity], np.full(pool_size, float(value))])
+
+
 def binomial(size: int, prevalence: Floats | float) -> Floats:
     """P(0 .. size positives), along a new last axis."""
     count, p = np.arange(size + 1), np.asarray(prevalence)[..., None]
@@ -137,4 +171,6 @@ def check_assay(assay: object, argument: str) -> AnyAssay:
         raise DataError(
             f"{argument} must be an assay such as pr.Assay(0.95, 0.99), not {quote(assay)}."
         )
+    if isinstance(assay, Assay) and callable(assay.sensitivity):
+        return SensitivityBySize(assay.sensitivity, cast(float, assay.specificity))
     return assay

@@ -38,6 +38,7 @@ def read_pools(
     row, outcome = np.nonzero(by_result > 0)
     results = np.where(tested[row], outcome, -1).astype(np.int8)[:, None]
     pool, multiplicity = np.arange(len(row)), sizes[row].astype(float)
+    assay = check_assay(assay, "assay")
     if isinstance(assay, CountAssay):  # it matters how many are positive, so each is a unit
         assay.positive_probabilities(int(sizes.max()))  # refuses a huge pool before it is listed
         pool, multiplicity = np.repeat(pool, sizes[row]), np.ones(sizes[row].sum())
@@ -45,7 +46,7 @@ def read_pools(
         pool, np.arange(len(pool)), results, 0, "the pool in", partial(_where, table, row)
     )
     alike = Alike(row[pool], multiplicity, by_result[row, outcome][pool].astype(float))
-    tests = Tests.collect(len(pool), [stage], {"pool": check_assay(assay, "assay")}, alike)
+    tests = Tests.collect(len(pool), [stage], {"pool": assay}, alike)
     bookkeeping = (size, result, *filter(None, [n_pools]))
     return Records(
         table, tests, (result,), None, bookkeeping, with_empty=everything if empty.any() else None

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from poolreg._errors import DataError, quote
+from poolreg._errors import DataError
 from poolreg._typing import Bools, Floats, Ints, Seed
 from poolreg.data._assay import PERFECT, AnyAssay, check_assay
 from poolreg.data._levels import blank
@@ -13,7 +13,7 @@ from poolreg.data._pooled import PooledData
 from poolreg.data._records import Records, Tests
 from poolreg.data._table import Columns, Frame, Table, as_list
 from poolreg.simulation._laboratory import Laboratory
-from poolreg.simulation.protocols import _Protocol
+from poolreg.simulation.protocols import _Protocol, _scheme_of
 from poolreg.terms._copula import Copula
 
 
@@ -57,8 +57,7 @@ def simulate(
     >>> pr.simulate(frame, 0.05, pr.protocols.MasterPool(10), seed=1).n_tests
     100
     """
-    if not isinstance(protocol, _Protocol):
-        raise DataError(f"protocol must be such as pr.protocols.Dorfman(5), not {quote(protocol)}.")
+    scheme = _scheme_of(protocol)
     table = Table(Table.wrap(frame).frame.copy())
     if not len(table):
         raise DataError("frame has no rows.")
@@ -70,7 +69,7 @@ def simulate(
     infections, risks = _read_risks(table, probability)
     status = _draw_status(risks, copula, rng)
     laboratory = Laboratory(status, _queue(table, order_by, rng), check_assay(assay, "assay"), rng)
-    protocol._run(laboratory)
+    scheme.run(laboratory)
     tests = Tests.collect(len(table), laboratory.stages, laboratory.assays)
     return PooledData(Records(table, tests, infections))
 

@@ -1,4 +1,4 @@
-"""Testing protocols for `simulate`. Where individuals run out, the last pool is smaller.
+"""Testing protocols for `simulate` and `planning`. Where people run out, the last pool is smaller.
 
 Examples
 --------
@@ -16,43 +16,34 @@ import numpy as np
 
 from poolreg._errors import DataError, quote
 from poolreg.data._assay import AnyAssay, check_assay
-from poolreg.simulation._laboratory import Laboratory
+from poolreg.simulation._schemes import Grid, Scheme, Splitting
 
 __all__ = ["Array", "Confirmatory", "Dorfman", "Hierarchical", "Individual", "MasterPool"]
 
 
 class _Protocol(ABC):
     @abstractmethod
-    def _run(self, laboratory: Laboratory) -> None: ...
+    def _scheme(self) -> Scheme: ...
+
+
+def _scheme_of(protocol: object) -> Scheme:
+    if not isinstance(protocol, _Protocol):
+        raise DataError(f"protocol must be such as pr.protocols.Dorfman(5), not {quote(protocol)}.")
+    return protocol._scheme()
 
 
 def _check_sizes(*sizes: object) -> None:
     for size in sizes:
-        if not isinstance(size, Integral) or isinstance(size, bool) or int(size) < 1:
+        if not isinstance(size, (int, Integral)) or isinstance(size, bool) or int(size) < 1:
             raise DataError(f"A pool size must be a whole number of at least 1, not {quote(size)}.")
-
-
-def _split_positives(laboratory: Laboratory, sizes: Sequence[int]) -> None:
-    """Test pools of the first size, then split each positive one into pools of the next."""
-    place = np.arange(len(laboratory.queue))
-    start = np.zeros_like(place)  # the first place of the pool that each place was last in
-    count = np.full_like(place, len(place) + 1)  # and that pool's size
-    for size in sizes:
-        start = start + (place - start) // size * size
-        previous, count = count, np.bincount(start)[start]
-        # A short pool may not split at this size. It waits for the next, and is not tested twice.
-        splits = count < previous
-        positive = ~splits
-        positive[splits] = laboratory.test(place[splits], start[splits])
-        place, start, count = place[positive], start[positive], count[positive]
 
 
 @dataclass(frozen=True)
 class Individual(_Protocol):
     """Everyone is tested alone."""
 
-    def _run(self, laboratory: Laboratory) -> None:
-        _split_positives(laboratory, [1])
+    def _scheme(self) -> Scheme:
+        return Splitting((1,))
 
 
 @dataclass(frozen=True)
@@ -66,15 +57,15 @@ class _Sized(_Protocol):
 class MasterPool(_Sized):
     """Pools of `size` are tested once."""
 
-    def _run(self, laboratory: Laboratory) -> None:
-        _split_positives(laboratory, [self.size])
+    def _scheme(self) -> Scheme:
+        return Splitting((self.size,))
 
 
 class Dorfman(_Sized):
     """Pools of `size` are tested, and then each member of a positive pool."""
 
-    def _run(self, laboratory: Laboratory) -> None:
-        _split_positives(laboratory, [self.size, 1])
+    def _scheme(self) -> Scheme:
+        return Splitting((self.size, 1))
 
 
 @dataclass(frozen=True)
@@ -89,8 +80,8 @@ class Hierarchical(_Protocol):
         if not self.sizes or any(a <= b for a, b in pairwise(self.sizes)):
             raise DataError(f"sizes must decrease, as in [16, 4, 1], not {list(self.sizes)}.")
 
-    def _run(self, laboratory: Laboratory) -> None:
-        _split_positives(laboratory, self.sizes)
+    def _scheme(self) -> Scheme:
+        return Splitting(tuple(self.sizes))
 
 
 @dataclass(frozen=True)
@@ -106,14 +97,8 @@ class Array(_Protocol):
     def __post_init__(self) -> None:
         _check_sizes(self.rows, self.columns)
 
-    def _run(self, laboratory: Laboratory) -> None:
-        place = np.arange(len(laboratory.queue))
-        grid = place // (self.rows * self.columns)
-        in_row = laboratory.test(place, place // self.columns)
-        in_column = laboratory.test(place, grid * self.columns + place % self.columns)
-        no_row, no_column = ((np.bincount(grid, hit) == 0)[grid] for hit in (in_row, in_column))
-        suspects = place[(in_row & (in_column | no_column)) | (in_column & no_row)]
-        laboratory.test(suspects, suspects)
+    def _scheme(self) -> Scheme:
+        return Grid(self.rows, self.columns)
 
 
 @dataclass(frozen=True)
@@ -126,8 +111,5 @@ class Confirmatory(_Sized):
         super().__post_init__()
         check_assay(self.assay, "assay")
 
-    def _run(self, laboratory: Laboratory) -> None:
-        laboratory.assays["confirmatory"] = self.assay
-        place = np.arange(len(laboratory.queue))
-        place = place[laboratory.test(place, place // self.size)]
-        laboratory.test(place, place // self.size, "confirmatory")
+    def _scheme(self) -> Scheme:
+        return Splitting((self.size,), check_assay(self.assay, "assay"))

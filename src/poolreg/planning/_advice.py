@@ -1,0 +1,67 @@
+"""A plan in a laboratory's words."""
+
+import textwrap
+from typing import Any
+
+import pandas as pd
+
+from poolreg._errors import quietly
+from poolreg.data._assay import Assay
+from poolreg.planning._best import best
+from poolreg.planning._inputs import proportion
+from poolreg.planning._precision import precision
+from poolreg.planning._sample_size import sample_size
+from poolreg.simulation._schemes import Grid
+from poolreg.simulation.protocols import _Protocol
+
+
+def advise(
+    prevalence: float, assay: Assay, margin: float | None, alpha: float, **limits: Any
+) -> str:
+    """A paragraph on each of the best few protocols. `limits` are those of `best`."""
+    candidates = best(proportion("prevalence", prevalence), assay=assay, **limits)
+    specificity, sensitivity = 100 * assay.accuracy()[0]
+    lines = [
+        f"With {100 * prevalence:g}% infected, and a test of {sensitivity:g}% sensitivity and "
+        f"{specificity:g}% specificity in pools of any size, these need the fewest tests."
+    ]
+    for rank, row in enumerate(_shortlist(candidates).to_dict("records"), 1):
+        lines += ["", f"{rank}. {_instructions(row['protocol'])}"]
+        lines.append(
+            f"   About {1000 * row['tests_per_person']:,.0f} tests for 1,000 people, in "
+            f"{row['stages']} round{'s' * (row['stages'] > 1)}. Finds {row['sensitivity']:.1%} of "
+            f"those infected; {row['ppv']:.1%} of positive reports are right."
+        )
+        if margin is not None:
+            n = sample_size(prevalence, row["protocol"], margin=margin, alpha=alpha, assay=assay)
+            with quietly():  # sample_size has given any warning
+                tests = precision(prevalence, row["protocol"], n, assay=assay).tests
+            lines.append(
+                f"   Sample size: {n:,} people (about {tests:,.0f} tests) give the prevalence to "
+                f"within {100 * margin:g} percentage points, with {100 * (1 - alpha):g}% "
+                "confidence."
+            )
+    wrapped = [textwrap.fill(line, 88, subsequent_indent="   ") for line in lines[1:]]
+    return "\n".join([textwrap.fill(lines[0], 88), *wrapped])
+
+
+def _instructions(protocol: _Protocol) -> str:
+    """For one of `best`'s candidates."""
+    scheme = protocol._scheme()
+    if isinstance(scheme, Grid):
+        return (
+            f"Lay specimens out in {scheme.rows} rows of {scheme.columns}, and test a pool of each "
+            "row and each column. Retest singly where positive ones cross; if only rows or only "
+            "columns are positive, retest all of those."
+        )
+    if scheme.stages == 1:
+        return "Test every specimen singly."
+    splits = "".join(f" Split each positive pool into pools of {k}." for k in scheme.sizes[1:-1])
+    return f"Test pools of {scheme.block}.{splits} Retest the members of positive pools singly."
+
+
+def _shortlist(candidates: pd.DataFrame) -> pd.DataFrame:
+    """The best of each kind, since near neighbours offer no choice, down to individual testing."""
+    kinds = candidates.assign(kind=candidates.protocol.map(type))
+    leaders = candidates[~kinds.duplicated(["kind", "stages"])]
+    return leaders[leaders.tests_per_person <= 1]

@@ -1,0 +1,105 @@
+"""The search over protocols."""
+
+from itertools import combinations, combinations_with_replacement, product
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from poolreg._errors import DataError, listing, quote, warn
+from poolreg._typing import Floats
+from poolreg.data._assay import PERFECT, AnyAssay
+from poolreg.planning._evaluate import characteristics, read_assays
+from poolreg.planning._inputs import chances, dilutes, number, read_risk, whole
+from poolreg.simulation.protocols import Array, Dorfman, Hierarchical, Individual, _Protocol
+
+COLUMNS = ["tests_per_person", "sensitivity", "specificity", "ppv", "npv"]
+
+
+def best(
+    risk: ArrayLike,
+    *,
+    assay: AnyAssay = PERFECT,
+    retest_assay: AnyAssay | None = None,
+    max_size: int = 40,
+    max_stages: int = 3,
+    min_sensitivity: float = 0,
+) -> pd.DataFrame:
+    """Rank individual testing, Dorfman pools, hierarchies and arrays by their expected tests.
+
+    Parameters
+    ----------
+    risk, assay, retest_assay
+        As for `evaluate`. With a BiomarkerAssay for pools, arrays are not candidates.
+    max_size : int
+        The most specimens in one test, up to 200 (100 with four stages). An array's rows and
+        columns may each be this long.
+    max_stages : int
+        The most rounds of testing, from 1 to 4. Dorfman pools and arrays take two.
+    min_sensitivity : float
+        The least share of positive individuals that the whole protocol must find.
+
+    Returns
+    -------
+    DataFrame
+        A row per candidate within the limits, fewest tests first: `protocol`, which `simulate`
+        takes, and the members of `evaluate`'s result.
+
+    Examples
+    --------
+    >>> pr.planning.best(0.01, assay=pr.Assay(0.95, 0.98)).protocol[0]
+    Hierarchical(sizes=(25, 5, 1))
+    """
+    risks = read_risk(risk)
+    assays = read_assays(assay, retest_assay, risks)
+    stages = whole("max_stages", max_stages, 4)
+    largest = whole("max_size", max_size, 200 if stages < 4 else 100)
+    if not 0 <= number(min_sensitivity) <= 1:
+        raise DataError(
+            f"min_sensitivity must lie between 0 and 1 (0.9 for 90%), not {quote(min_sensitivity)}."
+        )
+    refusals: dict[int, DataError] = {}
+
+    def look_up(kit: AnyAssay, size: int) -> Floats:
+        try:
+            return chances(kit, size)
+        except DataError as error:
+            if size == 1:
+                raise
+            refusals[size] = error
+            return np.full(2, np.nan)
+
+    tables = []
+    for protocols in _candidates(risks, largest, stages, arrays=not dilutes(assays[0])):
+        schemes = [protocol._scheme() for protocol in protocols]
+        found = characteristics(schemes, risks, assays, look_up)
+        columns = {"protocol": protocols, **dict(zip(COLUMNS, found.T, strict=True))}
+        tables.append(pd.DataFrame(columns | {"stages": [scheme.stages for scheme in schemes]}))
+    if refusals:
+        warn(f"Pools of {listing(sorted(refusals))} were left out. {refusals[min(refusals)]}")
+    return _ranked(pd.concat(tables), min_sensitivity)
+
+
+def _candidates(risks: Floats, largest: int, stages: int, *, arrays: bool) -> list[list[_Protocol]]:
+    """Those that split pools, and then arrays if there are any; simplest first."""
+    people = len(risks) if risks.ndim else np.inf
+    sizes = range(2, int(min(largest, people)) + 1) if stages > 1 else range(0)
+    splitting: list[_Protocol] = [Individual(), *map(Dorfman, sizes)]
+    for depth in range(2, stages):
+        splitting += [Hierarchical((*pools[::-1], 1)) for pools in combinations(sizes, depth)]
+    # With one risk for everyone, an array and its transpose are alike.
+    shapes = product(sizes, sizes) if risks.ndim else combinations_with_replacement(sizes, 2)
+    grids: list[_Protocol] = [Array(r, c) for r, c in shapes if arrays and (r - 1) * c < people]
+    return [splitting, grids] if grids else [splitting]
+
+
+def _ranked(table: pd.DataFrame, min_sensitivity: float) -> pd.DataFrame:
+    misses = table.sensitivity < min_sensitivity - 1e-12  # rounding must not rule out an equal one
+    kept = table[table.tests_per_person.notna() & ~misses]
+    if kept.empty:
+        raise DataError(
+            f"No protocol has a sensitivity of {min_sensitivity:g}: the highest is "
+            f"{table.sensitivity.max():.4g}. Lower min_sensitivity, or use a better assay."
+        )
+    order = np.argsort(kept.tests_per_person.to_numpy().round(12), kind="stable")
+    return kept.take(order).reset_index(drop=True)

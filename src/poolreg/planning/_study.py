@@ -1,0 +1,190 @@
+"""A study of prevalence, fixed but for its number of people."""
+
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from poolreg._errors import DataError, quote, warn
+from poolreg._typing import Floats
+from poolreg.data._assay import binomial
+from poolreg.planning import _arrays, _clusters, _outcomes
+from poolreg.planning._evaluate import tallies
+from poolreg.planning._inputs import (
+    chances,
+    known_assay,
+    number,
+    proportion,
+    refuse_dilution,
+    whole,
+)
+from poolreg.simulation._schemes import Grid
+from poolreg.simulation.protocols import _scheme_of
+
+MAX_PEOPLE, MAX_PER_CLUSTER = 10**10, 100_000
+FEW_POOLS = 5  # positive or negative: below it the normal approximation fails
+FEW_CLUSTERS = 10
+_ARRAY_LOGITS = np.arange(-10.0, 5)  # between which an array's efficiency is interpolated
+
+
+class Study:
+    """People are spread evenly over the clusters, and pooled within them."""
+
+    def __init__(
+        self, prevalence: object, protocol: object, assay: object, clusters: object, sd: object
+    ) -> None:
+        self.prevalence = proportion("prevalence", prevalence)
+        self.scheme = scheme = _scheme_of(protocol)
+        self.assay, self.confirm = known_assay(assay, "assay", self.prevalence), None
+        self.clusters = 1 if clusters is None else whole("clusters", clusters, MAX_PEOPLE)
+        if not 0 <= number(sd) <= 5:
+            raise DataError(f"sd is on the logit scale, and must be from 0 to 5, not {quote(sd)}.")
+        self.sd = number(sd) and max(number(sd), 1e-3)  # derivatives by a smaller one are rounding
+        if self.sd and self.clusters < 2:
+            raise DataError("sd is between clusters. Give their number, at least 2, as clusters=.")
+        self.most_people = self.clusters * MAX_PER_CLUSTER if self.sd else MAX_PEOPLE
+        if isinstance(scheme, Grid):
+            refuse_dilution(self.assay, "An Array")
+            self.pool_size, most = scheme.columns, 2500
+        else:
+            self.pool_size, most = scheme.block, 10_000 if len(scheme.sizes) == 1 else 200
+            if scheme.confirm is not None:
+                self.confirm = known_assay(
+                    scheme.confirm, "the confirmatory assay", self.prevalence
+                )
+        if scheme.block > most:
+            raise DataError(
+                f"{protocol} links {scheme.block:,} people, and the limit for planning its "
+                f"precision is {most:,}. Use smaller pools."
+            )
+        self._table, self._efficiency = cache(self._table_of), cache(self._efficiency_at)
+
+    def people(self, n: object) -> int:
+        count = whole("n", n, self.most_people)
+        if count < self.clusters:
+            raise DataError(
+                f"n counts the people in all clusters, so {count:,} is too few for "
+                f"{self.clusters:,}."
+            )
+        return count
+
+    @property
+    def has_master_pools(self) -> bool:
+        """Whether the results are binomial counts, for which calculations can be exact."""
+        return self.scheme.stages == 1 and not self.sd
+
+    def groups(self, n: int, size: int) -> dict[int, int]:
+        """How many groups there are of each size, when each cluster is cut into groups of `size`."""
+        found: dict[int, int] = {}
+        for people, clusters in self._cluster_sizes(n).items():
+            for part, count in _cut(people, size).items():
+                found[part] = found.get(part, 0) + clusters * count
+        return found
+
+    def positive_chance(self, size: int, prevalence: Floats | float) -> Floats:
+        """That a first pool is positive, and confirmed if the protocol confirms."""
+        chance = chances(self.assay, size)
+        if self.confirm is not None:
+            chance = chance * chances(self.confirm, size)
+        return np.asarray(binomial(size, prevalence) @ chance).clip(0, 1)
+
+    def rarer_results(self, n: int, prevalence: float) -> float:
+        """The expected number of positive first pools, or of negative ones if they are fewer."""
+        risks, weight = self._risks(prevalence)
+        pools = self.groups(n, self.pool_size)
+        positive = sum(k * weight @ self.positive_chance(size, risks) for size, k in pools.items())
+        if self.scheme.stages > 1 and self.confirm is None:  # retests resolve positive pools
+            return float(min(positive, n * (1 - prevalence)))
+        return float(min(positive, sum(pools.values()) - positive))
+
+    def detection(self, n: int, prevalence: float) -> float:
+        """The chance of any positive first pool."""
+        risks, weight = self._risks(prevalence) if prevalence else (np.zeros(1), np.ones(1))
+        log_none = 0.0
+        for people, clusters in self._cluster_sizes(n).items():
+            none = sum(
+                special.xlog1py(count, -self.positive_chance(size, risks))
+                for size, count in _cut(people, self.pool_size).items()
+            )
+            log_none += special.xlog1py(clusters, max(weight @ np.expm1(none), -1))
+        return float(-np.expm1(log_none))
+
+    def tests(self, n: int) -> float:
+        blocks = self.groups(n, self.scheme.block)
+        schemes, people = [self.scheme] * len(blocks), np.array(list(blocks))
+        assays = [self.assay, self.assay, *([self.confirm] if self.confirm else [])]
+        risks, weight = self._risks(self.prevalence)
+        each = [tallies(schemes, np.full(people.max(), p), people, assays)[:, 0] for p in risks]
+        return float(np.average(each, 0, weight) @ np.array(list(blocks.values())))
+
+    def variance(self, n: int, prevalence: float) -> float:
+        """Of the estimate of the average prevalence, from the expected information."""
+        if not self.sd:
+            logit = special.logit([prevalence])
+            total = self._information(self.groups(n, self.scheme.block), logit)[0]
+            return float((prevalence * (1 - prevalence)) ** 2 / total) if total > 0 else np.inf
+        mean, information = _clusters.centre(prevalence, self.sd), np.zeros((2, 2))
+        for people, clusters in self._cluster_sizes(n).items():
+            within = self._information(_cut(people, self.scheme.block), _clusters.LOGITS)
+            pools = -(-people // self.pool_size)
+            false_positive = float(self.positive_chance(min(people, self.pool_size), 0.0))
+            one = _clusters.cluster_information(within, pools, false_positive, mean, self.sd)
+            information += clusters * one
+        return _clusters.variance_of_average(information, mean, self.sd)
+
+    def check_approximation(self, n: int, *prevalences: float) -> None:
+        """Say where an answer from `variance` is not to be trusted."""
+        if not np.isfinite(self.variance(n, self.prevalence)):
+            raise DataError(
+                "This design cannot estimate the prevalence: every pool will be positive, or a "
+                "cluster has too few tests to show how clusters differ. Use more and smaller pools."
+            )
+        rarer = min(self.rarer_results(n, prevalence) for prevalence in prevalences)
+        if rarer < FEW_POOLS:
+            warn(
+                f"Only {rarer:.2g} pools are expected to give the rarer result, so the normal "
+                "approximation is rough. Check the plan with pr.simulate, or plan for a "
+                "MasterPool without clusters, which is calculated exactly."
+            )
+        if self.sd and self.clusters < FEW_CLUSTERS:
+            warn(
+                f"With only {self.clusters} clusters their spread is poorly estimated, so the "
+                f"normal approximation is rough. Use at least {FEW_CLUSTERS}."
+            )
+
+    def _cluster_sizes(self, n: int) -> dict[int, int]:
+        each, extra = divmod(n, self.clusters)
+        sizes = {each: self.clusters - extra, each + 1: extra}
+        return {people: clusters for people, clusters in sizes.items() if people and clusters}
+
+    def _risks(self, prevalence: float) -> tuple[Floats, Floats]:
+        """The clusters' prevalences, and their weights."""
+        if not self.sd:
+            return np.array([prevalence]), np.ones(1)
+        z, weight = _clusters.normal_nodes(min(0.5, 0.25 / self.sd))
+        return special.expit(_clusters.centre(prevalence, self.sd) + self.sd * z), weight
+
+    def _information(self, blocks: dict[int, int], logit: Floats) -> Floats:
+        """On the logit of a prevalence that these blocks share."""
+        if isinstance(self.scheme, Grid):  # an unfinished grid counts in proportion to its people
+            nodes = _ARRAY_LOGITS if self.sd else logit
+            kept = np.interp(logit, nodes, [self._efficiency(node) for node in nodes.tolist()])
+            people = sum(size * count for size, count in blocks.items())
+            return np.asarray(people * kept * special.expit(logit) * special.expit(-logit))
+        parts = [k * _outcomes.information(self._table(size), logit) for size, k in blocks.items()]
+        return np.asarray(np.sum(parts, axis=0))
+
+    def _table_of(self, size: int) -> Floats:
+        assert not isinstance(self.scheme, Grid)
+        return _outcomes.outcomes(
+            size, self.scheme.sizes[1:], self.assay, self.confirm, self.prevalence
+        )
+
+    def _efficiency_at(self, logit: float) -> float:
+        assert isinstance(self.scheme, Grid)
+        return _arrays.efficiency(self.scheme, self.assay, logit)
+
+
+def _cut(people: int, size: int) -> dict[int, int]:
+    full, rest = divmod(people, size)
+    return {part: count for part, count in [(size, full), (rest, 1)] if part and count}
