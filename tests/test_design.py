@@ -144,7 +144,16 @@ def test_the_reference_covers_every_public_name():
     master, both = records("`from_individuals`, master pools"), records("several infections")
     glm, multiplex = run("glm", master), pr.multiplex_glm("~ x", both, copula="independence")
     readings = records("`from_measurements`")
-    things = [pr, pr.kernels, pr.protocols, pr.PooledData, pr.BiomarkerAssay, pr.Assay(), glm.link]
+    things = [
+        pr,
+        pr.kernels,
+        pr.protocols,
+        pr.planning,
+        pr.PooledData,
+        pr.BiomarkerAssay,
+        pr.Assay(),
+        glm.link,
+    ]
     things += [glm, glm.select(), glm.bootstrap(2), glm.summary(), multiplex, multiplex.select()]
     things += [run(name, master) for name in ("gam", "glm_missing", "local_polynomial")]
     things += [run("single_index", readings)]

@@ -11,11 +11,20 @@ using namespace poolreg::planning;
 
 namespace {
 
+// The array's data, once it is known to hold probabilities in this shape.
+const double* probabilities(const Doubles& array, const char* name,
+                            std::initializer_list<Index> shape) {
+  const double* values = checked(array, name, shape);
+  require(std::all_of(values, values + array.size(), [](double p) { return p >= 0 && p <= 1; }),
+          "risks and chances must lie in [0, 1]");
+  return values;
+}
+
 // A row of (tests, found, false alarms) for each of `count` schemes, over the first `people` risks.
 template <class MakeScheme>
 Doubles tallies(const Doubles& risks, const Indices& people, Index count,
                 const Assays::Source& source, Settings settings, MakeScheme make_scheme) {
-  const double* risk = checked(risks, "risk", {any});
+  const double* risk = probabilities(risks, "risk", {any});
   const Index* n = checked(people, "people", {count});
   require(all_within(n, count, 0, risks.size() + 1), "there are more people than risks");
   require(static_cast<bool>(source), "the assays must be a function");
@@ -58,8 +67,8 @@ PYBIND11_MODULE(_planning, module) {
   });
 
   module.def("best_pools", [](const Doubles& risks, const Doubles& table, Settings settings) {
-    const double* risk = checked(risks, "risk", {any});
-    const double* chances = checked(table, "chances", {any, 2});
+    const double* risk = probabilities(risks, "risk", {any});
+    const double* chances = probabilities(table, "chances", {any, 2});
     const Index n = risks.size(), max_size = table.shape(0);
     const auto sizes = released(settings, [&](const Execution& execution) {
       Heartbeat heartbeat(execution);

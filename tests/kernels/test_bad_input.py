@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from poolreg import kernels
-from poolreg.kernels import _config, _engine, _evidence, _prevalence
+from poolreg.kernels import _config, _engine, _evidence, _planning, _prevalence
 
 RNG = np.random.default_rng(0)
 N = 12
@@ -32,7 +32,25 @@ def gather(rows, column, centres):
     return _evidence.gather(shuffle, [None, column], centres, centres, _config.settings())
 
 
+def tally(kernel, *arguments):
+    return [kernel(*arguments, lambda role, size: W[: size + 1], _config.settings())]
+
+
 CALLS = {
+    "splitting": (
+        lambda risk, people, sizes, most: tally(
+            _planning.splitting, risk, people, sizes, True, most
+        ),
+        [X, np.array([N, 7]), np.array([[5, 2, 1], [4, 3, 2]]), 3],
+    ),
+    "grids": (
+        lambda *arguments: tally(_planning.grids, *arguments),
+        [X, np.array([N, 7]), np.array([[2, 4], [3, 3]])],
+    ),
+    "best_pools": (
+        lambda risk, chances: [_planning.best_pools(risk, chances, _config.settings())],
+        [np.sort(X) / 5, np.c_[W[:4] / 9, 1 - Y[:4] / 9]],
+    ),
     "prevalence": (
         lambda cells, starts, z: [_prevalence.estimate(cells, starts, 0, 0, z, _config.settings())],
         [

@@ -46,12 +46,12 @@ def test_the_reference_answers(expected):
     ]:
         found = astuple(evaluate(protocol, risk, assay=KIT))[:5]
         assert_allclose(found, right[key], rtol=0, atol=right["tolerance"])
+    squares = {Array(k, k) for k in range(2, 25)}
     for key, largest, wanted, make in [
         ("Dorfman to 40", 40, lambda p: isinstance(p, Dorfman), Dorfman),
         ("three stages to 30", 30, lambda p: isinstance(p, Hierarchical), Hierarchical),
         ("square arrays to 24", 24, lambda p: p in squares, lambda k: Array(k, k)),
     ]:
-        squares = {Array(k, k) for k in range(2, 25)}
         table, (shape, tests) = (
             best(0.01, assay=KIT, max_size=largest),
             right["fewest tests at 0.01"][key],

@@ -128,6 +128,16 @@ def test_power_in_large_samples_is_cohens():
     assert power(0.3, Dorfman(3), 3000, null=0.3) == pytest.approx(0.05)
 
 
+@pytest.mark.parametrize("against", ["null", "other"])
+def test_clustered_power_for_a_small_difference_is_a_t_tests(against):
+    options, groups = {"clusters": 200, "sd": 0.3}, 1 + (against == "other")
+    error = precision(0.205, Dorfman(3), 60_000, **options).standard_error * groups**0.5
+    freedom = 199 * groups
+    right = stats.nct.sf(stats.t.isf(0.025, freedom), freedom, 0.01 / error)
+    found = power(0.2, Dorfman(3), 60_000, **{against: 0.21}, **options)
+    assert found == pytest.approx(right, abs=0.01)
+
+
 def test_predictions_hold_when_simulated_and_fitted():
     n, studies, protocol = 600, 600, Dorfman(6)
     frame = pd.DataFrame({"study": np.arange(n * studies) // n})

@@ -123,6 +123,9 @@ class SensitivityBySize(CountAssay):
     sensitivity: Callable[[int], float]
     specificity: float
 
+    def __repr__(self) -> str:
+        return f"Assay(sensitivity by pool size, specificity={self.specificity})"
+
     def positive_probabilities(self, pool_size: int) -> Floats:
         try:
             value = np.asarray(self.sensitivity(int(pool_size)))[()]

@@ -57,10 +57,11 @@ def cluster_information(
     return np.asarray(slopes / np.maximum(weight @ joint, 1e-300) @ slopes.T)
 
 
-def variance_of_average(information: Floats, mean: float, sd: float) -> float:
-    """By the delta method; infinite if the mean and the sd cannot be told apart."""
+def covariance_of_average(information: Floats, mean: float, sd: float) -> tuple[float, float]:
+    """Its variance, and its covariance with the sd; infinite if the two cannot be told apart."""
     if np.linalg.det(information) <= 1e-11 * np.prod(np.diag(information)):
-        return np.inf
+        return np.inf, 0.0
     z, weight = normal_nodes(0.1)
     gradient = _slopes(z, weight, sd) @ special.expit(mean + sd * z)
-    return float(gradient @ np.linalg.solve(information, gradient))
+    covariances = np.linalg.solve(information, gradient)
+    return float(gradient @ covariances), float(covariances[1])

@@ -45,7 +45,7 @@ def reports(study: Study, n: int, z: float) -> Reports:
 
 
 def power_between(study: Study, n: int, other: float, z: float) -> float:
-    """Of Pearson's test on the two groups' shares of positive pools, among those of the usual size."""
+    """Of Pearson's test on the two groups' shares of positive pools of the usual size."""
     size, pools = max(study.groups(n, study.pool_size).items(), key=lambda kind: kind[0] * kind[1])
     first, first_chance = _counts(study, {size: pools}, study.prevalence)
     second, second_chance = _counts(study, {size: pools}, other)

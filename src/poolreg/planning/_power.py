@@ -9,7 +9,7 @@ from poolreg._errors import DataError
 from poolreg.data._assay import PERFECT, AnyAssay
 from poolreg.planning import _exact
 from poolreg.planning._inputs import proportion
-from poolreg.planning._study import Study
+from poolreg.planning._study import MAX_SD, Study
 from poolreg.simulation.protocols import _Protocol
 
 # Power jumps with the critical count, so it needs larger counts than a standard error does.
@@ -44,20 +44,57 @@ class Comparison:
 
     def power(self, n: int) -> float:
         if not self.is_exact(n):
-            shift = self._distance(n) / np.sqrt(1 + self.two_groups)
-            return float(special.ndtr(shift - self.z) + special.ndtr(-shift - self.z))
+            return self._rejection(self._shift(n))
         if self.two_groups:
             return _exact.power_between(self.study, n, self.against, self.z)
         found = _exact.reports(self.study, n, self.z)
         return float(found.chance @ ((self.against < found.lower) | (found.upper < self.against)))
 
-    def _distance(self, n: int) -> float:
-        """In standard errors, which change along the way: the scale on which the variance is one."""
-        start, end = np.arcsin(np.sqrt([self.study.prevalence, self.against]))
-        nodes, weight = np.polynomial.legendre.leggauss(3)
-        angle = start + (end - start) * (nodes + 1) / 2
-        error = np.sqrt([self.study.variance(n, p) for p in (np.sin(angle) ** 2).tolist()])
-        return float(abs(end - start) / 2 * weight @ (np.sin(2 * angle) / error))
+    def _rejection(self, shift: float) -> float:
+        """With clusters the standard error is itself estimated, so the statistic is Student's."""
+        critical, spread = self.z, 1.0
+        if self.study.sd:  # the noncentral t, by its usual normal approximation
+            freedom = (self.study.clusters - 1) * (1 + self.two_groups)
+            t = -special.stdtrit(freedom, special.ndtr(-self.z))
+            critical, spread = t * (1 - 1 / (4 * freedom)), np.sqrt(1 + t**2 / (2 * freedom))
+        return float(special.ndtr((np.array([shift, -shift]) - critical) / spread).sum())
+
+    def _shift(self, n: int) -> float:
+        """The mean of the test statistic: how far the truth is from the nearest null model."""
+        first, second = self.study.prevalence, self.against
+        if not self.two_groups:
+            return _distance(self.study, n, first, second)[0]
+        # Both groups go halfway. Their standard errors there say how much better they could meet.
+        middle = float(np.sin(np.arcsin(np.sqrt([first, second])).mean()) ** 2)
+        distance, error = np.transpose(
+            [_distance(self.study, n, p, middle) for p in (first, second)]
+        )
+        return float(distance @ error / np.hypot(*error)) if np.isfinite(error).all() else 0.0
+
+
+def _distance(study: Study, n: int, start: float, end: float) -> tuple[float, float]:
+    """In standard errors, which change along the way; and the standard error at the end."""
+    low, high = np.arcsin(np.sqrt([start, end]))
+    nodes, weight = np.polynomial.legendre.leggauss(3)
+    angle = low + (high - low) * (nodes + 1) / 2
+    *errors, last = np.sqrt(_variances(study, n, start, [*np.sin(angle) ** 2, end]))
+    return float(abs(high - low) / 2 * weight @ (np.sin(2 * angle) / errors)), float(last)
+
+
+def _variances(study: Study, n: int, here: float, way: list[float]) -> list[float]:
+    """A fit that is held at another average moves the sd too, by its regression on the average."""
+    if not study.sd:
+        return [study.variance(n, prevalence) for prevalence in way]
+    variances, sd = [], study.sd
+    variance, covariance = study.covariances(n, here, sd)
+    for there in way:
+        step = here * (1 - here) * (special.logit(there) - special.logit(here))
+        # In the square of the sd, the regression stays finite as the sd vanishes.
+        squared = sd**2 + 2 * sd * step * covariance / variance
+        here, sd = there, float(np.sqrt(np.clip(squared, 0, MAX_SD**2)))
+        variance, covariance = study.covariances(n, here, sd)
+        variances.append(variance)
+    return variances
 
 
 def critical_value(alpha: object) -> float:
@@ -80,7 +117,8 @@ def power(
 
     Master pools with fewer than 100 positive or negative results expected are calculated exactly:
     against `null`, for `pr.prevalence`'s default interval; against `other`, for Pearson's test on
-    the pools. Otherwise the power is that of the likelihood ratio test in large samples.
+    the pools. Otherwise the power is that of the likelihood ratio test in large samples,
+    less an allowance for estimating `sd` from few clusters.
 
     Parameters
     ----------
@@ -105,4 +143,4 @@ def power(
     study = Study(prevalence, protocol, assay, clusters, sd)
     comparison, n = Comparison.of(study, null, other, alpha), study.people(n)
     comparison.check_approximation(n)
-    return comparison.power(n)
+    return min(comparison.power(n), 1.0)

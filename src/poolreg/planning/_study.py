@@ -21,7 +21,7 @@ from poolreg.planning._inputs import (
 from poolreg.simulation._schemes import Grid
 from poolreg.simulation.protocols import _scheme_of
 
-MAX_PEOPLE, MAX_PER_CLUSTER = 10**10, 100_000
+MAX_PEOPLE, MAX_PER_CLUSTER, MAX_SD = 10**10, 100_000, 5
 FEW_POOLS = 5  # positive or negative: below it the normal approximation fails
 FEW_CLUSTERS = 10
 _ARRAY_LOGITS = np.arange(-10.0, 5)  # between which an array's efficiency is interpolated
@@ -37,9 +37,9 @@ class Study:
         self.scheme = scheme = _scheme_of(protocol)
         self.assay, self.confirm = known_assay(assay, "assay", self.prevalence), None
         self.clusters = 1 if clusters is None else whole("clusters", clusters, MAX_PEOPLE)
-        if not 0 <= number(sd) <= 5:
-            raise DataError(f"sd is on the logit scale, and must be from 0 to 5, not {quote(sd)}.")
-        self.sd = number(sd) and max(number(sd), 1e-3)  # derivatives by a smaller one are rounding
+        if not 0 <= number(sd) <= MAX_SD:
+            raise DataError(f"sd, on the logit scale, must be from 0 to {MAX_SD}, not {quote(sd)}.")
+        self.sd = number(sd)
         if self.sd and self.clusters < 2:
             raise DataError("sd is between clusters. Give their number, at least 2, as clusters=.")
         self.most_people = self.clusters * MAX_PER_CLUSTER if self.sd else MAX_PEOPLE
@@ -64,7 +64,7 @@ class Study:
         if count < self.clusters:
             raise DataError(
                 f"n counts the people in all clusters, so {count:,} is too few for "
-                f"{self.clusters:,}."
+                f"{self.clusters:,} clusters."
             )
         return count
 
@@ -74,7 +74,7 @@ class Study:
         return self.scheme.stages == 1 and not self.sd
 
     def groups(self, n: int, size: int) -> dict[int, int]:
-        """How many groups there are of each size, when each cluster is cut into groups of `size`."""
+        """How many groups there are of each size, when clusters are cut into groups of `size`."""
         found: dict[int, int] = {}
         for people, clusters in self._cluster_sizes(n).items():
             for part, count in _cut(people, size).items():
@@ -106,7 +106,7 @@ class Study:
                 special.xlog1py(count, -self.positive_chance(size, risks))
                 for size, count in _cut(people, self.pool_size).items()
             )
-            log_none += special.xlog1py(clusters, max(weight @ np.expm1(none), -1))
+            log_none += special.xlog1py(clusters, max(float(weight @ np.expm1(none)), -1.0))
         return float(-np.expm1(log_none))
 
     def tests(self, n: int) -> float:
@@ -123,14 +123,19 @@ class Study:
             logit = special.logit([prevalence])
             total = self._information(self.groups(n, self.scheme.block), logit)[0]
             return float((prevalence * (1 - prevalence)) ** 2 / total) if total > 0 else np.inf
-        mean, information = _clusters.centre(prevalence, self.sd), np.zeros((2, 2))
+        return self.covariances(n, prevalence, self.sd)[0]
+
+    def covariances(self, n: int, prevalence: float, sd: float) -> tuple[float, float]:
+        """Of the estimated average with itself and with the estimated sd, at this true `sd`."""
+        sd = max(sd, 1e-3)  # derivatives by a smaller one are lost in rounding
+        mean, information = _clusters.centre(prevalence, sd), np.zeros((2, 2))
         for people, clusters in self._cluster_sizes(n).items():
             within = self._information(_cut(people, self.scheme.block), _clusters.LOGITS)
             pools = -(-people // self.pool_size)
             false_positive = float(self.positive_chance(min(people, self.pool_size), 0.0))
-            one = _clusters.cluster_information(within, pools, false_positive, mean, self.sd)
+            one = _clusters.cluster_information(within, pools, false_positive, mean, sd)
             information += clusters * one
-        return _clusters.variance_of_average(information, mean, self.sd)
+        return _clusters.covariance_of_average(information, mean, sd)
 
     def check_approximation(self, n: int, *prevalences: float) -> None:
         """Say where an answer from `variance` is not to be trusted."""
@@ -143,8 +148,8 @@ class Study:
         if rarer < FEW_POOLS:
             warn(
                 f"Only {rarer:.2g} pools are expected to give the rarer result, so the normal "
-                "approximation is rough. Check the plan with pr.simulate, or plan for a "
-                "MasterPool without clusters, which is calculated exactly."
+                "approximation is rough. Check the plan with pr.simulate. Only a MasterPool "
+                "without clusters or a BiomarkerAssay is calculated exactly."
             )
         if self.sd and self.clusters < FEW_CLUSTERS:
             warn(

@@ -58,14 +58,14 @@ class MasterPool(_Sized):
     """Pools of `size` are tested once."""
 
     def _scheme(self) -> Scheme:
-        return Splitting((self.size,))
+        return Splitting((int(self.size),))
 
 
 class Dorfman(_Sized):
     """Pools of `size` are tested, and then each member of a positive pool."""
 
     def _scheme(self) -> Scheme:
-        return Splitting((self.size, 1))
+        return Splitting((int(self.size), 1))
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Array(_Protocol):
         _check_sizes(self.rows, self.columns)
 
     def _scheme(self) -> Scheme:
-        return Grid(self.rows, self.columns)
+        return Grid(int(self.rows), int(self.columns))
 
 
 @dataclass(frozen=True)
@@ -112,4 +112,4 @@ class Confirmatory(_Sized):
         check_assay(self.assay, "assay")
 
     def _scheme(self) -> Scheme:
-        return Splitting((self.size,), check_assay(self.assay, "assay"))
+        return Splitting((int(self.size),), check_assay(self.assay, "assay"))

@@ -15,6 +15,7 @@ namespace poolreg::planning {
 enum Role { pooling, retesting, confirming };
 
 // P(positive result) by number of positive specimens. The last entry serves for all larger numbers.
+// NaN stands for a size at which the assay is not known, and spreads to every tally that needs it.
 using Chances = std::vector<double>;
 
 // Asks for each pool size once, and only if a pool has it: an assay need not know other sizes.
