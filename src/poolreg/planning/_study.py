@@ -106,7 +106,7 @@ class Study:
                 special.xlog1py(count, -self.positive_chance(size, risks))
                 for size, count in _cut(people, self.pool_size).items()
             )
-            log_none += special.xlog1py(clusters, max(float(weight @ np.expm1(none)), -1.0))
+            log_none += float(special.xlog1py(clusters, max(float(weight @ np.expm1(none)), -1.0)))
         return float(-np.expm1(log_none))
 
     def tests(self, n: int) -> float:
