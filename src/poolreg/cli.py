@@ -63,6 +63,7 @@ def _parser() -> argparse.ArgumentParser:
         else:
             add("--formula", required=True, help='such as "~ age + sex"; it is run as code')
             add("--link", choices=["logit", "probit", "cloglog"], default="logit")
+        add("--cluster", nargs="+", action="extend", metavar="COLUMN", help="such as the trap")
         add("--alpha", type=float, default=0.05, help="0.05 for 95%% intervals")
         _add_common(command)
     job = "the protocols that need the fewest tests, and how many people to test"
@@ -175,7 +176,12 @@ def _read(options: argparse.Namespace) -> pr.PooledData:
 def _prevalence(data: pr.PooledData, options: argparse.Namespace) -> _Report:
     by = options.by or []
     table = pr.prevalence(
-        data, by=by, method=options.method, interval=options.interval, alpha=options.alpha
+        data,
+        by=by,
+        method=options.method,
+        interval=options.interval,
+        alpha=options.alpha,
+        cluster=options.cluster,
     )
     used = {name: table.attrs[name] for name in ("method", "interval")}
     shown = table.set_index(by) if by else table.set_axis(["all"])
@@ -187,7 +193,9 @@ def _prevalence(data: pr.PooledData, options: argparse.Namespace) -> _Report:
 
 
 def _regression(data: pr.PooledData, options: argparse.Namespace) -> _Report:
-    fit = getattr(pr, options.command)(options.formula, data, link=options.link)
+    fit = getattr(pr, options.command)(
+        options.formula, data, link=options.link, cluster=options.cluster
+    )
     limits = fit.conf_int(options.alpha)
     columns = {"estimate": fit.params, "std_error": fit.bse, "p_value": fit.pvalues}
     table = pd.DataFrame(columns | {"lower": limits[0], "upper": limits[1]}).reset_index(
