@@ -79,7 +79,11 @@ def row(work, measured, target):
 
 
 def in_units(work, taken, one_unit, target):
-    return row(work, f"{taken / one_unit:.3g} units ({taken * 1e3:,.0f} ms)", f"{target} units")
+    return row(
+        work,
+        f"{taken / one_unit:.3g} units ({taken * 1e3:,.0f} ms)",
+        f"{target} units" if target else "",
+    )
 
 
 def faster(work, taken, rival, rival_taken, target):

@@ -18,9 +18,15 @@ from benchmarks.compare._timing import (
     unit,
 )
 from benchmarks.runner import shared
-from benchmarks.suites.population import FORMULA, build, pooled, population, shuffled_records
-from poolreg.fitting._design import make_design
-from poolreg.fitting._regression import Regression
+from benchmarks.suites.population import (
+    FORMULA,
+    fit_from_frame,
+    master_records,
+    pooled,
+    pooled_by_site,
+    population,
+    with_sites,
+)
 from poolreg.kernels._config import LEVELS
 
 PROTOCOLS = {"master": pr.protocols.MasterPool(5), "Dorfman": pr.protocols.Dorfman(5)}
@@ -47,15 +53,39 @@ def reference_files():
     one_unit = unit("~ x1 + x2", people)
     for name in "master", "dorfman", "halving", "array":
         tests = shared(f"reference/tests_{name}.csv")
-        data = pr.PooledData.from_tests(people, tests, assay=assay, assay_column="assay")
-        taken = seconds(partial(pr.glm, "~ x1 + x2", data))
-        yield in_units(f"4,800 people, {name}", taken, one_unit, 3 if name == "array" else 1.5)
+        taken = seconds(partial(from_frames, people, tests, assay))
+        target = {"halving": None, "array": 1.5}.get(name, 0.7)
+        yield in_units(f"4,800 people, {name}, from the frames", taken, one_unit, target)
+
+
+def from_frames(people, tests, assay):
+    data = pr.PooledData.from_tests(people, tests, assay=assay, assay_column="assay")
+    return pr.glm("~ x1 + x2", data).bse
+
+
+def factors():
+    """glum is the one rival that does not expand a factor."""
+    frame, formula = with_sites(200_000, 300), "~ x1 + C(site)"
+    x = frame[["x1", "site"]].astype({"site": "category"})
+    rival = seconds(
+        lambda: GeneralizedLinearRegressor(family="binomial", alpha=0, drop_first=True).fit(
+            x, frame.y, store_covariance_matrix=True
+        )
+    )
+    for name, pool in ("within levels", pooled_by_site), ("that mix levels", pooled):
+        data = pool(frame, PROTOCOLS["master"])
+        taken = seconds(lambda data=data: pr.glm(formula, data).bse)
+        yield faster(f"200,000 people, 300 levels, pools {name}", taken, "glum", rival, 3)
+    data = pooled(with_sites(1_000_000, 2000), PROTOCOLS["Dorfman"])
+    plain, large = (resident_bytes(partial(pr.glm, f, data)) / 1e6 for f in ("~ x1", formula))
+    measured = f"{large:.0f} MB extra, against {plain:.0f} MB without the factor"
+    yield row("1,000,000 people, 2,000 levels: memory", measured, "3×")
 
 
 def one_pass(data):
     fit = pr.glm(FORMULA, data)
-    design = make_design(fit._formula.encode(data._records.table), data._evidence.rows)
-    work = partial(Regression(data, design, fit.link), fit._coefficients)
+    regression = fit._surface.maximum.objective
+    work = partial(regression, fit._coefficients)
     alone = {
         level: seconds_with(work, POOLREG_SIMD=level, POOLREG_NUM_THREADS="1") for level in LEVELS
     }
@@ -68,9 +98,9 @@ def one_pass(data):
         )
     gain = best / seconds_with(work, POOLREG_NUM_THREADS="2")
     yield row("One pass: two threads against one", f"{gain:.2f}× faster", "")
-    read = seconds(design.matrix.view(np.int64).max)
+    read = seconds(regression.design.matrix.dense.view(np.int64).max)
     measured = f"{best / read:.1f}× the time ({best * 1e3:.1f} ms against {read * 1e3:.1f} ms)"
-    yield row("One pass against reading the design matrix, one thread", measured, "")
+    yield row("One pass against reading the design matrix, one thread", measured, "3×")
 
 
 def rows():
@@ -79,11 +109,15 @@ def rows():
     for name, protocol in PROTOCOLS.items():
         data = pooled(frame, protocol)
         taken = seconds(partial(pr.glm, FORMULA, data))
-        yield faster(f"1,000,000 people, {name}", taken, *rival, 3)
+        yield faster(f"1,000,000 people, {name}", taken, *rival, 12)
+    probit = seconds(partial(pr.glm, FORMULA, data, link="probit")) / taken
+    yield row("Probit against logit", f"{probit:.2f}× the time", "1.3×")
+    for layout, target in ("ordered", 5), ("shuffled", 3), ("text", 1.5):
+        taken = seconds(partial(fit_from_frame, master_records(frame, layout)))
+        yield faster(f"1,000,000 people from the frame, {layout}", taken, *rival, target)
+    yield from factors()
     yield from one_pass(data)
     yield from reference_files()
-    taken = seconds(partial(build, shuffled_records(frame)))
-    yield in_units("Building `PooledData`, 1,000,000 shuffled rows", taken, unit(FORMULA, frame), 1)
     few = population(100_000)
     taken = seconds(partial(pr.glm, FORMULA, pooled(few, pr.protocols.Array(10, 10))))
     yield in_units("100,000 people in 10×10 arrays", taken, unit(FORMULA, few), 200)

@@ -1,6 +1,14 @@
 import poolreg as pr
 
-from .population import FORMULA, pooled, population
+from .population import (
+    FORMULA,
+    fit_from_frame,
+    master_records,
+    pooled,
+    pooled_by_site,
+    population,
+    with_sites,
+)
 
 PROTOCOLS = {
     "master": pr.protocols.MasterPool(5),
@@ -20,6 +28,9 @@ class GLM:
     def time_fit(self, people, protocol):
         pr.glm(FORMULA, self.data)
 
+    def time_probit(self, people, protocol):
+        pr.glm(FORMULA, self.data, link="probit")
+
     def peakmem_fit(self, people, protocol):
         pr.glm(FORMULA, self.data)
 
@@ -37,3 +48,45 @@ class WideArrays:
 
     def peakmem_fit(self, people):
         pr.glm(FORMULA, self.data)
+
+
+class FromFrame:
+    params = [[4800, 100_000, 1_000_000], ["ordered", "shuffled", "text"]]
+    param_names = ["people", "layout"]
+
+    def setup(self, people, layout):
+        self.records = master_records(population(people), layout)
+
+    def time_build_and_fit(self, people, layout):
+        fit_from_frame(self.records)
+
+
+class Factor:
+    params = [[30, 300, 2000], [False, True]]
+    param_names = ["levels", "mixed"]
+    timeout = 300
+
+    def setup(self, levels, mixed):
+        frame = with_sites(max(200_000, 500 * levels), levels)
+        self.data = (pooled if mixed else pooled_by_site)(frame, PROTOCOLS["dorfman"])
+
+    def time_fit(self, levels, mixed):
+        pr.glm("~ x1 + C(site)", self.data)
+
+    def peakmem_fit(self, levels, mixed):
+        pr.glm("~ x1 + C(site)", self.data)
+
+
+class RandomEffects:
+    params = [[10_000, 100_000, 1_000_000], ["site", "village/site"]]
+    param_names = ["people", "groups"]
+    timeout = 300
+
+    def setup(self, people, groups):
+        self.data = pooled_by_site(with_sites(people, people // 50, 0.5), PROTOCOLS["dorfman"])
+
+    def time_fit(self, people, groups):
+        pr.glm(f"~ x1 + (1 | {groups})", self.data)
+
+    def peakmem_fit(self, people, groups):
+        pr.glm(f"~ x1 + (1 | {groups})", self.data)

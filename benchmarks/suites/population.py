@@ -36,3 +36,33 @@ def build(records):
     return pr.PooledData.from_individuals(
         records, pool="pool", result="result", retest="retest", assay=ASSAY
     )
+
+
+def master_records(frame, layout):
+    """Pools of 5, a row per person: "ordered", "shuffled", or shuffled and as "text"."""
+    rows = np.arange(len(frame))
+    pool = (rows if layout == "ordered" else np.random.default_rng(2).permutation(rows)) // 5
+    result = (np.bincount(pool, frame.y) > 0)[pool]
+    records = frame.drop(columns=["y", "risk"]).assign(pool=pool, result=result.astype(int))
+    if layout != "text":
+        return records
+    words = np.where(result, "positive", "negative")
+    return records.assign(pool="P" + records.pool.astype(str), result=words)
+
+
+def fit_from_frame(records):
+    data = pr.PooledData.from_individuals(records, pool="pool", result="result", assay=ASSAY)
+    return pr.glm(FORMULA, data)
+
+
+def with_sites(n, sites, sd=0.0):
+    """With a `site` in runs of rows, and a `village` for every 25 sites. Both shift the risk."""
+    frame, rng = population(n), np.random.default_rng(3)
+    site = np.arange(n) * sites // n
+    shift = rng.normal(0, sd, sites)[site] + rng.normal(0, sd, sites)[site // 25]
+    risk = special.expit(special.logit(frame.risk) + shift)
+    return frame.assign(site=site, village=site // 25, y=(rng.random(n) < risk).astype(float))
+
+
+def pooled_by_site(frame, protocol):
+    return pr.simulate(frame, "y", protocol, assay=ASSAY, order_by="site", seed=1)

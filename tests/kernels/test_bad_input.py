@@ -27,6 +27,16 @@ def regress(test, member, table, dense, first, values, coefficients, offset, mul
     return (*sums, by_position)
 
 
+def regress_clusters(first, starts, columns, coefficients, group, value, weight):
+    plan = _evidence.Plan(N, TEST, MEMBER, np.arange(4), 4, 1, None)
+    sums, *more = _evidence.regress(
+        plan, (-np.ones((4, 1, 2)), None, None), X[None], [(2, first, None)], coefficients,
+        None, None, 1, None, False, 1, _config.settings(), (1, starts, columns),
+        (3, group, value, weight),
+    )  # fmt: skip
+    return (*sums, *more)
+
+
 def gather(rows, column, centres):
     shuffle = _evidence.Shuffle(rows, N)
     return _evidence.gather(shuffle, [None, column], centres, centres, _config.settings())
@@ -89,6 +99,19 @@ CALLS = {
             W + 1,
         ],
     ),
+    "regress with clusters": (
+        regress_clusters,
+        [
+            np.arange(N) % 2,
+            np.array([0, 1, 3]),
+            np.array([0, 0, 1]),
+            X[:4],
+            np.arange(N) % 3,
+            X[:3],
+            W[:3],
+        ],
+    ),
+    "number": (lambda labels: [_evidence.number(labels)[1]], [TEST]),
     "gather": (gather, [MEMBER, X, Y[:2]]),
     "products": (
         lambda dense, first, values, weights: _engine.products(
@@ -161,13 +184,17 @@ def test_spoiled_arguments(name, data):
     except (ValueError, TypeError):
         return
     finite = all(np.isfinite(part).all() for part in found)
-    if name not in ("regress", "gather", "products"):
+    if name not in ("regress", "regress with clusters", "gather", "products"):
         assert not has_nan, "a public kernel refuses NaN"
     for part, again in zip(found, function(*arguments), strict=True):
         np.testing.assert_array_equal(part, again)  # nothing was read from stray memory
     given_values = np.abs(np.hstack([np.ravel(a) for a in arguments if a is not None]))
     extreme = ((given_values > 1e300) | ((given_values > 0) & (given_values < 1e-300))).any()
-    assert finite or extreme or name in ("evidence", "regress", "gather", "products")
+    assert (
+        finite
+        or extreme
+        or name in ("evidence", "regress", "regress with clusters", "gather", "products")
+    )
 
 
 @pytest.mark.parametrize(

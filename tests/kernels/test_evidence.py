@@ -3,8 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import special
 
 from poolreg.kernels import TooWideError, _evidence, evidence
+from poolreg.kernels._config import settings
 from poolreg.kernels._engine import Band, Outcomes, Rows, products, weigh
 from tests.oracles.enumeration import enumerate_statuses, pairs
 
@@ -164,8 +166,10 @@ def test_a_long_chain_does_not_underflow():
 @pytest.mark.parametrize("n", [0, 1, 7, 20_001])
 def test_gather(simd, n):
     rng = np.random.default_rng(5)
-    column, index = rng.normal(size=900), rng.integers(0, 900, n)
-    matrix, gram = Rows(index, 900).gather([None, column], np.array([0, 2.0]), np.array([1, 3.0]))
+    column, index = rng.normal(size=90_000), rng.integers(0, 90_000, n)
+    matrix, gram = Rows(index, 90_000).gather(
+        [None, column], np.array([0, 2.0]), np.array([1, 3.0])
+    )
     exact = np.stack([np.ones(n), (column[index] - 2) * 3])
     assert_allclose(matrix, exact, rtol=1e-15)
     assert_allclose(gram, exact @ exact.T, rtol=1e-12)
@@ -185,3 +189,42 @@ def test_products_match_those_of_the_dense_matrix(simd, n, n_dense, widths):
     sums, gram = products(dense, bands, weights)
     assert_allclose(sums, weights @ matrix, atol=1e-10)
     assert_allclose(gram, matrix.T * weights @ matrix, atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_short_cut_for_disjoint_pools_gives_the_general_plan(seed):
+    rng = np.random.default_rng(seed)
+    pool = np.unique(rng.integers(0, 40, 150), return_inverse=True)[1]
+    member = np.r_[np.flatnonzero(rng.random(150) < 0.9), rng.permutation(160)[:50]]
+    test = np.unique(np.r_[pool[member[:-50]], 100 + np.arange(50)], return_inverse=True)[1]
+    outcome, table = rng.integers(0, 3, test.max() + 1), Outcomes(-rng.random((3, 1, 2)))
+    # Frequencies, even of one, take the general way.
+    plans = [_evidence.Plan(160, test, member, outcome, 3, 1, f) for f in (None, np.ones(160))]
+    assert plans[0].order.tolist() == plans[1].order.tolist()
+    weights = -rng.random((160, 2))
+    assert_allclose(*(weigh(plan, table, weights)[1] for plan in plans), rtol=1e-13)
+
+
+def test_labels_are_numbered_as_they_first_appear():
+    labels = np.random.default_rng(0).integers(-30, 30, 200)
+    numbers, firsts = _evidence.number(labels)
+    seen = list(dict.fromkeys(labels.tolist()))
+    assert numbers.tolist() == [seen.index(label) for label in labels]
+    assert labels[firsts].tolist() == seen
+    assert not len(_evidence.number(np.array([-(2**63), 2**63 - 1]))[1])
+
+
+def test_probit_is_accurate_in_both_tails(simd):
+    eta = np.r_[np.linspace(-37, 37, 1001), -np.geomspace(38, 1e12, 50), np.geomspace(38, 1e12, 50)]
+    terms = _evidence.link_terms(1, eta, settings())
+    for status, x in enumerate([-eta, eta]):
+        ratio = np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
+        far = np.minimum(x, -1) ** -2.0
+        series = 1 - far * (1 - far * (6 - far * (50 - far * 518)))
+        assert_allclose(terms[2 + status], (2 * status - 1) * ratio, rtol=1e-12, atol=1e-300)
+        assert_allclose(
+            terms[4 + status],
+            np.where(x < -30, series, ratio * (ratio + x)),
+            rtol=1e-10,
+            atol=1e-300,
+        )
