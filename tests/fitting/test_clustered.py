@@ -143,3 +143,26 @@ def test_the_command(tmp_path):
     options = ["--size", "size", "--result", "result", "--cluster", "site", "--output"]
     assert main(["prevalence", str(tmp_path / "in.csv"), *options, str(tmp_path / "out.csv")]) == 0
     assert_allclose(pd.read_csv(tmp_path / "out.csv"), pr.prevalence(pools(), cluster="site"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "cluster"), [("~ x + I(site == 6)", "site"), ("~ x + I(site == 6)", "village")]
+)
+def test_a_term_that_rests_on_one_cluster_gets_a_warning(formula, cluster):
+    with pytest.warns(pr.FitWarning, match="site == 6.* one or two clusters"):
+        pr.glm(formula, pools(), cluster=cluster)
+    with pytest.warns(pr.FitWarning) as caught:
+        pr.glm(formula, pools()).bootstrap(10, seed=0, cluster=cluster)
+    assert "one or two clusters" in str(caught[0].message)
+
+
+def test_several_columns_and_too_many_constraints_are_refused():
+    for call in (
+        pr.glm("~ x", pools()).bootstrap,
+        lambda cluster: pr.glm("~ x", pools(), cluster=cluster),
+    ):
+        with pytest.raises(pr.DataError, match="outermost"):
+            call(cluster=["village", "site"])
+    fit = pr.glm("~ C(day)", pools(traps().assign(day=np.arange(900) % 12)), cluster="village")
+    with pytest.raises(pr.DataError, match="too few to test 11"):
+        fit.wald_test("C(day)")

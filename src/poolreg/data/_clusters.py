@@ -61,6 +61,18 @@ class Clusters:
         return np.asarray(known.get_indexer(pd.MultiIndex.from_arrays(codes)), np.int64)
 
 
+def one_column(cluster: Columns) -> str:
+    """A list could mean levels within levels, or labels that restart, so it is refused."""
+    if isinstance(cluster, list | tuple) and len(cluster) == 1:
+        cluster = cluster[0]
+    if np.ndim(cluster):
+        raise DataError(
+            "cluster takes the name of one column here. Of nested levels give the outermost; if "
+            "labels restart in each region, join the two columns into one first."
+        )
+    return cluster  # type: ignore[return-value]
+
+
 def within(inner: Ints, outer: np.ndarray) -> bool:
     """Whether `outer` has one value for each code of `inner`."""
     one = np.empty((inner.max(initial=0) + 1, *outer.shape[1:]), outer.dtype)

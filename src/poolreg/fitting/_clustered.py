@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from poolreg._errors import DataError, check_alpha, quote
+from poolreg._errors import DataError, check_alpha, listing, quote, warn
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.data._clusters import Clusters, check_count, refuse_mixing, within
+from poolreg.data._clusters import FEW, Clusters, check_count, one_column, refuse_mixing, within
 from poolreg.data._table import Columns as Names
-from poolreg.data._table import Table, as_list
+from poolreg.data._table import Table
 from poolreg.fitting._estimates import ChiSquareTest, Estimates
 from poolreg.fitting._regression import Regression
 from poolreg.kernels._engine import Grouping
@@ -47,11 +47,17 @@ class ClusteredEstimates(Estimates):
 
     def wald_test(self, hypothesis: Any) -> ChiSquareTest:
         """The p-value is from the F distribution."""
-        involved = self._constraints(hypothesis)[0].any(axis=0)
+        matrix = self._constraints(hypothesis)[0]
+        involved = matrix.any(axis=0)
         if self.spread[involved].any():
             raise DataError("A Wald test does not hold for a variance. Use lr_test instead.")
-        statistic, _, count = super().wald_test(hypothesis)
         df = min(self.df[involved].min(), 1e9)
+        if len(matrix) > df:
+            raise DataError(
+                f"The clusters leave {df:g} degrees of freedom, too few to test {len(matrix)} "
+                "constraints at once. Test fewer."
+            )
+        statistic, _, count = super().wald_test(hypothesis)
         return ChiSquareTest(statistic, float(special.fdtrc(count, df, statistic / count)), count)
 
 
@@ -75,17 +81,46 @@ def degrees_of_freedom(terms: Columns, rows: Ints, codes: Ints, label: str) -> F
     return np.where(constant, count - constant.sum(), np.inf)
 
 
+def check_leverage(
+    regression: Regression,
+    parameters: Floats,
+    estimates: Estimates,
+    codes: Ints,
+    offset: Floats | None = None,
+) -> list[str]:
+    """A fit follows a cluster that alone informs a term, so that the cluster's score shows nothing.
+
+    The effective number of clusters is 1 over the sum of their squared shares of the variance.
+    """
+    weight = np.abs(regression.evaluate(parameters, offset=offset, by_position=True)[1][2])
+    names, few = estimates.names[~estimates.proportion], []
+    for name, row in zip(names, estimates.jacobian, strict=False):
+        direction = (estimates.working_covariance @ (row / np.abs(row).max()))[
+            : regression.n_coefficients
+        ]
+        shares = np.bincount(codes, weight * regression.design.matrix.times(direction) ** 2)
+        few += [name] * bool(shares.sum() ** 2 < 2.5 * (shares @ shares))
+    if not few:
+        return []
+    message = (
+        f"{listing(few)} rest(s) on only one or two clusters, so errors by cluster are far too "
+        "small there. Merge such levels, or use a random effect in pr.glm instead of cluster=."
+    )
+    return [warn(message)]
+
+
 class Sandwich:
     """Standard errors from the spread of the clusters' scores."""
 
     def __init__(
         self, regression: Regression, table: Table, terms: Columns, cluster: Names
     ) -> None:
-        self.columns, rows = tuple(as_list(cluster)), regression.evidence.rows.index
+        cluster = one_column(cluster)
+        self.columns, rows = (cluster,), regression.evidence.rows.index
         of_row = Clusters.of(table, cluster)[1]
         refuse_mixing(regression.evidence, of_row, cluster, "cluster=")
         self._regression, self._codes = regression, np.unique(of_row[rows], return_inverse=True)[1]
-        self._count, label = int(self._codes.max()) + 1, ":".join(map(str, self.columns))
+        self._count, label = int(self._codes.max()) + 1, str(cluster)
         self.notes = check_count(self._count, label)
         self._df = np.minimum(degrees_of_freedom(terms, rows, self._codes, label), self._count - 1)
         self.fact = f"sandwich, from {self._count:,} clusters of {label}"
@@ -104,6 +139,10 @@ class Sandwich:
         scores -= scores.mean(axis=0)
         meat = scores.T @ scores * self._count / (self._count - 1)
         meat += 0 if penalty is None else np.diag(penalty)
+        if self._count >= FEW:
+            self.notes += check_leverage(
+                self._regression, parameters, estimates, self._codes, offset
+            )
         bread = estimates.working_covariance
         df = np.delete(self._df, list(hidden))
         return ClusteredEstimates.of(estimates, df, working_covariance=bread @ meat @ bread)

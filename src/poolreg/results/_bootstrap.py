@@ -11,6 +11,7 @@ import pandas as pd
 
 from poolreg._errors import DataError, check_alpha, quietly, warn
 from poolreg._typing import Floats, Ints, Seed
+from poolreg.data._clusters import one_column
 from poolreg.data._pooled import PooledData
 from poolreg.data._resample import count_blocks, resample, whole_clusters
 from poolreg.data._table import Columns, Frame, Table
@@ -44,7 +45,7 @@ class Bootstrap:
     ) -> Self:
         if not isinstance(n, Integral) or n < 2:
             raise DataError(f"n must be a whole number of at least 2, not {n!r}.")
-        cluster = fit._resampled_clusters(cluster)
+        cluster = fit._resampled_clusters(None if cluster is None else one_column(cluster))
         clusters = None if cluster is None else whole_clusters(fit.data, cluster, MIN_BLOCKS)
         if (available := count_blocks(fit.data)) < MIN_BLOCKS:
             raise DataError(

@@ -11,9 +11,9 @@ from scipy import special
 from poolreg._errors import DataError
 from poolreg._plotting import COLOURS, literal, panels
 from poolreg._typing import Floats, Ints, Seed
-from poolreg.data._clusters import Clusters, refuse_mixing
+from poolreg.data._clusters import Clusters, one_column, refuse_mixing
 from poolreg.data._records import Records
-from poolreg.data._table import Columns, as_list
+from poolreg.data._table import Columns
 from poolreg.fitting._accuracy import clumping
 from poolreg.results._first_pools import FirstPools, Fitted, retest_counts
 from poolreg.results._summary import Summary
@@ -115,6 +115,7 @@ def check(
         spans = ["–".join(dict.fromkeys(map(form.format, ends))) for ends in ranges]
         groups[name] = bins, pd.Index(spans, name=name)
     if cluster is not None:
+        cluster = one_column(cluster)
         clusters, of_row = Clusters.of(records.table, cluster)
         refuse_mixing(regression.evidence, of_row, cluster, "The check by cluster")
         unit, alike = records.tests.a_member[pools.tests], records.tests.alike
@@ -125,7 +126,7 @@ def check(
     for name, (bins, labels) in groups.items():
         pvalue, counts = _compare(fitted, pools, bins, rng) if len(labels) > 1 else (np.nan, None)
         if counts is not None and np.isfinite(pvalue):
-            advice = ADVICE[name].format(":".join(map(str, as_list(cluster or []))))
+            advice = ADVICE[name].format(cluster)
             parts[name] = _Part(pvalue, _frame(counts, labels), advice)
     if (
         records.tests.size[records.tests.test] < records.tests.largest_size()[records.tests.member]

@@ -336,3 +336,37 @@ def test_other_estimators_say_that_they_take_none(estimator):
 
 def test_a_bar_inside_code_is_no_random_effect():
     assert len(pr.glm("~ I((x > 1) | (day == 2))", study()[2]).params) == 2
+
+
+def sparse_sites():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"site": np.arange(600) // 4, "day": np.arange(600) % 4, "size": 10})
+    risk = special.expit(rng.normal(-6.5, 2, 150))[frame.site]
+    frame = frame.assign(r=rng.random(600) < 1 - (1 - risk) ** 10)
+    same_on_each_day = pd.concat(
+        frame.assign(site=frame.site + 150 * k, day=(frame.day + k) % 4) for k in range(4)
+    )
+    return pr.PooledData.from_pools(
+        same_on_each_day.assign(day=lambda f: f.day + 4 * (f.site // 150 % 2)),
+        size="size",
+        result="r",
+    )
+
+
+def test_a_poor_laplace_warns_and_is_not_compared_with_quadrature():
+    data = sparse_sites()
+    exact = pr.glm("~ (1 | site)", data)
+    with pytest.warns(pr.FitWarning, match="Laplace's approximation is poor"):
+        rough = pr.glm("~ (1 | site) + (1 | day)", data)
+    assert abs(rough.llf - exact.llf) > 2
+    assert rough.lr_test(exact).pvalue > 0.05
+
+
+def test_nesting_goes_by_the_clusters_and_not_by_their_label():
+    frame = study(2, 1200, 12)[0].assign(region=lambda f: f.site // 2)
+    data = pr.simulate(
+        frame, special.expit(np.sin(frame.site) - 2), pr.protocols.Dorfman(4), seed=0
+    )
+    assert pr.glm("~ (1 | region/site)", data).lr_test(pr.glm("~ (1 | site)", data)).df == 1
+    with pytest.raises(pr.DataError, match="random effects that this one lacks"):
+        pr.glm("~ x + (1 | site)", data).lr_test(pr.glm("~ (1 | region)", data))

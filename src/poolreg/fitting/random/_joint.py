@@ -5,7 +5,8 @@ effects are root @ u, where u is standard normal.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -16,6 +17,7 @@ from poolreg._errors import DataError, listing
 from poolreg._typing import Floats, Ints
 from poolreg.data._clusters import within
 from poolreg.data._table import Table
+from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._regression import Regression
 from poolreg.fitting._solver import Point
 from poolreg.fitting.random._factor import Factor, factorise
@@ -65,6 +67,7 @@ class Joint:
         table: Table,
     ) -> None:
         self.regression, self.terms = regression, terms
+        self._codes_by_row, self._table = codes, table
         plan, rows = regression.evidence.plan, regression.evidence.rows.index
         self.codes = [own[rows] for own in codes]  # by term and position
         self.bands = [
@@ -131,6 +134,19 @@ class Joint:
                 self.root_parts.append(part)
         numbered = [k * part for k, part in enumerate(self.root_parts, 1)]
         self._which = scipy.sparse.csr_array(sum(numbered[1:], numbered[0]))
+
+    def predictor(self, effects: Floats) -> Floats:
+        """What they add at each position."""
+        return Matrix(np.empty((0, len(self.codes[0]))), self.bands).times(effects)
+
+    def alone(self, k: int, effects: Floats) -> "Joint":
+        """With term k only, and the others' effects as an offset."""
+        others, regression = effects.copy(), copy(self.regression)
+        others[self.starts[k] : self.starts[k + 1]] = 0
+        design = regression.design
+        offset = self.predictor(others) + (0 if design.offset is None else design.offset)
+        regression.design = replace(design, offset=offset)
+        return Joint(regression, [self.terms[k]], [self._codes_by_row[k]], self._table)
 
     def root(self, parameters: Floats) -> scipy.sparse.csr_array:
         which = self._which

@@ -20,7 +20,8 @@ from poolreg.terms._columns import Columns
 from poolreg.terms._syntax import INTERCEPT
 
 ZERO = 1e-3  # on the link's scale; a spread below this is none
-WILD = 10.0  # and one above this has run off
+ROUGH = 0.5  # standard errors by which an exact integral would move the estimate
+WILD = 10.0  # a spread above this has run off
 
 
 class Marginal(NamedTuple):
@@ -109,10 +110,40 @@ def maximise_marginal(
                 "differ, so the limits are not to be trusted. Clusters need several pools each."
             )
             last.append(warn(message))
+    if converged and isinstance(integral, Laplace):
+        last += _check_laplace(joint, solution, covariance)
     maximum = Maximum(integral, solution, joint.lower, joint.upper)
     return Marginal(
         joint, integral, maximum, covariance, df, counts, converged, notes + more + last
     )
+
+
+def _check_laplace(joint: Joint, solution: Solution, covariance: Floats) -> list[str]:
+    """Each intercept in turn is integrated both ways, with the other effects held at their modes."""
+    parameters = solution.parameters
+    mode = joint.mode(parameters, np.zeros(joint.size))
+    for k, (term, span) in enumerate(zip(joint.terms, joint.spans, strict=True)):
+        sd = float(np.linalg.norm(parameters[span]))
+        if not mode or sd < 0.5:
+            continue
+        rough = sd > 2
+        if term.is_intercept and joint.holds_blocks[k] and joint.size * len(joint.lower) < 1e6:
+            alone = joint.alone(k, mode[0].root @ mode[0].u)
+            own = np.insert(joint.fixed, joint.spread.start, span.start)
+            gap = (
+                Quadrature(alone, 15).exact(parameters[own]).score
+                - Laplace(alone)(parameters[own]).score
+            )
+            rough = gap @ covariance[np.ix_(own, own)] @ gap > ROUGH**2
+        if rough:
+            message = (
+                f"The clusters of {quote(term.label)} differ much and each shows little, so "
+                "Laplace's approximation is poor: it may inflate their standard deviation and the "
+                "average risk. One random intercept, with each pool inside a cluster, is "
+                "integrated exactly; compare with such a fit."
+            )
+            return [warn(message)]
+    return []
 
 
 def _check_clusters(joint: Joint, by_term: list[int]) -> list[str]:

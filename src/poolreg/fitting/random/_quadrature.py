@@ -31,9 +31,9 @@ class Quadrature:
     and keeps its nodes while it stays near them, so that its value and score agree exactly.
     """
 
-    def __init__(self, joint: Joint) -> None:
+    def __init__(self, joint: Joint, order: int = ORDERS[0]) -> None:
         self.joint, self._track = joint, Tracker(joint)
-        self.order = self._finer = ORDERS[0]
+        self.order = self._finer = order
         self._anchor: _Anchor | None = None
         self._posterior = np.empty(0)
 

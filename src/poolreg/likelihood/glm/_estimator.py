@@ -8,12 +8,13 @@ import numpy as np
 
 from poolreg._errors import DataError
 from poolreg._typing import Floats
+from poolreg.data._clusters import FEW, Clusters
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.data._table import Columns, Table
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._checks import check_likelihood_data
-from poolreg.fitting._clustered import Sandwich
+from poolreg.fitting._clustered import Sandwich, check_leverage
 from poolreg.fitting._convergence import diagnose
 from poolreg.fitting._design import make_design
 from poolreg.fitting._estimates import ChiSquareTest
@@ -66,6 +67,20 @@ class GLMFit(CheckedFit):
         assert isinstance(regression, Regression)
         covariance = invert(solution.point.information, solution.free)
         return fitted_regression(regression, solution.parameters, covariance)
+
+    def _resampled_clusters(self, cluster: Columns | None) -> Columns | None:
+        if cluster is not None and not self._cluster and self._surface:
+            regression, solution = self._surface.maximum[:2]
+            assert isinstance(regression, Regression)
+            codes = Clusters.of(records_of(self.data).table, cluster)[1]
+            if codes.max() >= FEW - 1:
+                check_leverage(
+                    regression,
+                    solution.parameters,
+                    self._estimates,
+                    codes[regression.evidence.rows.index],
+                )
+        return super()._resampled_clusters(cluster)
 
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
         eta, matrix = self._scaling.predictor(self._formula.encode(table), self._coefficients)

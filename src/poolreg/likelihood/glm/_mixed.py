@@ -3,14 +3,11 @@
 from collections.abc import Sequence
 from functools import partial
 
-import numpy as np
-
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._design import make_design
-from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._regression import Regression
 from poolreg.fitting.random._joint import Joint
 from poolreg.fitting.random._marginal import maximise_marginal
@@ -37,9 +34,7 @@ def mixed_glm(
     joint = Joint(regression, terms, codes, table)
     found = maximise_marginal(joint, columns, partial(formula.levels_among, table, rows.index))
     own, parameters = Effects(found), found.maximum.solution.parameters
-    eta = regression.predictor(parameters) + Matrix(
-        np.empty((0, len(rows.index))), joint.bands
-    ).times(own.values)
+    eta = regression.predictor(parameters) + joint.predictor(own.values)
     estimates, more = mixed_estimates(found, formula, eta)
     return MixedFit(
         data=data,

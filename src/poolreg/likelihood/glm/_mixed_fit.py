@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,13 @@ from poolreg._typing import Floats, Ints
 from poolreg.data._clusters import Clusters, within
 from poolreg.data._pooled import records_of
 from poolreg.data._table import Columns, Frame, Table
+from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._estimates import ChiSquareTest, normal_quantile, variances
 from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._regression import posterior
 from poolreg.fitting._scaling import Scaling
 from poolreg.fitting.random._averages import average_risk, logit_limits
+from poolreg.fitting.random._laplace import Laplace
 from poolreg.fitting.random._marginal import Marginal
 from poolreg.fitting.random._quadrature import Quadrature
 from poolreg.likelihood.glm._components import component_limits, residual_variance, sd_places
@@ -250,30 +252,47 @@ class MixedFit(CheckedFit):
         A variance of zero is on a boundary, so the p-value is from a mixture of chi-squares.
         """
         check_same_tests(self, smaller)
-        theirs = smaller._effect_names() if isinstance(smaller, MixedFit) else set()
-        if not theirs <= self._effect_names():
-            raise DataError(
-                "The smaller model has random effects that this one lacks. Compare their aic."
-            )
-        # Laplace's approximation may fall a little short of the smaller model's exact likelihood.
-        differ = isinstance(smaller, MixedFit) and type(smaller._found.integral) is not type(
-            self._found.integral
-        )
-        short = smaller.llf - self.llf
-        fair = (
-            replace(smaller, llf=self.llf)
-            if 0 < short < (1 + self._found.joint.size / 50 if differ else 1e-3)
-            else smaller
-        )
-        statistic, _, df = super().lr_test(fair)
-        extra = min(len(self._effect_names() - theirs), int(df))
+        extra, llf = sum(len(term.names) for term in self._terms), smaller.llf
+        if isinstance(smaller, MixedFit):
+            if not all(
+                self._has(term, name, smaller) for term in smaller._terms for name in term.names
+            ):
+                raise DataError(
+                    "The smaller model has random effects that this one lacks. Compare their aic."
+                )
+            extra -= sum(len(term.names) for term in smaller._terms)
+            joint, integral = smaller._found[:2]
+            if isinstance(integral, Quadrature) and not isinstance(
+                self._found.integral, Quadrature
+            ):
+                with one_blas_thread():  # like is compared with like
+                    llf = (
+                        Laplace(joint)
+                        .solve(smaller._parameters, joint.lower, joint.upper)[0]
+                        .point.value
+                    )
+        level = 0 < llf - self.llf < 1e-3  # within the error of an integral
+        statistic, _, df = super().lr_test(replace(smaller, llf=self.llf if level else llf))
+        extra = min(extra, int(df))
         free = df - np.arange(extra + 1)
         tails = np.where(free > 0, special.chdtrc(free.clip(1), statistic), 0)
         pvalue = float(stats.binom.pmf(np.arange(extra + 1), extra, 0.5) @ tails)
-        return ChiSquareTest(statistic, pvalue if statistic > 1e-6 else 1.0, df)
+        return ChiSquareTest(statistic, pvalue if statistic > 1e-4 else 1.0, df)
 
-    def _effect_names(self) -> set[tuple[frozenset[str], str]]:
-        return {(frozenset(t.clusters.columns), name) for t in self._terms for name in t.names}
+    def _has(self, term: RandomTerm, name: str, other: "MixedFit") -> bool:
+        """Whether one of our effects is the other fit's, under whatever label."""
+        table = records_of(other.data).table
+        theirs = term.clusters.find(table)
+        for own in self._terms:
+            if name in own.names and set(own.clusters.columns) <= set(table.frame):
+                ours = own.clusters.find(table)
+                if ours.min() >= 0 and within(ours, theirs) and within(theirs, ours):
+                    return True
+        return False
+
+    def select(self, criterion: str = "bic") -> NoReturn:
+        """Not offered with random effects."""
+        raise DataError("select takes no random effects. Compare models with lr_test instead.")
 
     def _resampled_clusters(self, cluster: Columns | None) -> Columns | None:
         table = records_of(self.data).table

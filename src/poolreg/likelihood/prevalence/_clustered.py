@@ -23,7 +23,8 @@ from poolreg.terms._formula import Formula
 from poolreg.terms._links import as_link
 from poolreg.terms._random import random_terms
 
-ASSUMED_SD = 1.0  # when no stratum says anything of it
+ASSUMED_SD = 1.0  # when the strata say little of it
+FEW_POSITIVE = 5
 LOGIT = as_link("logit")
 
 
@@ -75,8 +76,15 @@ def over_clusters(
             f"unknown. The limits take its standard deviation to be {ASSUMED_SD:g}."
         )
         notes = [warn(message)]
+    sd = float(np.linalg.norm(sds)) if inside.any() else ASSUMED_SD
+    if inside.any() and (count := strata.n_positive[inside].sum()) < FEW_POSITIVE:
+        sd = max(sd, ASSUMED_SD)
+        message = (
+            f"With {count:.0f} positive test(s) the spread between clusters is barely known, so "
+            "the upper limits may be too low."
+        )
+        notes = [*notes, warn(message)]
     if (empty := plain[0] == 0).any():
-        sd = float(np.linalg.norm(sds)) if inside.any() else ASSUMED_SD
         result[2, empty] = _upper_limits(
             data, strata, Clusters.of(table, levels[0])[1], empty, plain[2], sd
         )
