@@ -61,7 +61,7 @@ def test_the_reference_answers(expected):
         assert first.tests_per_person == pytest.approx(tests, abs=right["tolerance"])
 
 
-@pytest.mark.parametrize("protocol", SPLITTING + ARRAYS, ids=str)
+@pytest.mark.parametrize("protocol", SPLITTING + ARRAYS, ids=lambda value: type(value).__name__)
 @settings(max_examples=5)
 @given(risk=RISKS, assay=st.sampled_from([pr.Assay(), KIT, FADING, BIOMARKER]))
 def test_evaluate_agrees_with_enumeration(protocol, risk, assay):

@@ -73,7 +73,9 @@ def test_clustered_master_pools_agree_with_quadrature(pools, sd):
 
 
 @pytest.mark.parametrize(
-    "protocol", [Dorfman(4), Hierarchical([8, 3, 1]), Confirmatory(2, KIT)], ids=str
+    "protocol",
+    [Dorfman(4), Hierarchical([8, 3, 1]), Confirmatory(2, KIT)],
+    ids=lambda value: type(value).__name__,
 )
 def test_clusters_with_retests_are_close_to_enumeration(protocol):
     right = oracle.clustered_variance(oracle.history_chances(protocol, 8, KIT), 0.05, 1.0)

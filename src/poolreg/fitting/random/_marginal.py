@@ -119,7 +119,7 @@ def maximise_marginal(
 
 
 def _check_laplace(joint: Joint, solution: Solution, covariance: Floats) -> list[str]:
-    """Each intercept in turn is integrated both ways, with the other effects held at their modes."""
+    """Each intercept in turn is integrated both ways, with the other effects at their modes."""
     parameters = solution.parameters
     mode = joint.mode(parameters, np.zeros(joint.size))
     for k, (term, span) in enumerate(zip(joint.terms, joint.spans, strict=True)):
