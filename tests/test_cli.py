@@ -127,6 +127,24 @@ def test_text_stays_text_under_another_separator(frame, by):
     assert pd.read_csv("a.csv").site[0] == ("a;=1+1" if by == "site" else "a;'=1+1")
 
 
+def test_plan_does_not_recommend_missing_infections(capsys):
+    assert run("plan --prevalence 0.5 --sensitivity 0.95") == 0
+    text = " ".join(capsys.readouterr().out.split())
+    assert "pooling does not help" in text
+    assert "Test pools" not in text
+
+
+def test_plan_catches_percentages(capsys):
+    for mistake in "--margin 0.5", "--alpha 95":
+        assert run(f"plan --prevalence 0.01 {mistake}") == 2
+    capsys.readouterr()
+    assert run("plan --prevalence 0.01 --margin 0.49") == 0
+    out, err = capsys.readouterr()
+    assert "1 person" in out
+    assert err.count("49 percentage points") == 1
+    assert len(set(err.splitlines())) == len(err.splitlines())
+
+
 def test_plan(capsys):
     assert run("plan --prevalence 0.01 --sensitivity 0.95 --specificity 0.98 --max-size 30") == 0
     text = " ".join(capsys.readouterr().out.split())

@@ -271,6 +271,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             named = isinstance(error, OSError) and error.filename
             _say("error", f"{error.filename}: {error.strerror}." if named else error)  # type: ignore[union-attr]
             return 2
-    for warning in caught:
-        _say("warning", warning.message)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        _say("warning", message)
     return 0

@@ -106,6 +106,7 @@ def test_stages_and_shares_of_nobody():
     assert evaluate(Dorfman(4), 1).tests_per_person == 1.25
 
 
+@pytest.mark.filterwarnings("ignore:.*missing infections")
 @pytest.mark.parametrize("risk", [0.04, np.linspace(0.01, 0.2, 40)])
 @pytest.mark.parametrize("assay", [FADING, BIOMARKER])
 def test_best_ranks_what_evaluate_gives(risk, assay):
@@ -141,6 +142,32 @@ def test_the_plot_shows_every_candidate():
     )
 
 
+STEEP = pr.Assay(lambda size: 0.98 - 0.02 * size, 0.99)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: best(0.01, assay=STEEP),
+        lambda: best(0.3, assay=pr.Assay(0.8, 0.99)),
+        lambda: best(0.5, assay=KIT, min_sensitivity=0.5),
+        lambda: assign(np.full(120, 0.05), assay=STEEP),
+        lambda: assign(np.repeat([0.01, 0.6], 80), assay=KIT),
+    ],
+)
+def test_savings_from_missed_infections_get_a_warning(call):
+    with pytest.warns(pr.FitWarning, match="missing infections"):
+        call()
+
+
+@pytest.mark.parametrize("risk", [0.001, 0.02, 0.1])
+@pytest.mark.parametrize("sensitivity", [0.9, 0.99])
+def test_ordinary_savings_get_none(risk, sensitivity):
+    best(risk, assay=pr.Assay(sensitivity, 0.99))
+    assign(np.linspace(0, 2 * risk, 200), assay=pr.Assay(sensitivity, 0.99), max_size=20)
+
+
+@pytest.mark.filterwarnings("ignore:.*missing infections")
 @settings(max_examples=30)
 @given(
     st.lists(st.floats(0, 0.5) | st.just(1.0), min_size=1, max_size=6),
@@ -168,6 +195,8 @@ def test_no_partition_beats_assign(risk, assay, max_size):
         (lambda: evaluate(Dorfman(5), 0.1, assay=pr.Assay(lambda k: k)), "pools of 5"),
         (lambda: best(0.1, retest_assay=pr.Assay("estimate")), "needs numbers"),
         (lambda: best(0.1, assay=KIT, min_sensitivity=0.99), "highest is 0.95"),
+        (lambda: best(0, assay=KIT, min_sensitivity=0.9), "nobody to find"),
+        (lambda: pr.Assay(lambda: 0.9, 0.99), "one argument"),
         (lambda: best(0.1, max_stages=5), "from 1 to 4"),
         (lambda: assign([0.1, np.nan]), "row 1"),
         (lambda: assign(0.1), "each individual"),

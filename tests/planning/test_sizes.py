@@ -6,7 +6,8 @@ import pytest
 from scipy import special, stats
 
 import poolreg as pr
-from poolreg.planning import _outcomes, power, precision, sample_size
+from poolreg.planning import _outcomes, _wald, power, precision, sample_size
+from poolreg.planning._study import Study
 from poolreg.simulation.protocols import (
     Array,
     Confirmatory,
@@ -62,6 +63,7 @@ def test_merging_near_outcomes_loses_little(monkeypatch):
     assert finer < found < 1.001 * finer
 
 
+@pytest.mark.filterwarnings("ignore:With fewer than 3 full pools")
 @pytest.mark.parametrize(("pools", "sd"), [(2, 1.0), (12, 0.05), (12, 2.0), (3000, 0.7)])
 def test_clustered_master_pools_agree_with_quadrature(pools, sd):
     def chances(p):
@@ -81,6 +83,7 @@ def test_clusters_with_retests_are_close_to_enumeration(protocol):
     assert found.standard_error == pytest.approx(np.sqrt(right / 100), rel=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:The logit of the prevalence")
 def test_clustered_tests_and_detection_agree_with_sampling():
     z = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
     risk = special.expit(-5 + 1.5 * z)
@@ -95,10 +98,14 @@ def test_clustered_tests_and_detection_agree_with_sampling():
     assert missed[0] > 0.01 > missed[1]
 
 
-def every_report(pools, size, prevalence):
+def every_report(pools, size, prevalence, sensitivity=1.0, specificity=1.0):
     frame = pd.DataFrame({"size": size, "pools": pools, "positive": np.arange(pools + 1)})
-    data = pr.PooledData.from_pools(frame, size="size", result="positive", n_pools="pools")
-    chance = stats.binom.pmf(frame.positive, pools, 1 - (1 - prevalence) ** size)
+    assay, clear = pr.Assay(sensitivity, specificity), (1 - prevalence) ** size
+    data = pr.PooledData.from_pools(
+        frame, size="size", result="positive", n_pools="pools", assay=assay
+    )
+    rate = sensitivity * (1 - clear) + (1 - specificity) * clear
+    chance = stats.binom.pmf(frame.positive, pools, rate)
     return chance, pr.prevalence(data, by="positive")
 
 
@@ -154,8 +161,12 @@ def test_predictions_hold_when_simulated_and_fitted():
 def test_sample_size_is_where_the_aim_is_met(protocol, clustering):
     options = {"assay": KIT, **clustering}
     n = sample_size(0.03, protocol, margin=0.01, **options)
-    before, at = (precision(0.03, protocol, k, **options).standard_error for k in (n - 1, n))
-    assert at <= 0.01 / stats.norm.isf(0.025) < before
+    z, sizes = stats.norm.isf(0.025), (n - 1, n)
+    if clustering:
+        before, at = (_wald.half_width(Study(0.03, protocol, **options), k, z) for k in sizes)
+    else:
+        before, at = (z * precision(0.03, protocol, k, **options).standard_error for k in sizes)
+    assert at <= 0.01 < before
     n = sample_size(0.03, protocol, power=0.8, other=0.06, **options)
     before, at = (power(0.03, protocol, k, other=0.06, **options) for k in (n - 1, n))
     assert before < 0.8 <= at
@@ -172,6 +183,54 @@ def test_a_wide_margin_uses_the_exact_interval():
     reports = [every_report(k, 1, 0.001) for k in (n - 1, n)]
     before, at = (chance @ (found.upper - found.lower) / 2 for chance, found in reports)
     assert at <= 0.01 < before
+
+
+@pytest.mark.filterwarnings("ignore::poolreg.FitWarning")  # of the fits at the extremes
+@pytest.mark.parametrize(
+    ("prevalence", "size", "accuracy", "margin"),
+    [(0.05, 50, (0.9, 0.99), 0.02), (0.1, 25, (0.95, 0.98), 0.05), (0.002, 5, (0.9, 0.9), 0.005)],
+)
+def test_false_results_do_not_count_as_evidence(prevalence, size, accuracy, margin):
+    n = sample_size(prevalence, MasterPool(size), margin=margin, assay=pr.Assay(*accuracy))
+    chance, found = every_report(round(n / size), size, prevalence, *accuracy)
+    assert chance @ (found.upper - found.lower) / 2 == pytest.approx(margin, rel=0.03)
+
+
+def test_clustered_power_is_that_of_the_fitted_limits():
+    """With large clusters each logit is known, so the fit has a closed form to simulate."""
+    clusters, sd, studies = 20, 1.0, 20_000
+    logits = np.random.default_rng(0).normal(-6, sd, (studies, clusters))
+    square = logits.var(axis=1)
+    estimate = logits.mean(axis=1) + square / 2  # rare enough for the mean to be a lognormal's
+    reach = stats.t.isf(0.025, clusters - 1) * np.sqrt((square + square**2 / 2) / clusters)
+    truth, options = -6 + sd**2 / 2, {"clusters": clusters, "sd": sd}
+    for null in truth - 0.6, truth + 0.6:
+        found = power(np.exp(truth), MasterPool(10), 2_000_000, null=np.exp(null), **options)
+        assert found == pytest.approx(np.mean(abs(estimate - null) > reach), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: precision(0.05, MasterPool(50), 10_000, assay=KIT, clusters=20, sd=0.1), "be false"),
+        (lambda: precision(0.001, Dorfman(2), 1000, assay=KIT), "False positives"),
+        (lambda: power(0.05, MasterPool(50), 5300, clusters=100, sd=0.5, null=0.03), "full pools"),
+        (lambda: precision(0.02, MasterPool(10), 808, clusters=10, sd=1), "vary greatly"),
+        (lambda: precision(0.05, Array(4, 4), 1600, assay=FADING), "cannot be fitted"),
+        (lambda: sample_size(0.02, MasterPool(10), margin=0.4), "40 percentage points"),
+    ],
+)
+def test_doubtful_plans_get_a_warning(call, message):
+    with pytest.warns(pr.FitWarning, match=message):
+        call()
+
+
+def test_an_aim_beyond_the_clusters_is_refused_without_a_search(monkeypatch):
+    tried = set()
+    monkeypatch.setattr(_wald, "half_width", lambda study, n, z: tried.add(n) or 1.0)
+    with pytest.raises(pr.DataError, match="Add clusters"):
+        sample_size(0.02, Hierarchical([200, 50, 10, 1]), margin=0.002, clusters=30, sd=1)
+    assert len(tried) == 1
 
 
 def test_detection():

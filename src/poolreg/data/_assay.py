@@ -1,5 +1,6 @@
 """How often a test is right."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -39,6 +40,7 @@ class Assay:
 
     def __post_init__(self) -> None:
         if callable(self.sensitivity):
+            _check_takes_size(self.sensitivity)
             if not isinstance(self.specificity, Real):
                 raise DataError(
                     "With a sensitivity by pool size, specificity must be one number, not "
@@ -85,6 +87,18 @@ class Assay:
             raise DataError(f"A simulation needs numbers for the accuracy, not {self}.")
         chance = np.where(n_positive > 0, sensitivity, 1 - specificity)
         return np.asarray(rng.random(chance.shape) < chance)
+
+
+def _check_takes_size(sensitivity: Callable[[int], float]) -> None:
+    try:
+        inspect.signature(sensitivity).bind(1)
+    except ValueError:  # some built-in functions do not say what they take
+        pass
+    except TypeError:
+        raise DataError(
+            "A function for sensitivity must take one argument, the pool's size, as in "
+            "lambda size: 0.98 - 0.005 * size. For one sensitivity, give the number."
+        ) from None
 
 
 def _rate(name: str, value: object) -> Rate:

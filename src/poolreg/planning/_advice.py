@@ -7,7 +7,7 @@ import pandas as pd
 
 from poolreg._errors import quietly
 from poolreg.data._assay import Assay
-from poolreg.planning._best import best
+from poolreg.planning._best import best, misses_infections
 from poolreg.planning._inputs import proportion
 from poolreg.planning._precision import precision
 from poolreg.planning._sample_size import sample_size
@@ -19,13 +19,22 @@ def advise(
     prevalence: float, assay: Assay, margin: float | None, alpha: float, **limits: Any
 ) -> str:
     """A paragraph on each of the best few protocols. `limits` are those of `best`."""
-    candidates = best(proportion("prevalence", prevalence), assay=assay, **limits)
+    prevalence, alpha = proportion("prevalence", prevalence), proportion("alpha", alpha)
+    with quietly():  # what it would warn of is left out
+        candidates = best(prevalence, assay=assay, **limits)
+    unsound = misses_infections(candidates, limits.get("min_sensitivity", 0))
+    shortlist = _shortlist(candidates[~unsound])
     specificity, sensitivity = 100 * assay.accuracy()[0]
+    verdict = "these need the fewest tests."
+    if (shortlist.stages == 1).all() and (candidates.stages > 1).any():
+        verdict = "pooling does not help."
+    if unsound[0]:
+        verdict += " Protocols that save tests by missing infections are left out."
     lines = [
         f"With {100 * prevalence:g}% infected, and a test of {sensitivity:g}% sensitivity and "
-        f"{specificity:g}% specificity in pools of any size, these need the fewest tests."
+        f"{specificity:g}% specificity in pools of any size, {verdict}"
     ]
-    for rank, row in enumerate(_shortlist(candidates).to_dict("records"), 1):
+    for rank, row in enumerate(shortlist.to_dict("records"), 1):
         lines += ["", f"{rank}. {_instructions(row['protocol'])}"]
         lines.append(
             f"   About {1000 * row['tests_per_person']:,.0f} tests for 1,000 people, in "
@@ -36,10 +45,11 @@ def advise(
             n = sample_size(prevalence, row["protocol"], margin=margin, alpha=alpha, assay=assay)
             with quietly():  # sample_size has given any warning
                 tests = precision(prevalence, row["protocol"], n, assay=assay).tests
+            people = "1 person" if n == 1 else f"{n:,} people"
             lines.append(
-                f"   Sample size: {n:,} people (about {tests:,.0f} tests) give the prevalence to "
-                f"within {100 * margin:g} percentage points, with {100 * (1 - alpha):g}% "
-                "confidence."
+                f"   Sample size: {people} (about {tests:,.0f} test{'s' * (round(tests) != 1)}), "
+                f"for the prevalence to within {100 * margin:g} percentage points, with "
+                f"{100 * (1 - alpha):g}% confidence."
             )
     wrapped = [textwrap.fill(line, 88, subsequent_indent="   ") for line in lines[1:]]
     return "\n".join([textwrap.fill(lines[0], 88), *wrapped])

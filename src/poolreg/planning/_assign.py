@@ -3,11 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from poolreg._errors import DataError
-from poolreg._typing import Ints
+from poolreg._errors import DataError, warn
+from poolreg._typing import Floats, Ints
 from poolreg.data._assay import PERFECT, AnyAssay
 from poolreg.kernels import _planning
 from poolreg.kernels._config import settings
+from poolreg.planning._best import LEAST_FOUND
 from poolreg.planning._evaluate import read_assays
 from poolreg.planning._inputs import chances, read_risk, refuse_dilution, whole
 
@@ -55,7 +56,31 @@ def assign(
     for size in range(2, len(table) + 1):
         table[size - 1] = chances(pooling, size)[:2]
     order = np.argsort(risks, kind="stable")
-    sizes = _planning.best_pools(risks[order], table, settings())
+    ranked = risks[order]
+    sizes = _planning.best_pools(ranked, table, settings())
+    _check_savings(ranked, sizes, np.where(sizes > 1, table[sizes - 1, 1], 1))
     pool = np.empty(len(risks), np.int64)
     pool[order] = np.repeat(np.arange(len(sizes)), sizes)
     return pool
+
+
+def _check_savings(risks: Floats, sizes: Ints, sensitivity: Floats) -> None:
+    """A false negative saves a pool's retests, so the fewest tests can mean the most misses."""
+    if (sensitivity == 1).all():
+        return
+    starts = np.cumsum(sizes) - sizes
+    infected = np.add.reduceat(risks, starts)
+    # A pool pays for its own test if it is expected to clear one person rightly.
+    futile = (sizes > 1) & (sizes * np.multiply.reduceat(1 - risks, starts) < 0.5)
+    if infected @ sensitivity < LEAST_FOUND * infected.sum():
+        warn(
+            "These pools save tests by missing infections: they pass only "
+            f"{infected @ sensitivity / infected.sum():.0%} of those infected on to a retest. "
+            "Lower max_size."
+        )
+    elif futile.any():
+        warn(
+            f"{sizes[futile].sum():,} people, with risks from {risks[starts[futile][0]]:.2g}, are "
+            "in pools so likely to hold an infection that they save tests only by missing "
+            "infections. Lower max_size, or test those people singly."
+        )

@@ -7,13 +7,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from poolreg._errors import DataError, listing, quote, warn
-from poolreg._typing import Floats
+from poolreg._typing import Bools, Floats
 from poolreg.data._assay import PERFECT, AnyAssay
 from poolreg.planning._evaluate import characteristics, read_assays
 from poolreg.planning._inputs import chances, dilutes, number, read_risk, whole
 from poolreg.simulation.protocols import Array, Dorfman, Hierarchical, Individual, _Protocol
 
 COLUMNS = ["tests_per_person", "sensitivity", "specificity", "ppv", "npv"]
+LEAST_FOUND = 2 / 3  # of the infections that individual testing finds
 
 
 def best(
@@ -43,7 +44,8 @@ def best(
     -------
     DataFrame
         A row per candidate within the limits, fewest tests first: `protocol`, which `simulate`
-        takes, and the members of `evaluate`'s result.
+        takes, and the members of `evaluate`'s result. A warning says if the first saves its tests
+        by missing infections.
 
     Examples
     --------
@@ -57,6 +59,11 @@ def best(
     if not 0 <= number(min_sensitivity) <= 1:
         raise DataError(
             f"min_sensitivity must lie between 0 and 1 (0.9 for 90%), not {quote(min_sensitivity)}."
+        )
+    if min_sensitivity and not risks.any():
+        raise DataError(
+            "With a risk of 0 there is nobody to find, so min_sensitivity cannot be checked. Give "
+            "a small risk, such as 0.0001."
         )
     refusals: dict[int, DataError] = {}
 
@@ -77,7 +84,31 @@ def best(
         tables.append(pd.DataFrame(columns | {"stages": [scheme.stages for scheme in schemes]}))
     if refusals:
         warn(f"Pools of {listing(sorted(refusals))} were left out. {refusals[min(refusals)]}")
-    return _ranked(pd.concat(tables), min_sensitivity)
+    table = _ranked(pd.concat(tables), min_sensitivity)
+    if (unsound := misses_infections(table, min_sensitivity))[0]:
+        first, sound = table.iloc[0], table[~unsound].iloc[0]
+        warn(
+            f"{first.protocol} needs the fewest tests, but saves them by missing infections: it "
+            f"finds {first.sensitivity:.1%}. Prefer {sound.protocol}, which finds "
+            f"{sound.sensitivity:.1%} with {sound.tests_per_person:.3g} tests a person, or set "
+            "min_sensitivity."
+        )
+    return table
+
+
+def misses_infections(table: pd.DataFrame, min_sensitivity: float) -> Bools:
+    """Which of `best`'s rows save tests through false negatives, which are never retested.
+
+    They need more tests for each infection found than a protocol of fewer stages does. Or, unless
+    the user has said what is enough, they find far fewer than individual testing.
+    """
+    cost = table.tests_per_person / table.sensitivity
+    unsound = cost > cost[table.stages == 1].min()
+    for stages in 2, 3:  # a near tie between two ways of pooling is no fault
+        unsound |= (table.stages > stages) & (cost > 1.03 * cost[table.stages == stages].min())
+    if not min_sensitivity:
+        unsound |= table.sensitivity < LEAST_FOUND * table.sensitivity[table.stages == 1].max()
+    return np.asarray(unsound & (table.tests_per_person < 1))
 
 
 def _candidates(risks: Floats, largest: int, stages: int, *, arrays: bool) -> list[list[_Protocol]]:

@@ -52,16 +52,24 @@ def cluster_information(
     count = np.unique(np.rint(trials * np.sin(np.linspace(0, np.pi / 2, int(8 * scale))) ** 2))
     ways = -np.log(trials + 1) - special.betaln(trials - count + 1, count + 1)
     log_odds, log_none = special.logit(chance)[:, None], trials * np.log1p(-chance)[:, None]
-    joint = np.exp(ways + count * log_odds + log_none) * np.gradient(count)
-    slopes = _slopes(z, weight, sd) @ joint
-    return np.asarray(slopes / np.maximum(weight @ joint, 1e-300) @ slopes.T)
+    # Each node reaches only the counts within ten standard deviations.
+    width = min(len(count), 100)
+    first = (np.searchsorted(count, trials * chance) - width // 2).clip(0, len(count) - width)
+    near = first[:, None] + np.arange(width)
+    joint = np.exp(ways[near] + count[near] * log_odds + log_none) * np.gradient(count)[near]
+    sums = np.array(
+        [
+            np.bincount(near.ravel(), (factor[:, None] * joint).ravel())
+            for factor in (weight, *_slopes(z, weight, sd))
+        ]
+    )
+    return np.asarray(sums[1:] / np.maximum(sums[0], 1e-300) @ sums[1:].T)
 
 
-def covariance_of_average(information: Floats, mean: float, sd: float) -> tuple[float, float]:
-    """Its variance, and its covariance with the sd; infinite if the two cannot be told apart."""
+def covariance_of_average(information: Floats, mean: float, sd: float) -> Floats:
+    """Of the estimates of the average and the sd; infinite if the two cannot be told apart."""
     if np.linalg.det(information) <= 1e-11 * np.prod(np.diag(information)):
-        return np.inf, 0.0
+        return np.full((2, 2), np.inf)
     z, weight = normal_nodes(0.1)
-    gradient = _slopes(z, weight, sd) @ special.expit(mean + sd * z)
-    covariances = np.linalg.solve(information, gradient)
-    return float(gradient @ covariances), float(covariances[1])
+    jacobian = np.array([_slopes(z, weight, sd) @ special.expit(mean + sd * z), [0, 1]])
+    return np.asarray(jacobian @ np.linalg.solve(information, jacobian.T))

@@ -13,6 +13,8 @@ from poolreg.likelihood.prevalence._estimator import INTERVALS, METHODS
 from poolreg.planning._inputs import chances, dilutes
 from poolreg.planning._study import Study
 
+_CLEARANCES = 4, 5  # standard errors: nearer than these, some intervals reach 0 or 1
+
 
 class Reports(NamedTuple):
     """What `pr.prevalence` may report, and how likely each report is."""
@@ -25,9 +27,12 @@ class Reports(NamedTuple):
 
 def is_exact(study: Study, n: int, threshold: float, *prevalences: float) -> bool:
     """Whether the exact calculation is both possible and needed."""
+    if not study.has_master_pools or dilutes(study.assay):
+        return False
     rarer = [study.rarer_results(n, prevalence) for prevalence in prevalences]
-    small = min(rarer) < threshold and max(rarer) < 2000  # beyond that the lists grow too long
-    return study.has_master_pools and not dilutes(study.assay) and small
+    clearances = np.array([study.clearances(n, prevalence) for prevalence in prevalences])
+    needed = min(rarer) < threshold or bool((clearances < _CLEARANCES).any())
+    return needed and max(rarer) < 2000  # beyond that the lists grow too long
 
 
 def reports(study: Study, n: int, z: float) -> Reports:

@@ -5,7 +5,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from poolreg._errors import DataError, name_rows, quote
+from poolreg._errors import DataError, name_rows, quote, warn
 from poolreg._typing import Floats
 from poolreg.data._assay import (
     AnyAssay,
@@ -44,6 +44,18 @@ def proportion(name: str, value: object) -> float:
     if not 0 < number(value) < 1:
         raise DataError(f"{name} must be above 0 and below 1 (0.05 for 5%), not {quote(value)}.")
     return number(value)
+
+
+def read_margin(value: object, prevalence: float) -> float:
+    units = "It is a proportion: 0.005 for ±0.5 percentage points."
+    if not 0 < (margin := number(value)) < 0.5:
+        raise DataError(f"margin must be above 0 and below 0.5, not {quote(value)}. {units}")
+    if margin >= 0.1 and margin > prevalence:
+        warn(
+            f"A margin of {margin:g} is ±{100 * margin:g} percentage points, on a prevalence of "
+            f"{100 * prevalence:g}%. {units}"
+        )
+    return margin
 
 
 def whole(name: str, value: object, most: int) -> int:

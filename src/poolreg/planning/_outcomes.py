@@ -1,39 +1,46 @@
 """Everything that can happen to one pool that is split, and what that tells of the prevalence."""
 
-from functools import reduce
+from functools import cache
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from poolreg._typing import Floats
+from poolreg._typing import Floats, Ints
 from poolreg.data._assay import AnyAssay, binomial
 from poolreg.planning._inputs import chances
 
 MOST_OUTCOMES = 400
 
 
-def outcomes(
-    size: int, later: tuple[int, ...], assay: AnyAssay, confirm: AnyAssay | None, near: float
-) -> Floats:
-    """P(outcome | number of positives) for a pool that is tested, and split into `later` sizes.
+class Outcomes:
+    """Where outcomes are too many, those that are alike at the prevalence `near` are merged."""
 
-    Where outcomes are too many, those that are alike at the prevalence `near` are merged.
-    """
-    later = tuple(smaller for smaller in later if smaller < size)
-    if later:
-        full, rest = divmod(size, later[0])
-        parts = [outcomes(later[0], later[1:], assay, confirm, near)] * full
-        parts += [outcomes(rest, later[1:], assay, confirm, near)] if rest else []
-        following = reduce(lambda first, second: _merge(_join(first, second), near), parts)
-    else:
-        following = np.ones((1, size + 1))
-        if confirm is not None:
-            following = _after_test(following, chances(confirm, size))
-    return _after_test(following, chances(assay, size))
+    def __init__(self, assay: AnyAssay, confirm: AnyAssay | None, near: float) -> None:
+        self.assay, self.confirm, self.near = assay, confirm, near
+        self._following = cache(self._following_of)  # pools of different sizes share most parts
+
+    def table(self, size: int, later: tuple[int, ...]) -> Floats:
+        """P(outcome | number of positives) for a pool that is tested, and split into `later`."""
+        later = tuple(smaller for smaller in later if smaller < size)
+        if later:
+            following = self._following(size, later)
+        else:
+            following = np.ones((1, size + 1))
+            if self.confirm is not None:
+                following = _after_test(following, chances(self.confirm, size))
+        return _after_test(following, chances(self.assay, size))
+
+    def _following_of(self, size: int, later: tuple[int, ...]) -> Floats:
+        """For these people in pools of `later[0]`."""
+        last = size % later[0] or later[0]
+        if last == size:
+            return self.table(size, later[1:])
+        first, second = self._following(size - last, later), self.table(last, later[1:])
+        return _join(first, second, _kinds(first, second, self.near))
 
 
 def information(table: Floats, logit: Floats) -> Floats:
-    """The expected information of a table of `outcomes`, on the logit of the prevalence."""
+    """The expected information of a table of outcomes, on the logit of the prevalence."""
     size, prevalence = table.shape[1] - 1, special.expit(logit)
     counts = binomial(size, prevalence)
     slope = (counts * (np.arange(size + 1) - size * prevalence[:, None])) @ table.T
@@ -41,37 +48,44 @@ def information(table: Floats, logit: Floats) -> Floats:
 
 
 def _after_test(following: Floats, positive: Floats) -> Floats:
-    return np.vstack([1 - positive, following * positive])
+    table = np.vstack([1 - positive, following * positive])
+    return np.asarray(table[table.any(axis=1)])
 
 
 def _ways(table: Floats) -> Floats:
     return np.asarray(special.comb(table.shape[1] - 1, np.arange(table.shape[1])))
 
 
-def _join(first: Floats, second: Floats) -> Floats:
-    """The outcomes of two groups together."""
-    both = np.zeros((len(first), len(second), first.shape[1] + second.shape[1] - 1))
+def _join(first: Floats, second: Floats, kind: Ints) -> Floats:
+    """The outcomes of two groups together, with the pairs of each kind added up."""
+    kinds, (a, b) = kind.max() + 1, np.indices(kind.shape).reshape(2, -1)
+    pairs = sparse.csr_array(
+        (np.ones(kind.size), (kind.ravel() * len(first) + a, b)), (kinds * len(first), len(second))
+    )
     weighted = first * _ways(first)
+    both = np.zeros((kinds, first.shape[1] + second.shape[1] - 1))
     for count, column in enumerate((second * _ways(second)).T):
-        both[:, :, count : count + first.shape[1]] += weighted[:, None] * column[:, None]
-    table = both.reshape(-1, both.shape[2])
-    return np.asarray(table[table.any(axis=1)] / _ways(table))
+        both[:, count : count + first.shape[1]] += (pairs @ column).reshape(kinds, -1) @ weighted
+    return np.asarray(both / _ways(both))
 
 
-def _merge(table: Floats, near: float) -> Floats:
-    """Add up outcomes that suggest the same number of positives, which loses no information.
+def _kinds(first: Floats, second: Floats, near: float) -> Ints:
+    """Group pairs of outcomes that suggest the same number of positives: no information is lost.
 
-    If too many remain, near ones are added up too. The loss is of second order in their distance.
+    If too many remain, near ones are grouped too. The loss is of second order in their distance.
     """
-    size = table.shape[1] - 1
-    joint = table * binomial(size, near)
-    posterior = joint / np.maximum(joint.sum(axis=1, keepdims=True), 1e-300)
     # The mean count gives the score, and the chance of none gives the weight of the parent's test.
-    summary = posterior @ np.arange(size + 1) + 1j * posterior[:, 0]
-    for width in [1e-9, *np.geomspace(0.004, 4, 21)]:
-        distinct, kind = np.unique(np.rint(summary / width), return_inverse=True)
-        if len(distinct) <= MOST_OUTCOMES:
+    means, nones = zip(_summary(first, near), _summary(second, near), strict=True)
+    mean, none = np.add.outer(*means), np.multiply.outer(*nones)
+    for width in [1e-7, *np.geomspace(0.004, 4, 21)]:
+        key = np.rint(mean / width).astype(int) * 2**24 + np.rint(none / width).astype(int)
+        if len(distinct := np.unique(key)) <= MOST_OUTCOMES:
             break
-    merged = np.zeros((len(distinct), size + 1))
-    np.add.at(merged, kind, table)
-    return merged
+    return np.searchsorted(distinct, key)
+
+
+def _summary(table: Floats, near: float) -> tuple[Floats, Floats]:
+    """Given each outcome, the mean number of positives and the chance of none."""
+    joint = table * binomial(table.shape[1] - 1, near)
+    posterior = joint / np.maximum(joint.sum(axis=1, keepdims=True), 1e-300)
+    return posterior @ np.arange(table.shape[1]), posterior[:, 0]

@@ -7,9 +7,9 @@ from scipy import special
 
 from poolreg._errors import DataError
 from poolreg.data._assay import PERFECT, AnyAssay
-from poolreg.planning import _exact
+from poolreg.planning import _exact, _wald
 from poolreg.planning._inputs import proportion
-from poolreg.planning._study import MAX_SD, Study
+from poolreg.planning._study import Study
 from poolreg.simulation.protocols import _Protocol
 
 # Power jumps with the critical count, so it needs larger counts than a standard error does.
@@ -43,21 +43,15 @@ class Comparison:
             self.study.check_approximation(n, self.study.prevalence, self.against)
 
     def power(self, n: int) -> float:
+        if self.study.sd:
+            return _wald.power(self.study, n, self.against, self.two_groups, self.z)
         if not self.is_exact(n):
-            return self._rejection(self._shift(n))
+            shift = self._shift(n)
+            return float(special.ndtr(shift - self.z) + special.ndtr(-shift - self.z))
         if self.two_groups:
             return _exact.power_between(self.study, n, self.against, self.z)
         found = _exact.reports(self.study, n, self.z)
         return float(found.chance @ ((self.against < found.lower) | (found.upper < self.against)))
-
-    def _rejection(self, shift: float) -> float:
-        """With clusters the standard error is itself estimated, so the statistic is Student's."""
-        critical, spread = self.z, 1.0
-        if self.study.sd:  # the noncentral t, by its usual normal approximation
-            freedom = (self.study.clusters - 1) * (1 + self.two_groups)
-            t = -special.stdtrit(freedom, special.ndtr(-self.z))
-            critical, spread = t * (1 - 1 / (4 * freedom)), np.sqrt(1 + t**2 / (2 * freedom))
-        return float(special.ndtr((np.array([shift, -shift]) - critical) / spread).sum())
 
     def _shift(self, n: int) -> float:
         """The mean of the test statistic: how far the truth is from the nearest null model."""
@@ -77,24 +71,8 @@ def _distance(study: Study, n: int, start: float, end: float) -> tuple[float, fl
     low, high = np.arcsin(np.sqrt([start, end]))
     nodes, weight = np.polynomial.legendre.leggauss(3)
     angle = low + (high - low) * (nodes + 1) / 2
-    *errors, last = np.sqrt(_variances(study, n, start, [*np.sin(angle) ** 2, end]))
+    *errors, last = np.sqrt([study.variance(n, p) for p in [*np.sin(angle) ** 2, end]])
     return float(abs(high - low) / 2 * weight @ (np.sin(2 * angle) / errors)), float(last)
-
-
-def _variances(study: Study, n: int, here: float, way: list[float]) -> list[float]:
-    """A fit that is held at another average moves the sd too, by its regression on the average."""
-    if not study.sd:
-        return [study.variance(n, prevalence) for prevalence in way]
-    variances, sd = [], study.sd
-    variance, covariance = study.covariances(n, here, sd)
-    for there in way:
-        step = here * (1 - here) * (special.logit(there) - special.logit(here))
-        # In the square of the sd, the regression stays finite as the sd vanishes.
-        squared = sd**2 + 2 * sd * step * covariance / variance
-        here, sd = there, float(np.sqrt(np.clip(squared, 0, MAX_SD**2)))
-        variance, covariance = study.covariances(n, here, sd)
-        variances.append(variance)
-    return variances
 
 
 def critical_value(alpha: object) -> float:
@@ -115,10 +93,10 @@ def power(
 ) -> float:
     """The chance that a two-sided test finds a difference in prevalence.
 
-    Master pools with fewer than 100 positive or negative results expected are calculated exactly:
-    against `null`, for `pr.prevalence`'s default interval; against `other`, for Pearson's test on
-    the pools. Otherwise the power is that of the likelihood ratio test in large samples,
-    less an allowance for estimating `sd` from few clusters.
+    Master pools are calculated exactly if fewer than 100 positive or negative results are expected,
+    or if false results could explain them: against `null`, for `pr.prevalence`'s default interval;
+    against `other`, for Pearson's test on the pools. With an `sd`, the test is that of
+    ``pr.prevalence(cluster=)``. Otherwise it is the likelihood ratio test in large samples.
 
     Parameters
     ----------

@@ -32,8 +32,9 @@ def precision(
 ) -> Precision:
     """The standard error of the estimated prevalence, from the protocol's expected information.
 
-    If fewer than 5 positive or negative pools are expected, that fails. Master pools then get the
-    exact root mean squared error of `pr.prevalence`, and other designs a warning.
+    That fails if fewer than 5 positive or negative pools are expected, or if false results could
+    explain them. Master pools then get the exact root mean squared error of `pr.prevalence`, and
+    other designs a warning.
 
     Parameters
     ----------

@@ -7,8 +7,8 @@ import numpy as np
 
 from poolreg._errors import DataError, warn
 from poolreg.data._assay import PERFECT, AnyAssay
-from poolreg.planning import _exact
-from poolreg.planning._inputs import proportion
+from poolreg.planning import _exact, _wald
+from poolreg.planning._inputs import proportion, read_margin
 from poolreg.planning._power import Comparison, critical_value
 from poolreg.planning._study import FEW_POOLS, Study
 from poolreg.simulation.protocols import _Protocol
@@ -62,7 +62,7 @@ def sample_size(
     if null is not None or other is not None:
         raise DataError("null and other go with power=. Leave them out, or make power the aim.")
     if margin is not None:
-        return _for_margin(study, proportion("margin", margin), critical_value(alpha))
+        return _for_margin(study, read_margin(margin, study.prevalence), critical_value(alpha))
     return _for_detection(study, proportion("detect", detect))
 
 
@@ -71,12 +71,17 @@ def _for_margin(study: Study, margin: float, z: float) -> int:
         return _exact.is_exact(study, n, FEW_POOLS, study.prevalence)
 
     def meets(n: int) -> bool:
+        if study.sd:
+            return _wald.half_width(study, n, z) <= margin
         if not is_exact(n):
             return bool(z * study.variance(n, study.prevalence) ** 0.5 <= margin)
         found = _exact.reports(study, n, z)
         return bool(found.chance @ (found.upper - found.lower) / 2 <= margin)
 
-    n = _least(study, meets, f"a margin of {margin:g}")
+    # One short pool can widen an exact interval greatly, so search among full pools first.
+    step = study.pool_size * study.clusters if study.has_master_pools else 1
+    n = _least(study, lambda n: meets(n + -n % step), f"a margin of {margin:g}")
+    n = _crossing(meets, n, n + -n % step)
     if not is_exact(n):
         study.check_approximation(n, study.prevalence)
     return n
@@ -116,6 +121,8 @@ def _for_detection(study: Study, chance: float) -> int:
 
 def _least(study: Study, meets: Callable[[int], bool], aim: str) -> int:
     low = high = study.clusters
+    if study.sd and not meets(study.most_people):  # common with clusters, so spare the search
+        low = high = study.most_people
     while not meets(high):
         if high >= study.most_people:
             raise DataError(

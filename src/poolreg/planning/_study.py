@@ -7,7 +7,7 @@ from scipy import special
 
 from poolreg._errors import DataError, quote, warn
 from poolreg._typing import Floats
-from poolreg.data._assay import binomial
+from poolreg.data._assay import SensitivityBySize, binomial
 from poolreg.planning import _arrays, _clusters, _outcomes
 from poolreg.planning._evaluate import tallies
 from poolreg.planning._inputs import (
@@ -23,7 +23,8 @@ from poolreg.simulation.protocols import _scheme_of
 
 MAX_PEOPLE, MAX_PER_CLUSTER, MAX_SD = 10**10, 100_000, 5
 FEW_POOLS = 5  # positive or negative: below it the normal approximation fails
-FEW_CLUSTERS = 10
+FEW_CLUSTERS, FEW_POOLS_EACH = 10, 3
+WIDE_ERROR = 0.45  # on the logit of the mean over clusters: beyond it, intervals vary wildly
 _ARRAY_LOGITS = np.arange(-10.0, 5)  # between which an array's efficiency is interpolated
 
 
@@ -57,7 +58,14 @@ class Study:
                 f"{protocol} links {scheme.block:,} people, and the limit for planning its "
                 f"precision is {most:,}. Use smaller pools."
             )
-        self._table, self._efficiency = cache(self._table_of), cache(self._efficiency_at)
+        if isinstance(scheme, Grid) and isinstance(self.assay, SensitivityBySize):
+            warn(
+                "The results of an Array cannot be fitted with a sensitivity by pool size, so no "
+                "analysis will match this plan. Give one sensitivity, or plan a Dorfman or "
+                "Hierarchical protocol."
+            )
+        self._outcomes = _outcomes.Outcomes(self.assay, self.confirm, self.prevalence)
+        self._efficiency, self._within = cache(self._efficiency_at), cache(self._within_of)
 
     def people(self, n: object) -> int:
         count = whole("n", n, self.most_people)
@@ -72,6 +80,11 @@ class Study:
     def has_master_pools(self) -> bool:
         """Whether the results are binomial counts, for which calculations can be exact."""
         return self.scheme.stages == 1 and not self.sd
+
+    @property
+    def splits_pools(self) -> bool:
+        """Whether retests resolve positive pools."""
+        return self.scheme.stages > 1 and self.confirm is None
 
     def groups(self, n: int, size: int) -> dict[int, int]:
         """How many groups there are of each size, when clusters are cut into groups of `size`."""
@@ -90,12 +103,28 @@ class Study:
 
     def rarer_results(self, n: int, prevalence: float) -> float:
         """The expected number of positive first pools, or of negative ones if they are fewer."""
-        risks, weight = self._risks(prevalence)
-        pools = self.groups(n, self.pool_size)
-        positive = sum(k * weight @ self.positive_chance(size, risks) for size, k in pools.items())
-        if self.scheme.stages > 1 and self.confirm is None:  # retests resolve positive pools
-            return float(min(positive, n * (1 - prevalence)))
-        return float(min(positive, sum(pools.values()) - positive))
+        positive = self._positive_pools(n, *self._risks(prevalence))
+        if self.splits_pools:
+            return min(positive, n * (1 - prevalence))
+        return min(positive, sum(self.groups(n, self.pool_size).values()) - positive)
+
+    def clearances(self, n: int, prevalence: float) -> tuple[float, float]:
+        """Standard errors from the results if nobody, and if everybody, were infected.
+
+        False results say nothing of the prevalence, however many they are. At an end that has none
+        `rarer_results` is the measure, and the clearance is infinite.
+        """
+        pools = sum(self.groups(n, self.pool_size).values())
+        floor, ceiling = (self._positive_pools(n, np.array([p]), np.ones(1)) for p in (0.0, 1.0))
+        if self.splits_pools:
+            error = self._variance_unclustered(n, prevalence) ** 0.5
+            return prevalence / error if floor else np.inf, np.inf
+        positive = self._positive_pools(n, *self._risks(prevalence))
+        error = max(positive * (1 - positive / pools), 1e-300) ** 0.5
+        return (
+            (positive - floor) / error if floor else np.inf,
+            (ceiling - positive) / error if ceiling < pools * (1 - 1e-9) else np.inf,
+        )
 
     def detection(self, n: int, prevalence: float) -> float:
         """The chance of any positive first pool."""
@@ -120,17 +149,15 @@ class Study:
     def variance(self, n: int, prevalence: float) -> float:
         """Of the estimate of the average prevalence, from the expected information."""
         if not self.sd:
-            logit = special.logit([prevalence])
-            total = self._information(self.groups(n, self.scheme.block), logit)[0]
-            return float((prevalence * (1 - prevalence)) ** 2 / total) if total > 0 else np.inf
-        return self.covariances(n, prevalence, self.sd)[0]
+            return self._variance_unclustered(n, prevalence)
+        return float(self.covariance(n, prevalence, self.sd)[0, 0])
 
-    def covariances(self, n: int, prevalence: float, sd: float) -> tuple[float, float]:
-        """Of the estimated average with itself and with the estimated sd, at this true `sd`."""
+    def covariance(self, n: int, prevalence: float, sd: float) -> Floats:
+        """Of the estimated average and the estimated sd, at this true `sd`."""
         sd = max(sd, 1e-3)  # derivatives by a smaller one are lost in rounding
         mean, information = _clusters.centre(prevalence, sd), np.zeros((2, 2))
         for people, clusters in self._cluster_sizes(n).items():
-            within = self._information(_cut(people, self.scheme.block), _clusters.LOGITS)
+            within = self._within(people)
             pools = -(-people // self.pool_size)
             false_positive = float(self.positive_chance(min(people, self.pool_size), 0.0))
             one = _clusters.cluster_information(within, pools, false_positive, mean, sd)
@@ -151,11 +178,55 @@ class Study:
                 "approximation is rough. Check the plan with pr.simulate. Only a MasterPool "
                 "without clusters or a BiomarkerAssay is calculated exactly."
             )
-        if self.sd and self.clusters < FEW_CLUSTERS:
+        else:
+            self._check_clearances(n, prevalences)
+        if self.sd:
+            self._check_clusters(n)
+
+    def _check_clearances(self, n: int, prevalences: tuple[float, ...]) -> None:
+        floor, ceiling = np.min([self.clearances(n, p) for p in prevalences], axis=0)
+        if ceiling < 4:  # the upper limit is 1 within two standard errors, so this end needs more
+            warn(
+                "Nearly every pool will hold an infection, and most negative results may be false, "
+                "so the normal approximation is rough and the upper limit may be 1. Use smaller "
+                "pools."
+            )
+        elif floor < FEW_POOLS**0.5:
+            warn(
+                "False positives could explain the expected results, so the normal approximation "
+                "is rough. Test more people, confirm positives, or check the plan with pr.simulate."
+            )
+
+    def _check_clusters(self, n: int) -> None:
+        error = self.variance(n, self.prevalence) ** 0.5 / (self.prevalence * (1 - self.prevalence))
+        if self.clusters < FEW_CLUSTERS:
             warn(
                 f"With only {self.clusters} clusters their spread is poorly estimated, so the "
                 f"normal approximation is rough. Use at least {FEW_CLUSTERS}."
             )
+        elif not self.splits_pools and n < FEW_POOLS_EACH * self.pool_size * self.clusters:
+            warn(
+                f"With fewer than {FEW_POOLS_EACH} full pools in a cluster, the spread between "
+                "clusters is poorly estimated, so the plan is rough. Use more and smaller pools."
+            )
+        elif error > WIDE_ERROR:
+            warn(
+                f"The logit of the prevalence will have a standard error of {error:.2g}, so the "
+                "interval's width will vary greatly between studies, and the plan is rough. Add "
+                "clusters, or check the plan with pr.simulate."
+            )
+
+    def _positive_pools(self, n: int, risks: Floats, weight: Floats) -> float:
+        pools = self.groups(n, self.pool_size).items()
+        return float(sum(k * weight @ self.positive_chance(size, risks) for size, k in pools))
+
+    def _variance_unclustered(self, n: int, prevalence: float) -> float:
+        total = self._information(self.groups(n, self.scheme.block), special.logit([prevalence]))[0]
+        return float((prevalence * (1 - prevalence)) ** 2 / total) if total > 0 else np.inf
+
+    def _within_of(self, people: int) -> Floats:
+        """A cluster's information on its own logit."""
+        return self._information(_cut(people, self.scheme.block), _clusters.LOGITS)
 
     def _cluster_sizes(self, n: int) -> dict[int, int]:
         each, extra = divmod(n, self.clusters)
@@ -179,11 +250,9 @@ class Study:
         parts = [k * _outcomes.information(self._table(size), logit) for size, k in blocks.items()]
         return np.asarray(np.sum(parts, axis=0))
 
-    def _table_of(self, size: int) -> Floats:
+    def _table(self, size: int) -> Floats:
         assert not isinstance(self.scheme, Grid)
-        return _outcomes.outcomes(
-            size, self.scheme.sizes[1:], self.assay, self.confirm, self.prevalence
-        )
+        return self._outcomes.table(size, self.scheme.sizes[1:])
 
     def _efficiency_at(self, logit: float) -> float:
         assert isinstance(self.scheme, Grid)
