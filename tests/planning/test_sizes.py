@@ -212,7 +212,10 @@ def test_clustered_power_is_that_of_the_fitted_limits():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: precision(0.05, MasterPool(50), 10_000, assay=KIT, clusters=20, sd=0.1), "be false"),
+        (
+            lambda: precision(0.05, MasterPool(50), 10_000, assay=KIT, clusters=20, sd=0.1),
+            "be false",
+        ),
         (lambda: precision(0.001, Dorfman(2), 1000, assay=KIT), "False positives"),
         (lambda: power(0.05, MasterPool(50), 5300, clusters=100, sd=0.5, null=0.03), "full pools"),
         (lambda: precision(0.02, MasterPool(10), 808, clusters=10, sd=1), "vary greatly"),

@@ -43,7 +43,9 @@ def fits(study: Study, n: int, prevalence: float) -> Fits | None:
 
     def log_error(logit: float, square: float) -> float:
         p = special.expit(np.clip(logit, -20, 20))
-        return float(np.log(min(study.covariance(n, p, square**0.5)[0, 0] ** 0.5 / p / (1 - p), 50)))
+        return float(
+            np.log(min(study.covariance(n, p, square**0.5)[0, 0] ** 0.5 / p / (1 - p), 50))
+        )
 
     nodes = np.linspace(squares.min() ** 0.5, squares.max() ** 0.5 + 1e-3, 4) ** 2
     table = [
