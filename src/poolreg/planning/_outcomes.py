@@ -81,7 +81,7 @@ def _kinds(first: Floats, second: Floats, near: float) -> Ints:
         key = np.rint(mean / width).astype(int) * 2**24 + np.rint(none / width).astype(int)
         if len(distinct := np.unique(key)) <= MOST_OUTCOMES:
             break
-    return np.searchsorted(distinct, key)
+    return np.asarray(np.searchsorted(distinct, key))
 
 
 def _summary(table: Floats, near: float) -> tuple[Floats, Floats]:

@@ -1,4 +1,4 @@
-"""What `pr.prevalence(cluster=)` may report: Wald limits on the logit of the mean, with Student's t.
+"""What `pr.prevalence(cluster=)` may report: Wald limits on the logit of the mean, with a t.
 
 Its standard error rises with the estimated sd, and so does the estimate, so neither is normal. Both
 are therefore described at each of a range of estimated sds.
