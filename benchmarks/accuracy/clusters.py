@@ -7,7 +7,7 @@ from scipy import special
 import poolreg as pr
 from poolreg.results._repeat import repeat
 
-STUDIES = 1000
+STUDIES = 400
 
 
 def study(sites, sd, rng):

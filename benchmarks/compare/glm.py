@@ -11,6 +11,7 @@ import poolreg as pr
 from benchmarks.compare._timing import (
     faster,
     in_units,
+    peak_bytes,
     resident_bytes,
     row,
     seconds,
@@ -72,13 +73,16 @@ def factors():
             x, frame.y, store_covariance_matrix=True
         )
     )
-    for name, pool in ("within levels", pooled_by_site), ("that mix levels", pooled):
-        data = pool(frame, PROTOCOLS["master"])
-        taken = seconds(lambda data=data: pr.glm(formula, data).bse)
-        yield faster(f"200,000 people, 300 levels, pools {name}", taken, "glum", rival, 3)
+    for name, protocol in PROTOCOLS.items():
+        for layout, pool in ("within levels", pooled_by_site), ("across levels", pooled):
+            data = pool(frame, protocol)
+            taken = seconds(lambda data=data: pr.glm(formula, data).bse)
+            yield faster(
+                f"200,000 people, 300 levels, {name} pools {layout}", taken, "glum", rival, 3
+            )
     data = pooled(with_sites(1_000_000, 2000), PROTOCOLS["Dorfman"])
-    plain, large = (resident_bytes(partial(pr.glm, f, data)) / 1e6 for f in ("~ x1", formula))
-    measured = f"{large:.0f} MB extra, against {plain:.0f} MB without the factor"
+    plain, large = (peak_bytes(partial(pr.glm, f, data)) / 1e6 for f in ("~ x1", formula))
+    measured = f"{large:.0f} MB of arrays, against {plain:.0f} MB without the factor"
     yield row("1,000,000 people, 2,000 levels: memory", measured, "3×")
 
 

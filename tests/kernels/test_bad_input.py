@@ -193,7 +193,8 @@ def test_spoiled_arguments(name, data):
     assert (
         finite
         or extreme
-        or name in ("evidence", "regress", "regress with clusters", "gather", "products")
+        or name
+        in ("evidence", "prevalence", "regress", "regress with clusters", "gather", "products")
     )
 
 

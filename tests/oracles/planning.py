@@ -84,7 +84,8 @@ def characteristics(protocol, risk, assay, retest):
         for call in (~called, called)
     )
     per_person = joint.sum(axis=1) @ tests / len(risk)
-    return per_person, tp / (tp + fn), tn / (tn + fp), tp / (tp + fp), tn / (tn + fn)
+    with np.errstate(invalid="ignore"):  # a share of nobody is NaN
+        return per_person, tp / (tp + fn), tn / (tn + fp), tp / (tp + fp), tn / (tn + fn)
 
 
 def history_chances(protocol, n, assay):

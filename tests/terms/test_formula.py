@@ -90,7 +90,7 @@ def spoiled(name, value):
         ("~ f(x)", frame(), "known function"),
         ("x ~ g", frame(), "left side"),
         ("~ x + (", frame(), "Cannot read"),
-        ("~ x | g", frame(), "several parts"),
+        ("~ x | g", frame(), "outside parentheses"),
         ("~ x:offset(x)", frame(), "interaction"),
     ],
 )

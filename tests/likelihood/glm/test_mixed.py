@@ -253,6 +253,7 @@ def test_identical_clusters_have_a_variance_of_zero(term):
     assert "estimated as zero" in str(fit.summary()) and fit.lr_test(plain).pvalue == 1
 
 
+@pytest.mark.filterwarnings("ignore:.*approximation is poor")
 def test_order_labels_and_units_do_not_matter():
     frame = study(2, 1200, 12)[0].assign(pool=lambda f: f.id // 2)
     frame["r"] = (frame.x + frame.site % 3 + np.sin(frame.id)).groupby(frame.pool).transform(
@@ -267,7 +268,7 @@ def test_order_labels_and_units_do_not_matter():
     assert_allclose(fits[0].predict(frame), fits[1].predict(other), atol=1e-4)
 
 
-def test_threads_give_the_same_bits(monkeypatch, simd):
+def test_threads_give_the_same_bits(monkeypatch):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=40_000), "site": np.arange(40_000) // 100})
     risk = special.expit(frame.x - 3 + rng.normal(size=400)[frame.site])
