@@ -305,10 +305,7 @@ class PooledData:
 
     def _count_individuals(self, among: Any) -> int:
         """Individuals in the units that `among` marks."""
-        tests = self._records.tests
-        if tests.alike:
-            return int((tests.alike.multiplicity * tests.alike.frequency * among).sum())
-        return int(np.broadcast_to(among, tests.n_units).sum())
+        return int((self._records.tests.individuals * among).sum())
 
     def _facts(self) -> dict[str, str]:
         tests, facts = self._records.tests, {"individuals": f"{self.n_individuals:,}"}

@@ -113,6 +113,13 @@ class Tests:
         """How many tests each one stands for."""
         return self.alike.frequency[self.a_member] if self.alike else np.ones(len(self))
 
+    @property
+    def individuals(self) -> Floats:
+        """How many individuals each unit stands for."""
+        return (
+            self.alike.multiplicity * self.alike.frequency if self.alike else np.ones(self.n_units)
+        )
+
     @cached_property
     def depth(self) -> Ints:
         """How many tests each unit was in."""

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from scipy.linalg import lapack
 
-from poolreg._typing import Bools, Floats
+from poolreg._typing import Bools, Floats, Ints
 
 
 class Point(NamedTuple):
@@ -37,6 +37,17 @@ class Solution(NamedTuple):
     free: Bools  # not held at a bound
     step: Floats  # the last one proposed
     evaluations: int
+
+    def only(self, kept: Bools | Ints) -> "Solution":
+        """With the other parameters held."""
+        value, score, information = self.point
+        point = Point(value, score[kept], information[np.ix_(kept, kept)])
+        return self._replace(
+            parameters=self.parameters[kept],
+            point=point,
+            free=self.free[kept],
+            step=self.step[kept],
+        )
 
 
 def maximise(

@@ -38,7 +38,7 @@ class State:
     fixed: Point  # in the coefficients and accuracy
     score: Floats
     cross: Floats  # information: (effect, coefficient or accuracy)
-    among: Floats  # information between effects, as the entries of `joint.pattern`
+    among: Floats  # information between effects, as the entries of `joint.matrix`
 
     @property
     def value(self) -> float:
@@ -183,7 +183,8 @@ class Joint:
             exact = factor = state.factor()
             for damping in 4.0 ** np.arange(20 if factor is None else 0):
                 shift = scipy.sparse.identity(self.size) * damping
-                factor = factor or factorise(scipy.sparse.csc_array(state.precision() + shift))
+                if factor := factorise(scipy.sparse.csc_array(state.precision() + shift)):
+                    break
             if factor is None:
                 return None
             step = factor.solve(state.root.T @ state.score - state.u)

@@ -12,7 +12,7 @@ from poolreg.data._clusters import check_count, within
 from poolreg.fitting._clustered import degrees_of_freedom
 from poolreg.fitting._convergence import diagnose
 from poolreg.fitting._profile import Maximum
-from poolreg.fitting._solver import Point, Solution, invert, maximise
+from poolreg.fitting._solver import Solution, invert, maximise
 from poolreg.fitting.random._joint import Joint
 from poolreg.fitting.random._laplace import Laplace
 from poolreg.fitting.random._quadrature import Quadrature
@@ -85,16 +85,8 @@ def maximise_marginal(
         )
         converged, last = False, [warn(message)]
     else:
-        part = Point(point.value, point.score[kept], information[np.ix_(kept, kept)])
         converged, last = diagnose(
-            Solution(
-                parameters[kept],
-                part,
-                solution.status,
-                solution.free[kept],
-                solution.step[kept],
-                solution.evaluations,
-            ),
+            solution.only(kept),
             [*columns.names, *regression.evidence.parameter_labels],
             regression.metric(),
             lambda: regression.link.inverse(regression.predictor(parameters)),
@@ -155,11 +147,8 @@ def _check_clusters(joint: Joint, by_term: list[int]) -> list[str]:
                 "clusters, so their variances cannot be told apart. Remove one."
             )
     counts = {term.label: count for term, count in zip(joint.terms, by_term, strict=True)}
-    alike = joint.regression.evidence.tests.alike
     for label, count in counts.items():
-        if count == len(joint.codes[0]) and not (
-            alike and (alike.multiplicity * alike.frequency > 1).any()
-        ):
+        if count == len(joint.codes[0]) and joint.regression.evidence.tests.individuals.max() <= 1:
             raise DataError(
                 f"Each cluster of {quote(label)} is one individual, whose single status cannot "
                 "show how much risk varies. Remove that random effect."

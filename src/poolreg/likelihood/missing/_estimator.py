@@ -17,7 +17,7 @@ from poolreg.fitting._convergence import diagnose
 from poolreg.fitting._estimates import Estimates
 from poolreg.fitting._profile import Maximum, Pin
 from poolreg.fitting._regression import Regression
-from poolreg.fitting._solver import Point, Solution, invert
+from poolreg.fitting._solver import Solution, invert
 from poolreg.likelihood.missing._covariates import Sample
 from poolreg.likelihood.missing._fit import MissingFit
 from poolreg.likelihood.missing._likelihood import integrate
@@ -172,7 +172,7 @@ def _diagnose(
     )
     others = len(names) - len(design.names)
     metric = scipy.linalg.block_diag(design.gram, np.eye(others) * risk.evidence.plan.n_tested)
-    value, score, information = solution.point
+    value, _, information = solution.point
     lost = np.zeros(len(names), bool)
     if np.isfinite(value + information.sum()):
         lost = np.diagonal(invert(information, solution.free)) > UNMEASURED**2
@@ -180,11 +180,7 @@ def _diagnose(
     if lost.any() and (subjects[lost] != "").all():
         kept, block = ~lost, np.ix_(~lost, ~lost)
         settled = np.abs(solution.step[kept]).max(initial=0) < 1e-4
-        solution = Solution(
-            solution.parameters[kept], Point(value, score[kept], information[block]),
-            "converged" if settled else solution.status, solution.free[kept], solution.step[kept],
-            solution.evaluations,
-        )  # fmt: skip
+        solution = solution.only(kept)._replace(status="converged" if settled else solution.status)
         message = (
             f"The odds of {' and of '.join(dict.fromkeys(subjects[lost]))} cannot be fitted in "
             f"full: {listing(names[lost])} run(s) off to infinity, as some kind of person is too "

@@ -103,9 +103,7 @@ def _upper_limits(
     All the variance is put between the outermost clusters, which errs on the wide side.
     """
     tests = records_of(data).tests
-    people = (tests.depth > 0) * (
-        tests.alike.multiplicity * tests.alike.frequency if tests.alike else 1
-    )
+    people = (tests.depth > 0) * tests.individuals
     of_unit, wanted = cluster[tests.alike.row] if tests.alike else cluster, empty[strata.of_unit]
     cells, cell = np.unique((strata.of_unit * len(cluster) + of_unit)[wanted], return_inverse=True)
     sizes, stratum = (

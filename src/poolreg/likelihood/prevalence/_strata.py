@@ -60,9 +60,7 @@ class Strata:
         mixed = bool((stratum[tests.test] != of_unit[tests.member]).any())
         if mixed:
             test, stratum = np.divmod(pd.unique(tests.test * count + of_unit[tests.member]), count)
-        people = (tests.depth > 0) * (
-            tests.alike.multiplicity * tests.alike.frequency if tests.alike else 1
-        )
+        people = (tests.depth > 0) * tests.individuals
         frequency = tests.frequency[test]
         n_tests, n_positive, specimens = (
             np.bincount(stratum, frequency * values, count).astype(float)
