@@ -371,3 +371,17 @@ def test_nesting_goes_by_the_clusters_and_not_by_their_label():
     assert pr.glm("~ (1 | region/site)", data).lr_test(pr.glm("~ (1 | site)", data)).df == 1
     with pytest.raises(pr.DataError, match="random effects that this one lacks"):
         pr.glm("~ x + (1 | site)", data).lr_test(pr.glm("~ (1 | region)", data))
+
+
+def test_random_effects_under_dilution():
+    rng = np.random.default_rng(0)
+    kit = pr.BiomarkerAssay(stats.norm(0.1, 0.02), stats.lognorm(0.5), threshold=0.35)
+    frame = pd.DataFrame({"site": np.arange(240) // 40, "pool": np.arange(240) // 4})
+    frame["r"] = (rng.random(60) < np.repeat([0.1, 0.3, 0.5], 20))[frame.pool]
+    data = pr.PooledData.from_individuals(frame, pool="pool", result="r", assay=kit)
+    u = np.linspace(-9, 9, 721)
+    counts = stats.binom.pmf(np.arange(5), 4, special.expit(0.7 * u - 2)[:, None])
+    chance, k = counts @ kit.positive_probabilities(4), frame.groupby("site").r.sum().to_numpy() / 4
+    by_site = (chance ** k[:, None] * (1 - chance) ** (10 - k[:, None])) @ stats.norm.pdf(u) * 0.025
+    fit = pr.glm("~ (1 | site)", data)
+    assert fit.loglike([-2, 0.7]) == pytest.approx(np.log(by_site).sum(), abs=1e-5)
