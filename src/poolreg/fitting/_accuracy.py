@@ -7,7 +7,8 @@ from scipy import special
 
 from poolreg._errors import listing, warn
 from poolreg._typing import Bools, Floats
-from poolreg.data._evidence import CEILING, Evidence
+from poolreg.data._accuracy import CEILING
+from poolreg.data._evidence import Evidence
 from poolreg.fitting._solver import Objective, Solution, invert, maximise
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings

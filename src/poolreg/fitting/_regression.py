@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.linalg
 
 from poolreg._typing import Floats
-from poolreg.data._evidence import CEILING
+from poolreg.data._accuracy import CEILING
 from poolreg.data._pooled import PooledData, evidence_of
 from poolreg.fitting._accuracy import check_accuracy, flat_accuracy
 from poolreg.fitting._boundary import boundary_profiles, warn_boundary

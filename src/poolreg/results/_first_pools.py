@@ -8,7 +8,8 @@ import scipy.sparse
 from scipy import special
 
 from poolreg._typing import Floats, Ints
-from poolreg.data._evidence import CEILING, Evidence
+from poolreg.data._accuracy import CEILING
+from poolreg.data._evidence import Evidence
 from poolreg.data._records import Records, Tests
 from poolreg.fitting._regression import Regression
 from poolreg.kernels import _evidence

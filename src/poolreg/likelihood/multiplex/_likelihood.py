@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from poolreg._typing import Floats
-from poolreg.data._evidence import CEILING
+from poolreg.data._accuracy import CEILING
 from poolreg.data._pooled import PooledData, evidence_of
 from poolreg.fitting._design import Design
 from poolreg.fitting._regression import FLOOR

@@ -8,7 +8,7 @@ from scipy import special
 
 from poolreg._errors import DataError
 from poolreg._typing import Floats
-from poolreg.data._evidence import CEILING
+from poolreg.data._accuracy import CEILING
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.fitting._accuracy import check_accuracy, flat_accuracy
 from poolreg.fitting._convergence import flat_direction

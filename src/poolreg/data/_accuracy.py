@@ -1,0 +1,163 @@
+"""The assays' probability of each result, and the accuracies that are left to estimate."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from poolreg._errors import DataError
+from poolreg._typing import Bools, Floats, Ints
+from poolreg.data._assay import Assay, CountAssay
+from poolreg.data._levels import number
+from poolreg.data._records import Records, Tests
+from poolreg.kernels._engine import Outcomes, Pass
+
+# The derivative of log(1 - specificity) is infinite at 1, so estimates stop just short of it.
+CEILING = 1 - 1e-9
+
+
+class AccuracyParameter(NamedTuple):
+    assay: int
+    infection: int
+    truth: int  # 1 for sensitivity, 0 for specificity
+    name: str
+
+
+class Accuracy:
+    """Tests are grouped into outcomes: the same assay, results and, under dilution, pool size."""
+
+    def __init__(self, records: Records) -> None:
+        self.tests = tests = records.tests
+        self._infections, infections = records.infections, tests.result.shape[1]
+        assays = list(tests.assays.values())
+        self._dilutes = np.array([isinstance(assay, CountAssay) for assay in assays])
+        if self._dilutes.any() and infections > 1:
+            raise DataError("A dilution assay is for one infection. Give one result column.")
+        unknown = np.full((infections, 2), np.nan)
+        # (assay, infection, truth): the probability of a right result
+        self._accuracy = np.stack(
+            [a.accuracy(infections) if isinstance(a, Assay) else unknown for a in assays]
+        )
+        _check_possible(tests, self._accuracy)
+
+        key = tests.assay
+        for result in tests.result.T:
+            key = 3 * key + result + 1
+        if self._dilutes.any():
+            key = key * (tests.size.max(initial=0) + 1) + tests.size
+        self._outcome, example = number(key)
+        self._assay, self._result = tests.assay[example], tests.result[example]
+        self._size = tests.size[example]
+        self.parameters = self._find_parameters()
+        if self.dilutes:  # so that a missing threshold, say, is reported now
+            self.outcomes(np.full(len(self.parameters), 0.9))
+
+    @property
+    def dilutes(self) -> bool:
+        return bool(self._dilutes[self._assay].any())
+
+    @property
+    def parameter_labels(self) -> list[str]:
+        """With the infection's name, if there are several."""
+        several = len(self._infections) > 1
+        return [f"{self._infections[p.infection]}:" * several + p.name for p in self.parameters]
+
+    def _find_parameters(self) -> list[AccuracyParameter]:
+        wanted = np.isnan(self._accuracy) & ~self._dilutes[:, None, None]
+        several = wanted.any(axis=(1, 2)).sum() > 1
+        labels = list(self.tests.assays)
+        parameters = []
+        for assay, infection, index in np.argwhere(wanted[:, :, ::-1]).tolist():
+            name = ("sensitivity", "specificity")[index] + f"[{labels[assay]}]" * int(several)
+            parameters.append(AccuracyParameter(assay, infection, 1 - index, name))
+        return parameters
+
+    def check_identified(self) -> None:
+        """An assay's accuracy is learnt only where its results can disagree with another test."""
+        if not self.parameters:
+            return
+        tests = self.tests
+        checked = tests.assay[tests.test[tests.depth[tests.member] > 1]]
+        for parameter in self.parameters:
+            if not (checked == parameter.assay).any():
+                raise DataError(
+                    f"This design cannot identify {parameter.name}: no specimen tested with that "
+                    "assay was tested again, so its errors cannot be told from risk. Give a number "
+                    "from a validation study, or add retests."
+                )
+        if self.dilutes:
+            raise DataError(
+                "Accuracy cannot be estimated beside a dilution assay. Give the other assay's "
+                "sensitivity and specificity as numbers."
+            )
+
+    def accuracy(self, estimates: Floats) -> Floats:
+        """(assay, infection, truth): the probability of a right result."""
+        accuracy = self._accuracy.copy()
+        for parameter, value in zip(self.parameters, estimates, strict=True):
+            accuracy[parameter[:3]] = value
+        return accuracy
+
+    def outcomes(self, estimates: Floats, *, derivatives: bool = False) -> Outcomes:
+        """What the engine needs, at these values of `parameters`."""
+        probability, slope = self._probabilities(estimates)
+        by_count = self._by_count(probability) if self.dilutes else None
+        contrast = None
+        if derivatives and self.parameters:
+            contrast = np.einsum("oikp,k->oip", slope, [-1.0, 1.0])
+        with np.errstate(divide="ignore"):
+            log_by_count = None if by_count is None else np.log(by_count)
+            return Outcomes(np.log(probability), contrast, log_by_count)
+
+    def _probabilities(self, estimates: Floats) -> tuple[Floats, Floats]:
+        """P(result | truth) by (outcome, infection, truth), and its log's gradient."""
+        accuracy, result = self.accuracy(estimates)[self._assay], self._result[:, :, None]
+        right = result == np.arange(2)
+        probability = np.where(result < 0, 1.0, np.where(right, accuracy, 1 - accuracy))
+        slope = np.zeros((*probability.shape, len(self.parameters)))
+        for k, (assay, infection, truth, _) in enumerate(self.parameters):
+            at = (self._assay == assay) & (self._result[:, infection] >= 0), infection, truth
+            slope[(*at, k)] = np.where(right[at], 1, -1) / probability[at]
+        return probability, slope
+
+    def _by_count(self, probability: Floats) -> Floats:
+        """P(result | number of positives). Fills in `probability` for dilution assays."""
+        table = np.repeat(probability[:, 0, 1:], self._size.max() + 1, axis=1)
+        table[:, 0] = probability[:, 0, 0]
+        assays = list(self.tests.assays.values())
+        for outcome, (code, size) in enumerate(zip(self._assay, self._size.tolist(), strict=True)):
+            if isinstance(assay := assays[code], CountAssay):
+                positive = assay.positive_probabilities(size)
+                table[outcome] = 0
+                table[outcome, : size + 1] = positive if self._result[outcome, 0] else 1 - positive
+                probability[outcome, 0] = table[outcome, :2]
+        return table
+
+    def add_accuracy_terms(self, sums: Pass, estimates: Floats) -> None:
+        """Complete, in place, the last entries of a pass made with `derivatives`."""
+        if self.parameters:
+            slope = self._probabilities(estimates)[1]
+            last = np.arange(-len(self.parameters), 0)
+            sums.score[last] = np.einsum("oik,oikp->p", sums.expected, slope)
+            sums.information[last, last] += np.einsum("oik,oikp->p", sums.expected, slope**2)
+
+
+def _check_possible(tests: Tests, accuracy: Floats) -> None:
+    """A test that is never falsely positive needs a member whom no sure negative has cleared."""
+    for infection, result in enumerate(tests.result.T):
+        never_false, never_misses = (accuracy[:, infection] == 1).T
+        if not (never_false.any() and never_misses.any()):
+            continue
+        clearing: Bools = ((result == 0) & never_misses[tests.assay])[tests.test]
+        cleared_by: Ints = np.full(tests.n_units, -1)
+        cleared_by[tests.member[clearing]] = tests.test[clearing]
+        impossible = (result == 1) & never_false[tests.assay]
+        impossible[tests.test[cleared_by[tests.member] < 0]] = False
+        if impossible.any():
+            test = int(impossible.argmax())
+            negatives = np.unique(cleared_by[tests.member[tests.test == test]])
+            names = " and ".join(tests.name(int(negative)) for negative in negatives[:3])
+            raise DataError(
+                f"These results are impossible under the stated assay: {tests.name(test)} is "
+                f"positive, but {names}{' and others' * (len(negatives) > 3)} found everyone in it "
+                "negative. Correct the records, or give a sensitivity or specificity below 1."
+            )
