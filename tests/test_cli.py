@@ -1,5 +1,7 @@
 import csv
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -156,3 +158,11 @@ def test_plan(capsys):
     for mistake in "--prevalence 5", "--prevalence 0.1 --sensitivity estimate":
         assert run(f"plan {mistake}") == 2
         assert capsys.readouterr().err.count("\n") == 1
+
+
+@pytest.mark.parametrize("line", ["--help", "prevalence --help"])
+def test_help_does_not_import_pandas(line):
+    command = [sys.executable, "-X", "importtime", "-m", "poolreg", *line.split()]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "usage: poolreg" in done.stdout and "argparse" in done.stderr
+    assert "pandas" not in done.stderr

@@ -1,5 +1,7 @@
 """Writing the command's results to files."""
 
+from __future__ import annotations
+
 import json
 import os
 import re
@@ -7,9 +9,10 @@ import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @contextmanager
@@ -41,13 +44,14 @@ def as_csv(table: pd.DataFrame, separator: str) -> str:
 
     def written(cell: Any, first: bool) -> str:
         if not isinstance(cell, str):
-            text = "" if pd.isna(cell) else str(cell)
+            text = "" if cell is None else str(cell)
         else:
             starts = "^" if first else r"^|(?<=[,;|\t\r\n])"
             text = re.sub(rf'(?:{starts})(?=[ "]*[-=+@\t\r])', "'", cell)
         return '"' + text.replace('"', '""') + '"' if re.search(r'[,;|"\t\r\n]', text) else text
 
-    lines: list[Any] = [table.columns, *table.astype(object).itertuples(index=False)]
+    cells = table.astype(object).where(table.notna(), None)
+    lines: list[Any] = [table.columns, *cells.itertuples(index=False)]
     return "".join(
         separator.join(written(cell, k == 0) for k, cell in enumerate(line)) + "\n"
         for line in lines

@@ -1,0 +1,61 @@
+"""The poolreg command. Each subcommand is a module with `add_arguments` and `run`.
+
+Those modules import the library only when they run, so that `--help` does not wait for pandas.
+"""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+import poolreg as pr
+from poolreg.cli import demo, plan, prevalence, regression
+
+_COMMANDS = {
+    "demo": (demo, "fit a simulated screening programme"),
+    "prevalence": (prevalence, "prevalence, overall or by stratum"),
+    "glm": (regression, "regression on covariates"),
+    "gam": (regression, "regression with smooth terms such as s(age)"),
+    "plan": (plan, "the protocols that need the fewest tests, and how many people to test"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise pr.DataError(f"{message}. See '{self.prog} --help'.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="poolreg", description="Regression for pooled (group) testing data.")
+    parser.add_argument("--version", action="version", version=f"poolreg {pr.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, (module, job) in _COMMANDS.items():
+        command = commands.add_parser(name, help=job, description=job, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"poolreg: {kind}:", *str(message).split(), file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command. A mistake gives one line on standard error, and exit status 2."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pr.FitWarning)
+        try:
+            options = _parser().parse_args(arguments)
+            options.run(options)
+        except KeyboardInterrupt:
+            return 130
+        except BrokenPipeError:
+            return 141
+        except (ValueError, OSError, ImportError, MemoryError) as error:
+            named = isinstance(error, OSError) and error.filename
+            _say("error", f"{error.filename}: {error.strerror}." if named else error)  # type: ignore[union-attr]
+            return 2
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        _say("warning", message)
+    return 0

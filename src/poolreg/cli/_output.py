@@ -1,0 +1,68 @@
+"""What a command found, and where it goes."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import poolreg as pr
+from poolreg.cli._files import as_csv, as_json, whole_file
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from poolreg.results._summary import Summary
+
+
+class Answer(NamedTuple):
+    summary: Summary
+    table: pd.DataFrame  # for CSV
+    content: dict[str, Any]  # for JSON
+    draw: Any  # returns axes
+
+
+def add_output(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="JSON instead of a summary")
+    add("--output", type=Path, metavar="FILE", help=".csv, .tsv, .json, .html or .txt")
+    add("--plot", type=Path, metavar="FILE", help=".png, .pdf or .svg")
+
+
+def _format(answer: Answer, suffix: str) -> str:
+    if suffix == ".json":
+        return as_json(answer.content | {"notes": list(answer.summary.notes)})
+    if suffix == ".html":
+        return f'<!doctype html>\n<meta charset="utf-8">\n{answer.summary.as_html()}\n'
+    if suffix in (".csv", ".tsv"):
+        return as_csv(answer.table, "," if suffix == ".csv" else "\t")
+    return f"{answer.summary}\n"
+
+
+def deliver(analysis: Callable[[argparse.Namespace], Answer], options: argparse.Namespace) -> None:
+    """Check where the answer is to go, run the analysis, and write it there."""
+    paths = [path.resolve() for path in (options.file, options.output, options.plot) if path]
+    if len(set(paths)) < len(paths):
+        raise pr.DataError("The input, --output and --plot must be different files.")
+    if options.plot and options.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise pr.DataError(f"--plot must end in .png, .pdf or .svg, not {options.plot.name!r}.")
+    suffix = (
+        ".json" if options.json else options.output.suffix.lower() if options.output else ".txt"
+    )
+    if suffix not in (".csv", ".tsv", ".json", ".html", ".txt"):
+        raise pr.DataError("--output must end in .csv, .tsv, .json, .html or .txt.")
+    answer = analysis(options)
+    with ExitStack() as files:  # neither file is replaced unless both were written
+        if options.plot:
+            axes = answer.draw()
+            figure = getattr(axes, "flat", [axes])[0].figure
+            figure.savefig(files.enter_context(whole_file(options.plot)), dpi=150)
+        if options.output:
+            files.enter_context(whole_file(options.output)).write_text(
+                _format(answer, suffix), "utf-8"
+            )
+    if not options.output:
+        sys.stdout.write(_format(answer, suffix))

@@ -1,0 +1,42 @@
+"""poolreg glm and poolreg gam"""
+
+import argparse
+
+import poolreg as pr
+from poolreg.cli._files import as_records
+from poolreg.cli._output import Answer, add_output, deliver
+from poolreg.cli._records import add_records, read_records
+
+
+def add_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("analysis").add_argument
+    add("--formula", required=True, help='such as "~ age + sex"; it is run as code')
+    add("--link", choices=["logit", "probit", "cloglog"], default="logit")
+    add("--cluster", nargs="+", action="extend", metavar="COLUMN", help="such as the trap")
+    add("--alpha", type=float, default=0.05, help="0.05 for 95%% intervals")
+    add_records(command)
+    add_output(command)
+
+
+def run(options: argparse.Namespace) -> None:
+    deliver(_analyse, options)
+
+
+def _analyse(options: argparse.Namespace) -> Answer:
+    import pandas as pd
+
+    data = read_records(options)
+    fit = getattr(pr, options.command)(
+        options.formula, data, link=options.link, cluster=options.cluster
+    )
+    limits = fit.conf_int(options.alpha)
+    columns = {"estimate": fit.params, "std_error": fit.bse, "p_value": fit.pvalues}
+    table = pd.DataFrame(columns | {"lower": limits[0], "upper": limits[1]}).reset_index(
+        names="term"
+    )
+    content = {"formula": options.formula, "link": options.link, "alpha": options.alpha}
+    content |= {name: getattr(fit, name) for name in ("nobs", "llf", "aic", "bic", "converged")}
+    content["coefficients"] = as_records(table)
+    if options.command == "gam":
+        content["smooths"] = as_records(fit.smooths.reset_index(names="term"))
+    return Answer(fit.summary(options.alpha), table, content, lambda: fit.plot(alpha=options.alpha))
