@@ -1,23 +1,20 @@
 """Maximises a likelihood with random effects, and says whether to trust the answer."""
 
 from collections.abc import Callable
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from poolreg._errors import DataError, quote, warn
+from poolreg._errors import quote, warn
 from poolreg._typing import Bools, Floats
-from poolreg.data._clusters import check_count, within
-from poolreg.fitting._clustered import degrees_of_freedom
 from poolreg.fitting._convergence import diagnose
 from poolreg.fitting._profile import Maximum
 from poolreg.fitting._solver import Solution, invert, maximise
+from poolreg.fitting.random._clusters import survey_clusters
 from poolreg.fitting.random._joint import Joint
 from poolreg.fitting.random._laplace import Laplace
 from poolreg.fitting.random._quadrature import Quadrature
 from poolreg.terms._columns import Columns
-from poolreg.terms._syntax import INTERCEPT
 
 ZERO = 1e-3  # on the link's scale; a spread below this is none
 ROUGH = 0.5  # standard errors by which an exact integral would move the estimate
@@ -43,13 +40,9 @@ def maximise_marginal(
 ) -> Marginal:
     """`at_fault` is as in `diagnose`. Only `informative` positions count as in a cluster."""
     regression, codes = joint.regression, [own[informative] for own in joint.codes]
-    counts = [int(np.count_nonzero(np.bincount(own))) for own in codes]
-    notes, df = _check_clusters(joint, counts), np.full(len(columns.names), np.inf)
-    rows = regression.evidence.rows.index[informative]
-    for term, clusters, count in zip(joint.terms, codes, counts, strict=True):
-        if INTERCEPT in term.names:
-            df = np.minimum(df, degrees_of_freedom(columns, rows, clusters, term.label))
-        df = np.where(np.isin(columns.names, term.names), np.minimum(df, count - 1), df)
+    counts, df, notes = survey_clusters(
+        joint.terms, codes, columns, regression.evidence, informative
+    )
     simple = [term.is_intercept for term in joint.terms] == [True] and all(joint.holds_blocks)
     integral = (Quadrature if simple and joint.size * len(joint.lower) < 1e6 else Laplace)(joint)
     # Accuracy waits for the random effects, or it would stand in for them.
@@ -136,21 +129,3 @@ def _check_laplace(joint: Joint, solution: Solution, covariance: Floats) -> list
             )
             return [warn(message)]
     return []
-
-
-def _check_clusters(joint: Joint, by_term: list[int]) -> list[str]:
-    pairs = list(zip(joint.terms, joint.codes, strict=True))
-    for (a, one), (b, other) in combinations(pairs, 2):
-        if set(a.names) & set(b.names) and within(one, other) and within(other, one):
-            raise DataError(
-                f"The random effects of {quote(a.label)} and {quote(b.label)} have the same "
-                "clusters, so their variances cannot be told apart. Remove one."
-            )
-    counts = {term.label: count for term, count in zip(joint.terms, by_term, strict=True)}
-    for label, count in counts.items():
-        if count == len(joint.codes[0]) and joint.regression.evidence.tests.individuals.max() <= 1:
-            raise DataError(
-                f"Each cluster of {quote(label)} is one individual, whose single status cannot "
-                "show how much risk varies. Remove that random effect."
-            )
-    return [note for label, count in counts.items() for note in check_count(count, label)]

@@ -5,18 +5,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from poolreg._typing import Floats, Ints
+from poolreg._typing import Floats
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._clustered import ClusteredEstimates
 from poolreg.fitting._solver import Point, maximise
 from poolreg.fitting.random._marginal import WILD, ZERO, Marginal
 from poolreg.results._surface import Surface
 from poolreg.terms._formula import Formula
-from poolreg.terms._links import Link
 
 
 def _differences(function: Callable[[Floats], Floats], at: Floats, steps: Floats) -> Floats:
@@ -190,19 +188,3 @@ class _LengthProfile:
                 break
             target = max(guess + slack, 0)
         return max(guess, 0)
-
-
-def residual_variance(link: Link) -> float:
-    """Of the latent variable whose distribution function is the inverse link."""
-    known = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
-    return np.nan if link._code is None else known[link.name]
-
-
-def sd_places(found: Marginal) -> tuple[Ints, pd.MultiIndex]:
-    """Where the standard deviations stand in `params`, and their (group, term)."""
-    joint = found.joint
-    shift = len(joint.fixed) - joint.spread.start
-    pairs = list(zip(joint.terms, joint.spans, strict=True))
-    places = [shift + span.start + k for term, span in pairs for k in range(len(term.names))]
-    labels = [(term.label, name) for term in joint.terms for name in term.names]
-    return np.array(places), pd.MultiIndex.from_tuples(labels, names=["group", "term"])
