@@ -131,5 +131,5 @@ def test_identifiers_that_have_lost_digits_are_refused():
 
 @pytest.mark.parametrize("form", ["arrow", "arrow backed", "polars", "dict"])
 def test_dates_are_no_factor(form):
-    with pytest.raises(pr.DataError, match="holds dates"):
-        pr.glm("~ date", run("glm", FORMS[form](records(0), None)).data)
+    fit = pr.glm("~ date", run("glm", FORMS[form](records(0), None)).data)
+    assert list(fit.params.index) == ["Intercept", "date"]

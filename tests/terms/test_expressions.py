@@ -153,7 +153,6 @@ def test_a_map_to_numbers_is_a_number_for_categories_too():
         ("C(site, levels=['p', 'q'])", "level 'r' in rows"),
         ("C(site, Treatment('z'))", "Its levels are 'p'"),
         ("I(age > 30 & b)", "parentheses"),
-        ("I(date - date.min())", "durations"),
         (".", "Name them"),
     ],
 )  # fmt: skip

@@ -84,7 +84,6 @@ def spoiled(name, value):
         ("~ x", spoiled("x", np.inf), "'x' has inf in row 17"),
         ("~ x", spoiled("x", "refused"), "'x' has 'refused' in row 17"),
         ("~ x", frame().astype({"x": str}), "stored as text"),
-        ("~ x", frame().assign(x=pd.Timestamp("2020-01-01")), "dates"),
         ("~ log(x)", frame(), r"log\(x\) is nan in rows"),
         ("~ X", frame(), "Did you mean 'x'"),
         ("~ f(x)", frame(), "known function"),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError, listing, quote
+from poolreg.data._dates import is_date, read_dates
 from poolreg.data._levels import blank, find_levels, match_levels
 from poolreg.data._table import Table
 
@@ -20,14 +21,17 @@ def clean_covariate(table: Table, name: str, advice: str, *, bare: bool) -> "pd.
     if column.dtype == np.float64 and np.isfinite(np.add.reduce(column.to_numpy())):
         return column
     if column.dtype.kind == "O":
-        codes, levels = table.levels(name)
+        codes = table.levels(name)[0]
     missing = codes < 0 if column.dtype.kind == "O" else blank(column)
     if missing.any():
         raise DataError(f"Column {quote(name)} is missing in {table.where(missing)}. {advice}")
     if column.dtype == object:
-        is_dates = levels.inferred_type in ("date", "datetime")
-        column = pd.to_datetime(column) if is_dates else column.infer_objects()
+        column = column.infer_objects()
+    if column.dtype == object and is_date(column):  # without times, or in several time zones
+        column = pd.Series(read_dates(column)[0], name=name)
     kind = column.dtype.kind
+    if kind in "mM" and column.dt.unit in ("s", "ms"):  # a mean or a ratio is cut to the unit
+        return column.dt.as_unit("us")
     if kind == "f":
         return pd.Series(table.numbers(name), name=name)
     if kind in "iu":  # at full width, since age**2 overflows a byte
@@ -82,16 +86,28 @@ def _as_categories(
 def _as_times(column: "pd.Series[Any]", dtype: Any, table: Table) -> "pd.Series[Any]":
     name, zone = str(column.name), getattr(dtype, "tz", None)
     if dtype.kind == "M" and column.dtype.kind == "O":
-        column = pd.to_datetime(column, format="ISO8601", errors="coerce")
-        table.refuse(name, blank(column), "The fit had dates. Write them as 2024-05-31.")
+        column = _from_text(column, zone, table)
     if column.dtype.kind != dtype.kind:
         had = {"M": "dates", "m": "durations"}.get(dtype.kind, "numbers")
         table.refuse(name, np.ones(len(column), bool), f"The fit had {had} there.")
     if dtype.kind == "M":
-        convert = zone is not None and column.dt.tz is not None
-        column = column.dt.tz_convert(zone) if convert else column.dt.tz_localize(zone)
-    same_unit = column.astype(dtype)
-    return same_unit if (same_unit == column).all() else column
+        if zone is not None and column.dt.tz is not None:
+            column = column.dt.tz_convert(zone)
+        else:  # a clock may show a time twice, or skip it
+            summer = np.ones(len(column), bool)
+            column = column.dt.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
+    return column
+
+
+def _from_text(column: "pd.Series[Any]", zone: Any, table: Table) -> "pd.Series[Any]":
+    if zone and column.astype(str).str.fullmatch(r"\d{4}-.*:.*(?:Z|[-+]\d\d:?\d\d)").all():
+        moments = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True)
+        if moments.notna().all():
+            return moments
+    try:
+        return pd.Series(read_dates(column, None, table)[0], name=column.name)
+    except DataError as error:
+        raise DataError(f"The fit had dates, so new data is best given as dates. {error}") from None
 
 
 def _refuse_numbers_as_text(table: Table, name: str) -> None:

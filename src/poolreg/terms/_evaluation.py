@@ -11,7 +11,7 @@ import datetime
 import numbers
 import operator
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from types import CodeType
 from typing import Any
 
@@ -19,15 +19,18 @@ import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError
+from poolreg.data._dates import days
 from poolreg.data._levels import without_spaces
 from poolreg.kernels._evidence import max_parameters
 from poolreg.terms._names import OURS, SCOPES, Names, local_names
 from poolreg.terms._syntax import CARET, Code, Parsed
 from poolreg.terms._values import Labels
 
-_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow"}
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow"}
 _SCALARS = (numbers.Number, str, np.generic, datetime.date, datetime.timedelta)
 _ROW_BY_ROW = [np.where, *(OURS[name] for name in OURS if name != "lag")]
+_BASES = [OURS[name] for name in ("bs", "cc", "cr", "cs", "poly")]
+_OF_NUMBERS = [*_BASES, *(OURS[n] for n in ("center", "scale", "standardize", "median", "sd"))]
 
 
 class Run:
@@ -69,15 +72,16 @@ class Run:
 
     def call(self, number: int, function: Any, /, *arguments: Any, **options: Any) -> Any:
         self.row_by_row &= isinstance(function, np.ufunc) or any(function is f for f in _ROW_BY_ROW)
+        if any(function is f for f in _OF_NUMBERS):
+            arguments = tuple(map(_in_days, arguments))
+            options = {name: _in_days(option) for name, option in options.items()}
         if getattr(function, "__is_stateful_transform__", False):
             options["_state"] = self.kept.setdefault(~number, {})
-            if (
-                any(function is OURS[name] for name in ("bs", "cc", "cr", "cs", "poly"))
-                and arguments
-            ):
+            if any(function is f for f in _BASES) and arguments:
                 arguments = _for_a_basis(arguments, options)
         elif isinstance(function, np.ufunc):
-            function, arguments = _for_a_ufunc(function, arguments)
+            ufunc, arguments = _for_a_ufunc(function, arguments)
+            function = partial(_or_in_days, ufunc)
         value = function(*arguments, **options)
         # Numbers for a category's levels would stay levels, where those for text do not.
         mapped = getattr(function, "__name__", "") in ("map", "apply") and hasattr(value, "cat")
@@ -100,11 +104,31 @@ class Run:
         if not (_is_whole(left) and _is_whole(right)) or (
             name == "mul" and _kind(left) == _kind(right) == "b"
         ):
-            return operation(left, right)
+            return _or_in_days(operation, left, right)
         left, right = _widened(left), _widened(right)
         rough = operation(left * 1.0, right * 1.0)
         exact = np.all(np.abs(rough) < 2**62) and not (name == "pow" and np.any(right < 0))
         return operation(left, right) if exact else rough
+
+
+def _in_days(value: Any) -> Any:
+    """Dates and durations as numbers, and anything else as it is."""
+    if isinstance(value, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64):
+        return days(pd.Series([value]))[0]
+    if isinstance(value, list | tuple):
+        return type(value)(map(_in_days, value))
+    if _kind(value) not in "mM":
+        return value
+    counted = days(pd.Series(value))
+    return pd.Series(counted, value.index) if isinstance(value, pd.Series) else counted
+
+
+def _or_in_days(operation: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """What dates and durations cannot do, such as have a square, their numbers of days do."""
+    try:
+        return operation(*arguments, **options)
+    except TypeError:
+        return operation(*map(_in_days, arguments), **options)
 
 
 def _for_a_basis(arguments: tuple[Any, ...], options: dict[str, Any]) -> tuple[Any, ...]:

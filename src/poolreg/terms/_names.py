@@ -10,9 +10,11 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from poolreg._errors import DataError, caller, quote, suggest
+from poolreg.data._dates import DATE_FUNCTIONS, date_part, read_dates
 from poolreg.data._table import Table
 from poolreg.terms._syntax import CARET, Code, Parsed
 from poolreg.terms._values import Labels
@@ -47,6 +49,20 @@ def _summing_to_one(spline: Any) -> Any:
     return stateful_transform(basis)
 
 
+def _date_function(name: str) -> Any:
+    """It remembers the fit's order of day and month, which a few new rows may not show."""
+
+    def part(dates: Any, *, dayfirst: bool | None = None, _state: Any = None) -> Any:
+        column = dates if isinstance(dates, pd.Series) else pd.Series(np.atleast_1d(dates))
+        moments, order = read_dates(column, _state.get("dayfirst", dayfirst))
+        _state.setdefault("dayfirst", order)
+        values = date_part(name, moments)
+        return values.set_axis(column.index) if np.ndim(dates) else values.iloc[0]
+
+    part.__name__ = part.__qualname__ = name
+    return stateful_transform(part)
+
+
 def _exp10(x: Any) -> Any:
     return 10.0**x
 
@@ -57,7 +73,9 @@ OURS: dict[str, Any] = TRANSFORMS | {
 OURS |= {"C": _as_factor, "factor": _as_factor, "hashed": _hashed, "exp10": _exp10, "sqrt": np.sqrt}
 OURS |= {"TRUE": True, "FALSE": False, "ifelse": np.where, "mean": np.mean, "median": np.median}
 OURS["sd"] = partial(np.std, ddof=1)
-_ONLY_CALLED = ("factor", "mean", "median", "sd")  # likely names for a column that is not there
+OURS |= {name: _date_function(name) for name in DATE_FUNCTIONS}
+# Likely names for a column that is not there.
+_ONLY_CALLED = ("factor", "mean", "median", "sd", *DATE_FUNCTIONS)
 
 
 class _Module(NamedTuple):

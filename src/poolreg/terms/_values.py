@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from poolreg._errors import DataError
 from poolreg._typing import Floats, Ints
+from poolreg.data._dates import days, is_date
 from poolreg.terms._syntax import Code
 
 
@@ -109,15 +110,14 @@ def _convert(result: Any, label: str, n_rows: int) -> Value:
         return Numbers(numbers, tuple(f"[{field}]" for field in result), redundant)
     column = _series([result] * n_rows if np.ndim(result) == 0 else result)
     column = column.infer_objects() if column.dtype == object else column
-    return Labels(column) if column.dtype.kind == "O" else Numbers([_numbers(column, label)])
+    if column.dtype.kind == "O" and not is_date(column):
+        return Labels(column)
+    return Numbers([_numbers(column, label)])
 
 
 def _numbers(column: "pd.Series[Any]", label: str) -> NDArray[Any]:
-    if column.dtype.kind in "mM":
-        raise DataError(
-            f"{label} holds dates or durations. Turn it into numbers, as "
-            f"I((date - date.min()).dt.days) does, or write C({label}) for a level each."
-        )
+    if column.dtype.kind == "m" or is_date(column):
+        return days(column)
     if column.dtype.kind not in "biuf":
         raise DataError(f"{label} must give real numbers.")
     if isinstance(column.dtype, np.dtype):
@@ -130,5 +130,8 @@ Values: TypeAlias = Mapping[Code, Numbers | Ints]  # a factor's are the codes of
 
 def one_column(value: Value | Ints, label: str) -> Floats:
     if not isinstance(value, Numbers) or len(value.columns) != 1:
-        raise DataError(f"{label} must give one number for each row.")
+        hint = " If it is dates as text, convert it, as pr.read_table(dates=) does."
+        raise DataError(
+            f"{label} must give one number for each row.{hint * (not isinstance(value, Numbers))}"
+        )
     return np.asarray(value.columns[0], float)

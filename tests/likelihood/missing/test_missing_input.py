@@ -145,7 +145,6 @@ def without(rows, *names):
         ("~ I(u.rank())", {}, "depends on other rows"),
         ("~ I(u == 1)", {"u": FRAME.u.round()}, "single values of 'u'"),
         ("~ s(u)", {}, "smooth term"),
-        ("~ I(u.dt.year)", {"u": pd.to_datetime(FRAME.u, unit="D")}, "dates"),
         ("~ u", {"result": FRAME.result * 0}, "No pool is positive"),
     ],
 )

@@ -30,6 +30,8 @@ def read_table(
     decimal: str | None = None,
     header_line: int | None = None,
     text: Columns = (),
+    dates: Columns = (),
+    dayfirst: bool | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV or Excel file as a laboratory saved it.
 
@@ -48,6 +50,10 @@ def read_table(
         The line with the column names, counting from 1.
     text : str or list of str
         Columns to keep as text. Those with leading zeros always are.
+    dates : str or list of str
+        Columns to read as dates, from text, a workbook's dates or Excel's serial numbers.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February. Needed only if no date of the column settles it.
 
     Examples
     --------
@@ -57,7 +63,9 @@ def read_table(
     0  007  31.5
     1    7   NaN
     """
-    return read_file(source, sheet, encoding, separator, decimal, header_line, text)
+    return read_file(
+        source, sheet, encoding, separator, decimal, header_line, text, (), dates, dayfirst
+    )
 
 
 def read_file(
@@ -69,6 +77,8 @@ def read_file(
     header_line: int | None,
     text: Columns,
     words: Collection[str] = (),
+    dates: Columns = (),
+    dayfirst: bool | None = None,
 ) -> pd.DataFrame:
     """`read_table`. In the `text` columns, `words` stay even if they are spellings of missing."""
     if decimal is not None:
@@ -83,18 +93,20 @@ def read_file(
     columns = _columns(cells, header_line)
     for column in columns:
         column.warn_of_errors()
-    names, kept_as_text = [cells.name for cells in columns], as_list(text)
-    for name in kept_as_text:
+    names, kept_as_text, dated = [cells.name for cells in columns], as_list(text), as_list(dates)
+    for name in *kept_as_text, *dated:
         if name not in names:
             raise DataError(f"There is no column {quote(name)}. {suggest(name, names)}")
+        if name in kept_as_text and name in dated:
+            raise DataError(f"Column {quote(name)} is in both text= and dates=. Choose one.")
     usual = _usual_marks([c for c in columns if c.name not in kept_as_text], separator)
-    frame = pd.DataFrame(
-        {
-            c.name: c.as_text(words) if c.name in kept_as_text else c.convert(decimal, usual)
-            for c in columns
-        }
-    )
 
+    def convert(cells: Cells) -> "pd.Series[Any]":
+        if cells.name in dated:
+            return cells.as_dates(dayfirst)
+        return cells.as_text(words) if cells.name in kept_as_text else cells.convert(decimal, usual)
+
+    frame = pd.DataFrame({cells.name: convert(cells) for cells in columns})
     merged = {c.name: pair for c in columns if (pair := c.spellings(frame[c.name]))}
     if merged:
         frame.attrs[MERGED] = merged

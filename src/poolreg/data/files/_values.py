@@ -1,4 +1,4 @@
-"""From a column of text to numbers, identifiers or words."""
+"""From a column of text to numbers, dates, identifiers or words."""
 
 import re
 import unicodedata
@@ -12,6 +12,7 @@ import pandas as pd
 
 from poolreg._errors import DataError, quote, warn
 from poolreg._typing import Bools, Floats, Ints
+from poolreg.data._spellings import parse_dates
 from poolreg.data._table import RESULT_WORDS, SPREADSHEET_ERROR, as_word
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "<na>", "#n/a", "#na", "#null!", ".", "\\n"}
@@ -74,6 +75,11 @@ class Cells:
         missing = _MISSING - set(map(as_word, words)) | {""}
         values = self.values.where(~self._folded.isin(missing)).to_numpy(object)
         return pd.Series(values[self.codes]).infer_objects()
+
+    def as_dates(self, dayfirst: bool | None) -> "pd.Series[Any]":
+        texts = self.values.where(~self._folded.isin(_MISSING | _NO_NUMBER), "")
+        moments = parse_dates(texts, dayfirst, f"Column {quote(self.name)}", self._first)[0]
+        return pd.Series(moments[self.codes])
 
     def convert(self, decimal: str | None, usual: dict[str, str]) -> "pd.Series[Any]":
         """`usual` gives the file's decimal mark, if it shows one, for an ambiguous separator."""
@@ -155,6 +161,8 @@ class Cells:
             )
 
     def _locate(self, marked: Bools) -> str:
+        return f"Column {quote(self.name)} has {self._first(marked)}"
+
+    def _first(self, marked: Bools) -> str:
         row = int(marked[self.codes].argmax())
-        value = quote(self.values[self.codes[row]])
-        return f"Column {quote(self.name)} has {value} on line {self.lines[row]}"
+        return f"{quote(self.values[self.codes[row]])} on line {self.lines[row]}"

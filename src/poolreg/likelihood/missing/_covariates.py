@@ -11,6 +11,7 @@ import pandas as pd
 
 from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Bools, Floats, Ints
+from poolreg.data._dates import days
 from poolreg.data._levels import blank, find_levels, match_levels
 from poolreg.data._table import Table
 from poolreg.fitting._scaling import Scaling
@@ -50,7 +51,8 @@ class Covariate:
     def restore(self, values: Floats) -> "pd.Series[Any]":
         """Values without gaps, as a formula reads them."""
         if self.levels is None:
-            return pd.Series(values, copy=False)
+            timed = self.dtype.kind in "mM"
+            return _as_times(values, self.dtype) if timed else pd.Series(values, copy=False)
         return pd.Series(self.levels.take(values.astype(np.int64)), dtype=self.dtype)
 
     def values(self, column: "pd.Series[Any]", table: Table) -> Floats:
@@ -203,11 +205,6 @@ def _observed(table: Table, name: str) -> tuple[Table, Ints]:
 
 def _describe(name: str, column: "pd.Series[Any]", incomplete: bool, as_levels: bool) -> Covariate:
     if column.dtype.kind in "iufmM" and not as_levels:
-        if incomplete and column.dtype.kind in "mM":
-            raise DataError(
-                f"Column {quote(name)} holds dates or durations, and has gaps. Turn it into "
-                "numbers, such as days since the first."
-            )
         values = _as_numbers(column)
         low, high = values.min(), values.max()
         # An indicator is far from normal, so its two values are summed over.
@@ -227,9 +224,12 @@ def _describe(name: str, column: "pd.Series[Any]", incomplete: bool, as_levels: 
 
 
 def _as_numbers(column: "pd.Series[Any]") -> Floats:
-    if column.dtype.kind == "M":
-        column = column - pd.Timestamp(0, tz=column.dt.tz)
-    return (column.dt.total_seconds() if column.dtype.kind == "m" else column).to_numpy(np.float64)
+    return days(column) if column.dtype.kind in "mM" else column.to_numpy(np.float64)
+
+
+def _as_times(values: Floats, dtype: Any) -> "pd.Series[Any]":
+    """The inverse of `days`. Dates are on their local clock, and lose their zone."""
+    return pd.Series(np.round(values * 86400e6).astype(np.int64).view(f"{dtype.kind}8[us]"))
 
 
 def _refuse_equality(code: Code, continuous: set[str]) -> None:
