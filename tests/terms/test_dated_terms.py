@@ -120,3 +120,13 @@ def test_a_call_is_the_function_and_the_callers_comes_first():
         return dates.dt.day
 
     assert_allclose(pr.glm("~ week(date)", data).params, pr.glm("~ I(date.dt.day)", data).params)
+
+
+def test_text_is_no_factor_in_the_model_of_gaps():
+    right = pr.glm_missing("~ epiweek(date) + gappy", pooled())
+    fit = pr.glm_missing("~ epiweek(date) + gappy", pooled(spelt("%d/%m/%Y")))
+    assert_allclose(fit.params, right.params)
+    assert_allclose(fit.predict(FRAME[:50]), right.predict()[:50], rtol=1e-6)
+    with pytest.raises(pr.DataError, match="convert it to dates"):
+        frame = spelt("%d/%m/%Y")
+        pr.glm_missing("~ year(date)", pooled(frame.assign(date=frame.date.mask(frame.x > 2))))

@@ -28,7 +28,7 @@ def days(column: "pd.Series[Any]") -> Floats:
     """Dates as days since 1970-01-01 by their local clock, or durations as days. NaN if blank."""
     column = plain(column)
     values = column.to_numpy() if column.dtype.kind == "m" else read_dates(column)[0]
-    ticks = np.timedelta64(1, "D") // np.timedelta64(1, np.datetime_data(values.dtype)[0])
+    ticks = np.array(1, "m8[D]").astype(f"m8[{np.datetime_data(values.dtype)[0]}]").view(np.int64)
     whole, rest = np.divmod(values.view(np.int64), ticks)  # so that the unit leaves no trace
     return np.where(np.isnat(values), np.nan, whole + rest / ticks)
 

@@ -70,8 +70,9 @@ def parse_dates(
     if not ordered.any():
         return certain + time, dayfirst
     order = _choose_order(day_first, month_first, dayfirst, subject, locate)
-    found = np.where(ordered, month_first if order is False else day_first, certain)
-    if dayfirst is None and _is_closer(np.where(ordered, year_first, certain), found):
+    found: Moments = np.where(ordered, month_first if order is False else day_first, certain)
+    rival: Moments = np.where(ordered, year_first, certain)
+    if dayfirst is None and _is_closer(rival, found):
         raise DataError(
             f"{subject} has {locate(ordered)}, whose year could come first or last. Write years "
             f"with four digits or, if they come last, give {_OPTION}."
@@ -120,9 +121,10 @@ def _choose_order(
 def _is_closer(rival: Moments, found: Moments) -> bool:
     """Whether another reading also makes a date of every value, and of a far shorter period."""
     known = ~np.isnat(found)
-    return not np.isnat(rival[known]).any() and bool(
-        1.5 * np.ptp(rival[known]) < np.ptp(found[known])
-    )
+    if np.isnat(rival[known]).any():
+        return False
+    theirs, ours = (np.ptp(each[known].view(np.int64)) for each in (rival, found))
+    return bool(1.5 * theirs < ours)
 
 
 def _read_day(text: str) -> _Readings:

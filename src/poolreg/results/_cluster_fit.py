@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from poolreg._errors import DataError, check_choice, quietly, quote
 from poolreg._plotting import COLOURS, literal, panels
@@ -18,6 +19,7 @@ from poolreg.fitting._estimates import normal_quantile, variances
 from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._scaling import Scaling
 from poolreg.fitting.random._averages import average_risk, logit_limits
+from poolreg.results._averages import Means, Setting, Shares, with_setting
 from poolreg.results._checked_fit import CheckedFit
 from poolreg.results._predictor import interval_frame
 from poolreg.results._summary import Summary
@@ -211,6 +213,15 @@ class ClusterFit(CheckedFit):
             variance += (loadings**2).sum(axis=1)
             slopes[:, span] = 2 * columns[:, row] * loadings[:, column]
         return variance, slopes
+
+    def _means(self, table: Table, shares: Shares, setting: Setting) -> Means:
+        table = with_setting(table, setting)
+        (eta, matrix), (variance, slopes) = self._fixed(table), self._spread(table)
+        risk, by_eta, by_variance = average_risk(self.link, eta, variance)
+        gradient = shares @ (slopes * by_variance[:, None])
+        fixed = matrix.sums(scipy.sparse.csr_array(shares * by_eta))
+        gradient[:, : fixed.shape[1]] += fixed
+        return Means(shares @ risk, gradient, np.zeros(len(gradient)))
 
     def _predict(self, table: Table) -> Floats:
         return np.asarray(average_risk(self.link, self._fixed(table)[0], self._spread(table)[0])[0])

@@ -1,19 +1,23 @@
 """Fits in which prevalence is the inverse link of one predictor: those of `glm` and `gam`."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from poolreg._errors import DataError, check_choice, quietly
 from poolreg._typing import Floats
 from poolreg.data._pooled import records_of
-from poolreg.data._table import Table
+from poolreg.data._table import Columns, Frame, Table
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.fitting._profile import coefficient_profiles
 from poolreg.fitting._regression import posterior
+from poolreg.results._averages import Averager, Means, Setting, Shares, row_weights, values_to_set
 from poolreg.results._fit import LikelihoodFit
 from poolreg.results._predictor import interval_frame
 from poolreg.terms._formula import Formula
@@ -64,6 +68,88 @@ class PredictorFit(LikelihoodFit):
             )
         limits.iloc[own] = self._estimates.values[own, None] + reaches * errors[:, None]
         return limits
+
+    def average(
+        self,
+        newdata: Frame | None = None,
+        *,
+        by: Columns | None = None,
+        weights: str | ArrayLike | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The mean prevalence over some rows: standardisation. Random effects are averaged over.
+
+        Parameters
+        ----------
+        newdata : data frame, optional
+            A standard population. By default, everyone in the data, tested or not.
+        by : str or list of str, optional
+            Columns, or date functions such as ``"year(date)"``.
+        weights : str or array, optional
+            A column, or a number for each row. By default rows count equally, except that those
+            of `from_pools` weigh by their individuals.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            The `by` columns, estimate, lower and upper. The limits take the rows as given.
+
+        Examples
+        --------
+        >>> list(pr.glm("~ age + sex", screening).average(by="sex"))
+        ['sex', 'estimate', 'lower', 'upper']
+        """
+        table = self._population(by) if newdata is None else self._table(newdata)
+        each = row_weights(table, weights, records_of(self.data) if newdata is None else None)
+        return self._averager().average(table, each, by, alpha)
+
+    def contrast(
+        self,
+        variable: str,
+        *,
+        values: Iterable[Any] | None = None,
+        scale: str = "difference",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The adjusted risk difference or ratio, from giving everyone one value or another.
+
+        Parameters
+        ----------
+        variable : str
+            A column that the formula reads. Every term that uses it follows.
+        values : list, optional
+            The reference, and then the values to compare with it. By default the levels of a
+            factor, or the two values of a boolean or an indicator.
+        scale : "difference" or "ratio"
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            A row for each value but the reference: the value, estimate, lower, upper and pvalue.
+
+        Examples
+        --------
+        >>> pr.glm("~ age + sex", screening).contrast("age", values=[20, 30, 40]).age.tolist()
+        [30, 40]
+        """
+        records, table = records_of(self.data), self._population(None)
+        values = values_to_set(variable, values, records.table, self._formula, self._variables)
+        weights = row_weights(table, None, records)
+        return self._averager().contrast(table, weights, variable, values, scale, alpha)
+
+    def _averager(self) -> Averager:
+        sandwich = bool(self._cluster) or self._surface is None
+        return Averager(self._means, self._estimates, self.converged, sandwich)
+
+    def _population(self, by: Columns | None) -> Table:
+        """The data's own rows, as they are to be averaged over in these groups."""
+        return records_of(self.data).all_rows
+
+    @abstractmethod
+    def _means(self, table: Table, shares: Shares, setting: Setting) -> Means:
+        """The mean risk of each group of rows, when all are given the values of `setting`."""
 
     @abstractmethod
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:

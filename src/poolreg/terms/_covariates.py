@@ -31,7 +31,7 @@ def clean_covariate(table: Table, name: str, advice: str, *, bare: bool) -> "pd.
         column = pd.Series(read_dates(column)[0], name=name)
     kind = column.dtype.kind
     if kind in "mM" and column.dt.unit in ("s", "ms"):  # a mean or a ratio is cut to the unit
-        return column.dt.as_unit("us")
+        column = column.dt.as_unit("us")
     if kind == "f":
         return pd.Series(table.numbers(name), name=name)
     if kind in "iu":  # at full width, since age**2 overflows a byte

@@ -24,6 +24,7 @@ from poolreg.fitting._scaling import Scaling
 from poolreg.fitting._solver import invert
 from poolreg.likelihood.glm._diagnoses import DiagnosisRegression, own_posterior
 from poolreg.likelihood.glm._mixed import mixed_glm
+from poolreg.results._averages import Means, Setting, Shares, with_setting
 from poolreg.results._checked_fit import CheckedFit, fitted_regression
 from poolreg.results._first_pools import Fitted
 from poolreg.results._fit import LikelihoodFit
@@ -81,6 +82,11 @@ class GLMFit(CheckedFit):
                     codes[regression.evidence.rows.index],
                 )
         return super()._resampled_clusters(cluster)
+
+    def _means(self, table: Table, shares: Shares, setting: Setting) -> Means:
+        terms = self._formula.encode(with_setting(table, setting))
+        eta, matrix = self._scaling.predictor(terms, self._coefficients)
+        return Means.of(self.link, shares, matrix, eta)
 
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
         eta, matrix = self._scaling.predictor(self._formula.encode(table), self._coefficients)

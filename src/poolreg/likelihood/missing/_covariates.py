@@ -1,8 +1,8 @@
 """Covariates with gaps: which are continuous, which have levels, and who lacks which."""
 
 import ast
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from poolreg._errors import DataError, listing, quote
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.data._dates import days
+from poolreg.data._dates import DATE_FUNCTIONS, days, read_dates
 from poolreg.data._levels import blank, find_levels, match_levels
 from poolreg.data._table import Table
 from poolreg.fitting._scaling import Scaling
@@ -34,6 +34,7 @@ class Covariate:
     centre: float = 0.0
     scale: float = 1.0
     made_by: Formula | None = None  # if it is not in the data, but a column of this formula
+    dayfirst: bool | None = None  # if it is dates as text, which count in days
 
     @property
     def labels(self) -> list[str]:
@@ -56,6 +57,8 @@ class Covariate:
         return pd.Series(self.levels.take(values.astype(np.int64)), dtype=self.dtype)
 
     def values(self, column: "pd.Series[Any]", table: Table) -> Floats:
+        if self.levels is None and self.dtype.kind == "O":
+            return days(pd.Series(read_dates(column, self.dayfirst, table)[0]))
         if self.levels is None:
             return _as_numbers(column)
         codes = match_levels(column, self.levels)
@@ -77,6 +80,7 @@ class Sample:
     covariates: Sequence[Covariate]
     values: Floats  # (covariate, row), NaN in gaps
     complete: dict[str, "pd.Series[Any]"]  # as a formula reads them
+    setting: dict[str, "pd.Series[Any]"] = field(default_factory=dict)  # see `given`
 
     @classmethod
     def learn(
@@ -86,13 +90,17 @@ class Sample:
         codes = [code for formula in formulas for code in formula.expressions]
         bare = {code.label for code in codes if not code.source}
         as_levels = {code.factor_column for code in codes}
-        covariates = []
+        covariates, dated = [], _dated(codes)
         for name in sorted(names):
             known = _observed(table, name)[0]
             if not len(known):
                 raise DataError(f"Column {quote(name)} is missing in every row. Leave it out.")
             column = clean_covariate(known, name, "", bare=name in bare)
-            covariates.append(_describe(name, column, len(known) < len(table), name in as_levels))
+            if name in dated.keys() - bare - as_levels and column.dtype.kind == "O":
+                covariates.append(_describe_text_dates(name, column, dated[name], table))
+            else:
+                incomplete = len(known) < len(table)
+                covariates.append(_describe(name, column, incomplete, name in as_levels))
         continuous = {c.name for c in covariates if c.incomplete and c.levels is None}
         for code in codes:
             _refuse_equality(code, continuous)
@@ -138,6 +146,18 @@ class Sample:
         """Each set of covariates that someone lacks, and the rows that lack just those."""
         return split_by_gaps(np.isnan(self.values))
 
+    def given(self, values: Mapping[str, Any]) -> "Sample":
+        """Formulas will see these values in everyone, and the models of gaps the real ones."""
+        row = (
+            Table.wrap({name: [value] for name, value in values.items()}) if values else self.table
+        )
+        setting = {
+            c.name: conform_covariate(row, c.name, "", c.dtype)
+            for c in self.covariates
+            if c.name in values
+        }
+        return replace(self, setting=setting)
+
     def at(self, rows: Ints, values: Floats) -> Table:
         """These rows for a formula, with `values` (covariate, row) for the incomplete columns."""
         columns = {
@@ -145,6 +165,7 @@ class Sample:
             for c, own in zip(self.covariates, values, strict=True)
             if not c.made_by
         }
+        columns |= {name: _take(one, np.zeros_like(rows)) for name, one in self.setting.items()}
         source = self.table.source_rows
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(rows)), copy=False)
         return Table(frame, rows if source is None else source[rows])
@@ -221,6 +242,28 @@ def _describe(name: str, column: "pd.Series[Any]", incomplete: bool, as_levels: 
             "modelled. If blank stands for another value, fill that in; otherwise leave it out."
         )
     return Covariate(name, incomplete, column.dtype, levels)
+
+
+def _dated(codes: Sequence[Code]) -> dict[str, bool | None]:
+    """The columns that date functions read, with any dayfirst."""
+    found: dict[str, bool | None] = {}
+    for parsed in (code.parse() for code in codes):
+        for node in ast.walk(parsed.tree):
+            match node:
+                case ast.Call(ast.Name(function), [argument], options):
+                    if function in DATE_FUNCTIONS and (name := parsed.column(argument)):
+                        found[name] = getattr(options[0].value, "value", None) if options else None
+    return found
+
+
+def _describe_text_dates(
+    name: str, column: "pd.Series[Any]", dayfirst: bool | None, table: Table
+) -> Covariate:
+    advice = "To model its gaps, convert it to dates, as pr.read_table(dates=) does."
+    table.refuse(name, blank(table.column(name)), advice)
+    moments, dayfirst = read_dates(column, dayfirst, table)
+    found = _describe(name, pd.Series(moments), False, False)
+    return replace(found, dtype=column.dtype, dayfirst=dayfirst)
 
 
 def _as_numbers(column: "pd.Series[Any]") -> Floats:

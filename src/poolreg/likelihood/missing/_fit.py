@@ -8,15 +8,18 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-from poolreg._errors import DataError, quietly
+from poolreg._errors import DataError, listing, quietly, quote
 from poolreg._typing import Bools, Floats
+from poolreg.data._dates import DateCall
 from poolreg.data._levels import blank
-from poolreg.data._table import Table
+from poolreg.data._table import Columns, Table, as_list
 from poolreg.fitting._estimates import ChiSquareTest, normal_quantile, variances
+from poolreg.fitting._matrix import Matrix
 from poolreg.likelihood.missing._covariates import Sample
 from poolreg.likelihood.missing._likelihood import integrate
 from poolreg.likelihood.missing._model import JointModel
 from poolreg.likelihood.missing._nodes import Nodes, Quadrature
+from poolreg.results._averages import Means, Setting, Shares, with_setting
 from poolreg.results._fit import LikelihoodFit
 from poolreg.results._predictor_fit import PredictorFit
 from poolreg.results._summary import Summary
@@ -79,9 +82,12 @@ class MissingFit(PredictorFit):
     def _posterior(self) -> Floats:
         return self._status
 
-    def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
+    def _linear(self, table: Table) -> tuple[Floats, Matrix]:
         terms, scaling = self._formula.encode(table), self._model.blocks[0].scaling
-        eta, matrix = scaling.predictor(terms, self._parameters[: len(terms.names)])
+        return scaling.predictor(terms, self._parameters[: len(terms.names)])
+
+    def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
+        eta, matrix = self._linear(table)
         return eta, matrix.variances(self._estimates.working_covariance) if variance else None
 
     def _predict(self, table: Table) -> Floats:
@@ -108,6 +114,45 @@ class MissingFit(PredictorFit):
         frame.loc[gaps] = special.expit(logit[:, None] + reach)
         return frame
 
+    def _population(self, by: Columns | None) -> Table:
+        """Where gaps may depend on status, those with and without them are both selected groups.
+
+        Everyone is then averaged over the incomplete covariates, given the complete ones alone.
+        """
+        table, covariates = super()._population(by), self._model.linear.covariates
+        incomplete = [c.name for c in covariates if c.incomplete]
+        if self._mechanism == "ignorable" or not set(incomplete) & set(self._variables):
+            return table
+        for entry in [] if by is None else as_list(by):
+            call = DateCall.parse(entry)
+            name = call.column if call and entry not in table.frame else entry
+            table.column(name)
+            if name in incomplete or name not in self._columns:
+                raise DataError(
+                    f"{listing(incomplete)} may be missing not at random, so groups must be made "
+                    f"of complete covariates of the model, and {quote(name)} is not one. Add it to "
+                    "the formula if it is complete, use contrast, or give a population as newdata."
+                )
+        return with_setting(table, dict.fromkeys(incomplete, np.nan))
+
+    def _means(self, table: Table, shares: Shares, setting: Setting) -> Means:
+        changed = with_setting(table, setting)
+        gaps = self._gaps(changed)
+        value, gradient = (
+            np.zeros(shares.shape[0]),
+            np.zeros((shares.shape[0], len(self._parameters))),
+        )
+        if len(rows := np.flatnonzero(~gaps)):
+            eta, matrix = self._linear(changed.take(rows))
+            value, own, _ = Means.of(self.link, shares[:, rows], matrix, eta)
+            gradient[:, : own.shape[1]] = own
+        if len(rows := np.flatnonzero(gaps)):
+            logit, slope = self._average(table.take(rows), gradient=True, setting=setting)
+            risk = special.expit(logit)
+            value += shares[:, rows] @ risk
+            gradient += shares[:, rows] @ (slope * (risk * (1 - risk))[:, None])
+        return Means(value, gradient, np.zeros(len(value)))
+
     def _gaps(self, table: Table) -> Bools:
         """The rows that lack a covariate of the formula for which there is a model."""
         gaps = np.zeros(len(table), bool)
@@ -116,9 +161,15 @@ class MissingFit(PredictorFit):
                 gaps |= blank(table.column(covariate.name))
         return gaps
 
-    def _average(self, table: Table, gradient: bool = False) -> tuple[Floats, Floats]:
-        """The logit of the risk averaged over the gaps, and if asked its gradient."""
-        quadrature = Quadrature(self._model, Sample.read(table, self._model.linear.covariates))
+    def _average(
+        self, table: Table, gradient: bool = False, setting: Setting | None = None
+    ) -> tuple[Floats, Floats]:
+        """The logit of the risk averaged over the gaps, and if asked its gradient.
+
+        A `setting` changes the risk alone: the gaps follow the covariates that people do have.
+        """
+        sample = Sample.read(table, self._model.linear.covariates)
+        quadrature = Quadrature(self._model, sample.given(setting or {}))
         ladders, previous = quadrature.orders, np.full(len(table), np.nan)
         for step in range(1, max(map(len, ladders.values()), default=2)):
             orders = {d: ladder[min(step, len(ladder) - 1)] for d, ladder in ladders.items()}

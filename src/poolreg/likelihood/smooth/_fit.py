@@ -14,6 +14,7 @@ from poolreg.fitting._scaling import Scaling
 from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.likelihood.smooth._averaging import Average
 from poolreg.likelihood.smooth._exact import Detail
+from poolreg.results._averages import Means, Setting, Shares, with_setting
 from poolreg.results._checked_fit import CheckedFit, fitted_regression
 from poolreg.results._first_pools import Fitted
 from poolreg.results._predictor import interval_frame
@@ -75,6 +76,9 @@ class GAMFit(CheckedFit):
         tables = {"Linear terms": self._estimates.table(alpha), "Smooth terms": self.smooths}
         shown = {heading: table for heading, table in tables.items() if len(table)}
         return Summary("Pooled-testing additive model", self._facts(), shown, self._notes)
+
+    def _means(self, table: Table, shares: Shares, setting: Setting) -> Means:
+        return Means.of(self.link, shares, *self._evaluate(with_setting(table, setting)))
 
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
         rows, eta, extra = self._evaluate(table)

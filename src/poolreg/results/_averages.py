@@ -1,0 +1,207 @@
+"""Standardisation: risk averaged over rows, as they are or with one variable set."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from scipy import special
+
+from poolreg._errors import DataError, check_choice, quote, suggest
+from poolreg._typing import Floats, Ints
+from poolreg.data._dates import with_by
+from poolreg.data._levels import blank
+from poolreg.data._records import Records
+from poolreg.data._table import Columns, Table, as_list
+from poolreg.fitting._clustered import ClusteredEstimates, student_quantile
+from poolreg.fitting._estimates import Estimates, variances
+from poolreg.fitting._matrix import Matrix
+from poolreg.results._mean_limits import Comparison, Spread
+from poolreg.terms._formula import Formula
+from poolreg.terms._links import Link
+
+Shares: TypeAlias = scipy.sparse.csr_array  # (group, row); a group's add up to 1
+Setting = Mapping[str, Any]  # a value for everyone, by column
+EDGE = 1e-7  # a fit that did not converge leaves a risk of 0 below this
+
+
+class Means(NamedTuple):
+    """The mean risk of each group of rows."""
+
+    value: Floats
+    gradient: Floats  # (group, leading working parameter)
+    extra: Floats  # variance that the parameters do not account for
+
+    @classmethod
+    def of(
+        cls, link: Link, shares: Shares, rows: Matrix, eta: Floats, extra: Floats | float = 0.0
+    ) -> "Means":
+        """The `extra` variances of the rows are taken to go together, which bounds their mean's."""
+        risk, slope, _ = link._derivatives(eta)
+        bound = (shares @ (np.abs(slope) * np.sqrt(extra))) ** 2
+        return cls(shares @ risk, rows.sums(scipy.sparse.csr_array(shares * slope)), bound)
+
+
+def with_setting(table: Table, setting: Setting) -> Table:
+    if not setting:
+        return table
+    frame = table.frame.copy(deep=False)
+    for name, value in setting.items():
+        frame[name] = pd.Series([value]).array.take(np.zeros(len(table), np.intp))
+    return Table(frame, table.source_rows)
+
+
+def row_weights(table: Table, weights: Any, records: Records | None) -> Floats:
+    """By default equal or, for all the rows of `records`, their numbers of individuals."""
+    if weights is None and records and (alike := records.tests.alike):
+        counts = np.bincount(records.places[alike.row], records.tests.individuals, len(table))
+        return counts.astype(float)
+    if weights is None:
+        return np.ones(len(table))
+    if np.ndim(weights):
+        if np.shape(weights) != (len(table),):
+            raise DataError(
+                f"weights must name a column, or give a number for each of the {len(table):,} rows."
+            )
+        table = Table(pd.DataFrame({"weights": np.asarray(weights)}), table.source_rows)
+        weights = "weights"
+    values = table.numbers(weights)
+    table.refuse(weights, ~(values >= 0), "A weight must be zero or more.")
+    return values
+
+
+@dataclass(frozen=True)
+class Averager:
+    """What `average` and `contrast` need of a fit."""
+
+    means: Callable[[Table, Shares, Setting], Means]
+    estimates: Estimates
+    converged: bool
+    sandwich: bool  # such errors show nothing of a level without positives
+
+    def average(
+        self, table: Table, weights: Floats, by: Columns | None, alpha: float
+    ) -> pd.DataFrame:
+        quantile = student_quantile(alpha, self._df)
+        keys, group = _groups(table, by)
+        spread = self._spread(self._of(table, weights, group, {}))
+        lower, upper = spread.at(np.array([-quantile, quantile])).T
+        found = pd.DataFrame({"estimate": spread.mean, "lower": lower, "upper": upper})
+        found.loc[np.bincount(group, weights) == 0] = np.nan
+        return _labelled(keys, found)
+
+    def contrast(
+        self,
+        table: Table,
+        weights: Floats,
+        variable: str,
+        values: list[Any],
+        scale: str,
+        alpha: float,
+    ) -> pd.DataFrame:
+        check_choice("scale", scale, ["difference", "ratio"])
+        quantile, everyone = float(student_quantile(alpha, self._df)), np.zeros(len(table), int)
+        parts = [self._of(table, weights, everyone, {variable: value}) for value in values]
+        means = Means(*map(np.concatenate, zip(*parts, strict=True)))
+        spread, size = self._spread(means), means.gradient.shape[1]
+        covariance = means.gradient[1:] @ (
+            self.estimates.working_covariance[:size, :size] @ means.gradient[0]
+        )
+        errors, risks = np.sqrt(spread.variance), spread.at(np.zeros(1))[:, 0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            correlation = np.nan_to_num(covariance / errors[1:] / errors[0]).clip(-1, 1)
+            estimate = risks[1:] - risks[0] if scale == "difference" else risks[1:] / risks[0]
+        comparison = Comparison(spread.take(slice(1, None)), spread.take(slice(1)), correlation)
+        lower, upper = comparison.limits(scale, quantile)
+        pvalue = 2 * special.stdtr(self._df, -comparison.statistic())
+        found = {"estimate": estimate, "lower": lower, "upper": upper, "pvalue": pvalue}
+        return _labelled(pd.DataFrame({variable: values[1:]}), pd.DataFrame(found))
+
+    @property
+    def _df(self) -> float:
+        """As for predictions: the fewest of any coefficient."""
+        clustered = self.estimates
+        return clustered.df.min(initial=1e12) if isinstance(clustered, ClusteredEstimates) else 1e12
+
+    def _of(self, table: Table, weights: Floats, group: Ints, setting: Setting) -> Means:
+        rows = np.flatnonzero(weights)
+        if not len(rows):
+            raise DataError("There is nothing to average: give some rows, with weights above zero.")
+        totals = np.bincount(group, weights)
+        shares = scipy.sparse.csr_array(
+            (weights[rows] / totals[group[rows]], (group[rows], np.arange(len(rows)))),
+            (len(totals), len(rows)),
+        )
+        means = self.means(table if len(rows) == len(table) else table.take(rows), shares, setting)
+        if np.isnan(means.value).any():
+            raise DataError(
+                "The link gives some of these rows a risk outside [0, 1], so they have no average. "
+                "Keep to covariates like the fitted ones, or use the logit link."
+            )
+        return means._replace(value=means.value.clip(0, 1))
+
+    def _spread(self, means: Means) -> Spread:
+        variance = variances(means.gradient, self.estimates.working_covariance) + means.extra
+        nearest = np.minimum(means.value, 1 - means.value)
+        at_edge = nearest <= (0 if self.converged else EDGE)
+        return Spread(means.value, np.where(at_edge & self.sandwich, np.inf, variance), at_edge)
+
+
+def values_to_set(
+    variable: str, values: Any, table: Table, formula: Formula, variables: tuple[str, ...]
+) -> list[Any]:
+    """The reference comes first. By default a factor's levels, with the formula's reference."""
+    if not isinstance(variable, str) or variable not in variables:
+        raise DataError(
+            f"contrast sets a column that the formula reads, and {quote(variable)} is not one. "
+            + (suggest(variable, variables) if variables else "This formula reads none.")
+        )
+    if values is not None:
+        given = list(values) if np.iterable(values) and not isinstance(values, str) else []
+        if len(given) < 2 or not all(map(pd.api.types.is_scalar, given)):
+            raise DataError(
+                "values must list the reference, and then the values to set against it."
+            )
+        if blank(pd.Series(given, dtype=object)).any():
+            raise DataError(f"values has a blank. Give values that {quote(variable)} can take.")
+        return given
+    for code, factor in formula.factors.items():
+        if variable in (code.label, code.factor_column):
+            levels, column = list(factor.levels), factor.coding(True).column
+            first = 0 if column is None else int(column.argmin())
+            found = [levels.pop(first), *levels]
+            break
+    else:
+        found = list(table.levels(variable)[1])
+        if len(found) > 2 and table.column(variable).dtype.kind != "O":
+            raise DataError(
+                f"{quote(variable)} has {len(found):,} values. Say which to compare, with the "
+                f"reference first, as in values=[{quote(found[0])}, {quote(found[-1])}]."
+            )
+    if len(found) < 2:
+        raise DataError(f"{quote(variable)} has one value, so there is nothing to compare it with.")
+    return found
+
+
+def _groups(table: Table, by: Columns | None) -> tuple[pd.DataFrame, Ints]:
+    """Sorted keys, of which a blank is the last; and each row's group."""
+    table, group = with_by(table, by), np.zeros(len(table), np.int64)
+    found = {name: table.levels(name) for name in ([] if by is None else as_list(by))}
+    for codes, levels in found.values():
+        group = pd.factorize(group * (len(levels) + 1) + codes % (len(levels) + 1), sort=True)[0]
+    first = np.unique(group, return_index=True)[1]
+    keys = {
+        name: pd.Series(levels.array.take(codes[first], allow_fill=True))
+        if levels.inferred_type == "string"  # which has one spelling, whatever its spaces
+        else table.column(name).take(first).reset_index(drop=True)
+        for name, (codes, levels) in found.items()
+    }
+    return pd.DataFrame(keys), group
+
+
+def _labelled(keys: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
+    if taken := [name for name in keys if name in found]:
+        raise DataError(f"Rename the column {quote(taken[0])}: the result has one of that name.")
+    return pd.concat([keys, found], axis=1)
