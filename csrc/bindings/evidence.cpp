@@ -100,6 +100,33 @@ evidence::Outer make_outer(const Pairs& pairs) {
   return outer;
 }
 
+void set_predictor(evidence::Regression& input, Index n, const Doubles& coefficient,
+                   const std::optional<Doubles>& offset, const std::optional<Doubles>& multiplicity,
+                   int link, const std::optional<Doubles>& terms) {
+  input.coefficient =
+      checked(coefficient, "coefficient", {input.n_columns() + input.sparse(0).n_outer});
+  input.offset = checked(offset, "offset", {n});
+  input.multiplicity = checked(multiplicity, "multiplicity", {n});
+  input.link = to_link(link);
+  input.terms = checked(terms, "terms", {6, n});
+}
+
+// (log_likelihood, score, expected), without the information. Bands may have any number of columns.
+py::tuple gradient(const Plan& plan, const Outcomes& outcomes, const Doubles& dense,
+                   const Bands& bands, const Doubles& coefficient,
+                   const std::optional<Doubles>& offset, const std::optional<Doubles>& multiplicity,
+                   int link, const std::optional<Doubles>& terms, Settings settings) {
+  const evidence::OutcomeModel model = outcome_model(plan, outcomes);
+  evidence::Regression input{make_design(dense, bands, plan.n_tested, length(bands))};
+  set_predictor(input, plan.n_tested, coefficient, offset, multiplicity, link, terms);
+  input.score_only = true;
+  const auto result = released(settings, [&](const Execution& execution) {
+    return evidence::evaluate(plan, model, input, execution);
+  });
+  return py::make_tuple(result.log_likelihood, to_array(result.by_group, {length(result.by_group)}),
+                        to_array(result.expected, {length(result.expected)}));
+}
+
 py::tuple regress(const Plan& plan, const Outcomes& outcomes, const Doubles& dense,
                   const Bands& bands, const Doubles& coefficient,
                   const std::optional<Doubles>& offset, const std::optional<Doubles>& multiplicity,
@@ -120,12 +147,7 @@ py::tuple regress(const Plan& plan, const Outcomes& outcomes, const Doubles& den
     input.group_weight = checked(weight, "group_weight", {n_groups});
     input.n_dense += value.has_value();
   }
-  input.coefficient =
-      checked(coefficient, "coefficient", {input.n_columns() + input.sparse(0).n_outer});
-  input.offset = checked(offset, "offset", {n});
-  input.multiplicity = checked(multiplicity, "multiplicity", {n});
-  input.link = to_link(link);
-  input.terms = checked(terms, "terms", {6, n});
+  set_predictor(input, n, coefficient, offset, multiplicity, link, terms);
   input.thinning = thinning;
   require(!by_position || thinning == 1, "a thinned pass has no values by position");
   Doubles out({Index{3}, by_position ? n : 0});
@@ -231,6 +253,7 @@ PYBIND11_MODULE(_evidence, module) {
   module.def("weigh", &weigh);
   module.def("weigh_blocks", &weigh_blocks);
   module.def("regress", &regress);
+  module.def("gradient", &gradient);
   module.def("products", &products);
   module.def("link_terms", &link_terms);
   module.def("number", &number);

@@ -44,6 +44,19 @@ def weigh(
 def weigh_blocks(
     plan: Plan, outcomes: _Outcomes, log_weight: Floats, settings: tuple[int, int], /
 ) -> tuple[Floats, Floats]: ...
+def gradient(
+    plan: Plan,
+    outcomes: _Outcomes,
+    dense: Floats,
+    bands: Sequence[tuple[int, Ints, Floats | None]],
+    coefficient: Floats,
+    offset: Floats | None,
+    multiplicity: Floats | None,
+    link: int,
+    terms: Floats | None,
+    settings: tuple[int, int],
+    /,
+) -> tuple[float, Floats, Floats]: ...
 def regress(
     plan: Plan,
     outcomes: _Outcomes,

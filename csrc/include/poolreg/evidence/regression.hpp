@@ -24,6 +24,8 @@ struct Regression : Design {
   // With `group`, which must not differ within a block, the pass also gives each group's
   // log-likelihood and score. Its other sums weigh the groups by `group_weight`, if there is one.
   const double* group_weight = nullptr;
+  // Leaves out the information. The score is then in `by_group`, and any outer columns' follows.
+  bool score_only = false;
 };
 
 }  // namespace poolreg::evidence
@@ -37,12 +39,16 @@ inline Evaluation evaluate(const Plan& plan, const OutcomeModel& outcomes,
                            const Regression& regression, const Execution& execution = {}) {
   require(plan.infections == 1, "a regression pass is for one infection");
   regression.check();
-  require(regression.sparse(0).n_outer == regression.outer.n_columns,
+  const Index n_columns = regression.n_columns(), n_outer = regression.sparse(0).n_outer;
+  require(!regression.score_only || !regression.group, "sums by group need a full pass");
+  require(regression.score_only || n_outer == regression.outer.n_columns,
           "the outer bands and their pairs must have the same columns");
   const Factors factors(plan, outcomes);
-  const Schedule schedule(plan, factors, regression.n_columns(), plan.n_tested, regression.thinning,
-                          regression.sparse(0), regression.outer,
-                          regression.n_groups * (1 + regression.n_columns()));
+  const Schedule schedule =
+      regression.score_only
+          ? Schedule(plan, factors, 0, plan.n_tested, 1, {}, {}, n_columns + n_outer)
+          : Schedule(plan, factors, n_columns, plan.n_tested, regression.thinning,
+                     regression.sparse(0), regression.outer, regression.n_groups * (1 + n_columns));
   return POOLREG_DISPATCH(execution.level, run_regression)(plan, factors, schedule, regression,
                                                            execution);
 }

@@ -14,7 +14,7 @@ class RegressionModel {
     double *const slope = work_[7], *const variance = work_[8], *const negative = work_[9],
                   *const positive = work_[10];
     rows_.select(first_, n);
-    if (engine.reads_directions(chunk)) rows_.spread_bands();
+    if (!input_.score_only && engine.reads_directions(chunk)) rows_.spread_bands();
     if (input_.terms) {
       copy_terms(n);
     } else {
@@ -31,7 +31,7 @@ class RegressionModel {
     std::copy_n(terms.weight, 2, batch.weight);
     batch.log_weight = [this](Index i, int status) { return log_weight(i, status); };
     batch.direction = rows_.columns();
-    batch.sparse = input_.sparse(first_);
+    if (!input_.score_only) batch.sparse = input_.sparse(first_);
     batch.slope = slope;
     batch.posterior[0] = negative;
     batch.posterior[1] = positive;
@@ -57,6 +57,7 @@ class RegressionModel {
       at.set(complete, curvature);
       at.set(variance, curvature - times * at(variance) * at(slope) * at(slope));
     });
+    if (input_.score_only) return add_score(n, score, totals.by_group.data());
     rows_.add_products(score, variance, totals.score.data(), totals.curvature.data(), totals.size);
     if (input_.n_outer_bands) add_outer(n, score, variance, totals);
     if (double* out = input_.by_position) {
@@ -78,6 +79,16 @@ class RegressionModel {
                                     batch.posterior[1][i] * terms.score[1][i]);
       if (i < chunk.count) sums[0] += times * by_block_[i];
       rows_.each(i, [=](Index k, double value) { sums[1 + k] += score * value; });
+    }
+  }
+
+  void add_score(Index n, const double* score, double* sums) const {
+    add_dots(n, score, rows_.columns(), input_.n_dense, sums);
+    sums += input_.n_dense;
+    for (const evidence::Band& band : input_.bands) {
+      for (Index i = 0; i < n; ++i)
+        band.each(first_ + i, [=](Index k, double value) { sums[k] += score[i] * value; });
+      sums += band.n_columns;
     }
   }
 

@@ -11,13 +11,13 @@ inline constexpr double max_table_entries = 1 << 28;
 
 inline bool has_closed_form(const Plan& plan, const Factors& factors, const Chunk& chunk) {
   const Shape& shape = plan.shapes[chunk.shape];
-  return plan.infections == 1 && factors.n_parameters == 0 && shape.pools == 1 &&
-         (factors.n_counts == 0 || shape.members == 1);
+  return plan.infections == 1 && shape.pools == 1 && (factors.n_counts == 0 || shape.members == 1);
 }
 
-// Individuals tested alone covary with nothing, so the engine does not read their directions.
+// Individuals tested alone by a known assay covary with nothing, so their directions are not read.
 inline bool needs_variance_only(const Plan& plan, const Factors& factors, const Chunk& chunk) {
-  return plan.shapes[chunk.shape].members == 1 && has_closed_form(plan, factors, chunk);
+  return plan.shapes[chunk.shape].members == 1 && factors.n_parameters == 0 &&
+         has_closed_form(plan, factors, chunk);
 }
 
 struct Schedule {
