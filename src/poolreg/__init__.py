@@ -10,6 +10,7 @@ if _TYPE_CHECKING:
     from poolreg._errors import DataError as DataError
     from poolreg._errors import FitWarning as FitWarning
     from poolreg.data._assay import Assay as Assay
+    from poolreg.data._assay import Validated as Validated
     from poolreg.data._pooled import PooledData as PooledData
     from poolreg.data._recode import recode as recode
     from poolreg.data.dilution._biomarker import BiomarkerAssay as BiomarkerAssay
@@ -34,6 +35,7 @@ _HOMES = {
     "FitWarning": "_errors",
     "Link": "terms._links",
     "PooledData": "data._pooled",
+    "Validated": "data._assay",
     "gam": "likelihood.smooth._estimator",
     "get_include": "kernels._config",
     "glm": "likelihood.glm._estimator",

@@ -1,12 +1,13 @@
 """The assays' probability of each result, and the accuracies that are left to estimate."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from poolreg._errors import DataError
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.data._assay import Assay, CountAssay
+from poolreg.data._assay import Assay, CountAssay, Validated
 from poolreg.data._levels import number
 from poolreg.data._records import Records, Tests
 from poolreg.kernels._engine import Outcomes, Pass
@@ -20,6 +21,7 @@ class AccuracyParameter(NamedTuple):
     infection: int
     truth: int  # 1 for sensitivity, 0 for specificity
     name: str
+    study: Validated | None = None
 
 
 class Accuracy:
@@ -37,6 +39,19 @@ class Accuracy:
         self._accuracy = np.stack(
             [a.accuracy(infections) if isinstance(a, Assay) else unknown for a in assays]
         )
+        studies = {
+            (code, infection, truth): rate
+            for code, assay in enumerate(assays)
+            if isinstance(assay, Assay)
+            for infection, rates in enumerate(assay._rates(infections))
+            for truth, rate in enumerate(rates)
+            if isinstance(rate, Validated)
+        }
+        # One assay under two labels was validated once, and so has one accuracy.
+        self._first = np.arange(len(assays))
+        for place in studies:
+            self._accuracy[place] = np.nan
+            self._first[place[0]] = [assay is assays[place[0]] for assay in assays].index(True)
         _check_possible(tests, self._accuracy)
 
         key = tests.assay
@@ -45,9 +60,15 @@ class Accuracy:
         if self._dilutes.any():
             key = key * (tests.size.max(initial=0) + 1) + tests.size
         self._outcome, example = number(key)
-        self._assay, self._result = tests.assay[example], tests.result[example]
+        self._assay, self._result = self._first[tests.assay[example]], tests.result[example]
         self._size = tests.size[example]
-        self.parameters = self._find_parameters()
+        self.parameters = self._find_parameters(studies)
+        self.validated = np.array([p.study is not None for p in self.parameters], bool)
+        counts = [(p.study.correct, p.study.out_of) if p.study else (0, 0) for p in self.parameters]
+        # By parameter: the validation study's right and wrong results.
+        self.right, total = np.reshape(counts, (-1, 2)).astype(float).T
+        self.wrong = total - self.right
+        self._tabulate()
         if self.dilutes:  # so that a missing threshold, say, is reported now
             self.outcomes(np.full(len(self.parameters), 0.9))
 
@@ -61,28 +82,41 @@ class Accuracy:
         several = len(self._infections) > 1
         return [f"{self._infections[p.infection]}:" * several + p.name for p in self.parameters]
 
-    def _find_parameters(self) -> list[AccuracyParameter]:
-        wanted = np.isnan(self._accuracy) & ~self._dilutes[:, None, None]
+    @property
+    def start(self) -> Floats:
+        """For `parameters`: what any study found, or else a good but imperfect assay."""
+        return np.array([p.study._imperfect if p.study else 0.95 for p in self.parameters])
+
+    def _find_parameters(
+        self, studies: dict[tuple[int, int, int], Validated]
+    ) -> list[AccuracyParameter]:
+        own = ~self._dilutes & (self._first == np.arange(len(self._first)))
+        wanted = np.isnan(self._accuracy) & own[:, None, None]
         several = wanted.any(axis=(1, 2)).sum() > 1
         labels = list(self.tests.assays)
         parameters = []
         for assay, infection, index in np.argwhere(wanted[:, :, ::-1]).tolist():
             name = ("sensitivity", "specificity")[index] + f"[{labels[assay]}]" * int(several)
-            parameters.append(AccuracyParameter(assay, infection, 1 - index, name))
+            place = assay, infection, 1 - index
+            parameters.append(AccuracyParameter(*place, name, studies.get(place)))
         return parameters
 
-    def check_identified(self) -> None:
+    def unaided(self, aided: Collection[str] = ()) -> list[AccuracyParameter]:
+        """The parameters that have no validation study, and are not named as having a prior."""
+        return [p for p in self.parameters if not p.study and p.name not in aided]
+
+    def check_identified(self, aided: Collection[str] = ()) -> None:
         """An assay's accuracy is learnt only where its results can disagree with another test."""
         if not self.parameters:
             return
         tests = self.tests
-        checked = tests.assay[tests.test[tests.depth[tests.member] > 1]]
-        for parameter in self.parameters:
+        for parameter in self.unaided(aided):
+            checked = self._first[tests.assay[tests.test[tests.depth[tests.member] > 1]]]
             if not (checked == parameter.assay).any():
                 raise DataError(
                     f"This design cannot identify {parameter.name}: no specimen tested with that "
                     "assay was tested again, so its errors cannot be told from risk. Give a number "
-                    "from a validation study, or add retests."
+                    "from a validation study, or its counts as pr.Validated; or add retests."
                 )
         if self.dilutes:
             raise DataError(
@@ -95,7 +129,7 @@ class Accuracy:
         accuracy = self._accuracy.copy()
         for parameter, value in zip(self.parameters, estimates, strict=True):
             accuracy[parameter[:3]] = value
-        return accuracy
+        return accuracy[self._first]
 
     def outcomes(self, estimates: Floats, *, derivatives: bool = False) -> Outcomes:
         """What the engine needs, at these values of `parameters`."""
@@ -103,21 +137,26 @@ class Accuracy:
         by_count = self._by_count(probability) if self.dilutes else None
         contrast = None
         if derivatives and self.parameters:
-            contrast = np.einsum("oikp,k->oip", slope, [-1.0, 1.0])
+            contrast = slope[:, :, 1] - slope[:, :, 0]
         with np.errstate(divide="ignore"):
             log_by_count = None if by_count is None else np.log(by_count)
             return Outcomes(np.log(probability), contrast, log_by_count)
 
-    def _probabilities(self, estimates: Floats) -> tuple[Floats, Floats]:
-        """P(result | truth) by (outcome, infection, truth), and its log's gradient."""
-        accuracy, result = self.accuracy(estimates)[self._assay], self._result[:, :, None]
+    def _tabulate(self) -> None:
+        """P(result | truth), by (outcome, infection, truth), is `_base` + `_sign` @ estimates."""
+        accuracy = self.accuracy(np.zeros(len(self.parameters)))[self._assay]
+        result = self._result[:, :, None]
         right = result == np.arange(2)
-        probability = np.where(result < 0, 1.0, np.where(right, accuracy, 1 - accuracy))
-        slope = np.zeros((*probability.shape, len(self.parameters)))
-        for k, (assay, infection, truth, _) in enumerate(self.parameters):
+        self._base = np.where(result < 0, 1.0, np.where(right, accuracy, 1 - accuracy))
+        self._sign = np.zeros((*self._base.shape, len(self.parameters)))
+        for k, (assay, infection, truth, *_) in enumerate(self.parameters):
             at = (self._assay == assay) & (self._result[:, infection] >= 0), infection, truth
-            slope[(*at, k)] = np.where(right[at], 1, -1) / probability[at]
-        return probability, slope
+            self._sign[(*at, k)] = np.where(right[at], 1, -1)
+
+    def _probabilities(self, estimates: Floats) -> tuple[Floats, Floats]:
+        """Those probabilities, and their logs' gradients."""
+        probability = self._base + self._sign @ estimates
+        return probability, self._sign / np.maximum(probability, 1e-300)[..., None]
 
     def _by_count(self, probability: Floats) -> Floats:
         """P(result | number of positives). Fills in `probability` for dilution assays."""
@@ -139,6 +178,17 @@ class Accuracy:
             last = np.arange(-len(self.parameters), 0)
             sums.score[last] = np.einsum("oik,oikp->p", sums.expected, slope)
             sums.information[last, last] += np.einsum("oik,oikp->p", sums.expected, slope**2)
+
+    def add_studies(
+        self, score: Floats, information: Floats, estimates: Floats, share: float = 1
+    ) -> float:
+        """Adds a share of the validation studies to the last entries, and returns its value."""
+        if not self.validated.any():
+            return 0.0
+        right, wrong, last = share * self.right, share * self.wrong, np.arange(-len(estimates), 0)
+        score[last] += right / estimates - wrong / (1 - estimates)
+        information[last, last] += right / estimates**2 + wrong / (1 - estimates) ** 2
+        return float(right @ np.log(estimates) + wrong @ np.log1p(-estimates))
 
 
 def _check_possible(tests: Tests, accuracy: Floats) -> None:

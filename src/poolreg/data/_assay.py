@@ -3,9 +3,9 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Literal, TypeAlias, cast
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 from scipy import special
@@ -13,7 +13,55 @@ from scipy import special
 from poolreg._errors import DataError, quote
 from poolreg._typing import Bools, Floats, Ints
 
-Rate: TypeAlias = float | Literal["estimate"]
+
+@dataclass(frozen=True)
+class Validated:
+    """A sensitivity or specificity as a validation study found it: so many correct, out of so many.
+
+    The study's binomial likelihood joins that of a fit. The accuracy is then a parameter, even
+    without retests, and its error widens every limit. Moment estimators, plans and simulations use
+    correct / out_of.
+
+    References
+    ----------
+    Gelman and Carpenter, "Bayesian analysis of tests with unknown specificity and sensitivity".
+
+    Examples
+    --------
+    >>> pr.Assay(pr.Validated(103, 122), pr.Validated(399, 401))
+    Assay(sensitivity=Validated(103, 122), specificity=Validated(399, 401))
+    """
+
+    correct: int
+    out_of: int
+
+    def __post_init__(self) -> None:
+        counts = self.correct, self.out_of
+        whole = all(
+            isinstance(count, Real) and not isinstance(count, bool) and float(count).is_integer()
+            for count in counts
+        )
+        if not (whole and 1 <= self.correct <= self.out_of <= 10**12):
+            raise DataError(
+                f"Validated({quote(self.correct)}, {quote(self.out_of)}) is impossible. Give whole "
+                "numbers: the specimens that the assay got right (at least 1), and then all that "
+                "were tried, as in pr.Validated(103, 122)."
+            )
+        vars(self).update(correct=int(self.correct), out_of=int(self.out_of))
+
+    def __repr__(self) -> str:
+        return f"Validated({self.correct}, {self.out_of})"
+
+    def __float__(self) -> float:
+        return self.correct / self.out_of
+
+    @property
+    def _imperfect(self) -> float:
+        """The share correct, with half an error in a study that found none."""
+        return min(self.correct, self.out_of - 0.5) / self.out_of
+
+
+Rate: TypeAlias = float | Validated | Literal["estimate"]
 
 
 @dataclass(frozen=True)
@@ -22,11 +70,12 @@ class Assay:
 
     Parameters
     ----------
-    sensitivity, specificity : float, "estimate" or a list of these
+    sensitivity, specificity : float, Validated, "estimate" or a list of these
         The probability of a positive result when the pool holds a positive specimen, and of a
-        negative result when it holds none. "estimate" makes it a parameter of the fit, which needs
-        retests. A list has one entry for each of several infections. For one infection,
-        sensitivity may also be a function of the pool's size, which is fitted as dilution is.
+        negative result when it holds none. `Validated` and "estimate" make it a parameter of the
+        fit; the second needs retests. A list has one entry for each of several infections. For one
+        infection, sensitivity may also be a function of the pool's size, which is fitted as
+        dilution is.
 
     Examples
     --------
@@ -65,20 +114,44 @@ class Assay:
 
     def accuracy(self, infections: int = 1) -> Floats:
         """A row of (specificity, sensitivity) for each infection; NaN is to be estimated."""
+        rows = self._rates(infections)
+        return np.array([[np.nan if r == "estimate" else float(r) for r in row] for row in rows])
+
+    def _rates(self, infections: int) -> list[tuple[Rate, Rate]]:
+        """Those rows, as they were given."""
         if callable(self.sensitivity):
             raise DataError(
                 "This needs one sensitivity for pools of every size, not a function. Give a number."
             )
-        table = np.empty((infections, 2))
-        for truth, value in enumerate([self.specificity, self.sensitivity]):
-            entries = value if isinstance(value, tuple) else (value,) * infections
-            if len(entries) != infections:
+        columns = []
+        for value in self.specificity, self.sensitivity:
+            columns.append(value if isinstance(value, tuple) else (value,) * infections)
+            if len(columns[-1]) != infections:
                 raise DataError(
-                    f"{self} lists {len(entries)} values where there are {infections} "
+                    f"{self} lists {len(columns[-1])} values where there are {infections} "
                     "infection(s). Give one value for all, or one for each."
                 )
-            table[:, truth] = [np.nan if entry == "estimate" else entry for entry in entries]
-        return table
+        return list(zip(*columns, strict=True))
+
+    def _with_studies(self, change: Callable[[Validated], Rate]) -> "Assay":
+        """With each validation study replaced."""
+
+        def changed(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(map(changed, value))
+            return change(value) if isinstance(value, Validated) else value
+
+        return Assay(changed(self.sensitivity), changed(self.specificity))
+
+    @property
+    def _validated(self) -> bool:
+        return self._with_studies(float) != self
+
+    def _resample(self, rng: np.random.Generator) -> "Assay":
+        """With the counts of any validation studies drawn again."""
+        return self._with_studies(
+            lambda study: replace(study, correct=rng.binomial(study.out_of, study._imperfect))
+        )
 
     def _draw(self, pool_size: Ints, n_positive: Ints, rng: np.random.Generator) -> Bools:
         """Simulated results; `n_positive` has a row per test and a column per infection."""
@@ -104,11 +177,13 @@ def _check_takes_size(sensitivity: Callable[[int], float]) -> None:
 def _rate(name: str, value: object) -> Rate:
     if isinstance(value, str) and value == "estimate":
         return "estimate"
+    if isinstance(value, Validated):
+        return value
     if isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) <= 1:
         return float(value)
     raise DataError(
         f'{name} must be a number above 0 and at most 1 (0.95 for 95%), or "estimate", '
-        f"not {quote(value)}."
+        f"not {quote(value)}. For counts, use pr.Validated(correct, out_of)."
     )
 
 

@@ -36,7 +36,7 @@ def read_diagnoses(
         raise DataError("Give pool if it is known who shared a pool, and otherwise pool_size.")
     if np.ndim(diagnosis) != 0:
         raise DataError("from_diagnoses takes one diagnosis column. Fit each infection in turn.")
-    if not isinstance(assay, Assay) or np.isnan(assay.accuracy()).any():
+    if not isinstance(assay, Assay) or np.isnan(assay.accuracy()).any() or assay._validated:
         raise DataError(
             "Diagnoses alone cannot show how accurate the tests were. Give a pr.Assay with numbers."
         )

@@ -1,5 +1,7 @@
 """A data set's tests as the evidence engine takes them: a plan, and the assays' probabilities."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from poolreg._errors import DataError, listing
@@ -62,9 +64,9 @@ class Evidence(Accuracy):
                 "+ 1) may be at most 2^28. Fit fewer terms."
             )
 
-    def check_one_risk(self) -> None:
+    def check_one_risk(self, aided: Collection[str] = ()) -> None:
         """For a model in which everyone has the same risk. Two tests of a pool show little."""
-        tests, count = self.tests, len(self.parameters)
+        tests, count = self.tests, len(self.unaided(aided))
         if not count or tests.depth.max() > 2 or np.ptp(tests.size):
             return
         proportions = 2 if len(np.unique(tests.assay)) == 1 else 3
@@ -78,7 +80,7 @@ class Evidence(Accuracy):
     def rough_prevalence(self, infection: int = 0) -> float:
         """A place to start, from the share of positives among each person's largest test."""
         count, specimens, positive = self.first_stage
-        accuracy = np.nan_to_num(self._accuracy[:, infection], nan=0.95)
+        accuracy = np.nan_to_num(self.accuracy(self.start)[:, infection], nan=0.95)
         specificity, sensitivity = count @ accuracy / count.sum()
         observed = (positive[infection] + 0.5) / (count.sum() + 1)
         corrected = (observed - (1 - specificity)) / max(sensitivity + specificity - 1, 0.05)

@@ -1,4 +1,4 @@
-"""Bootstrap samples of a data set: whole blocks of linked individuals, and training readings."""
+"""Bootstrap samples of a data set: whole blocks of individuals, and what describes the assays."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from poolreg._errors import DataError, listing
 from poolreg._typing import Ints
-from poolreg.data._assay import AnyAssay, DilutionAssay
+from poolreg.data._assay import AnyAssay, Assay, DilutionAssay
 from poolreg.data._clusters import DRAW, Clusters, refuse_mixing
 from poolreg.data._pooled import PooledData
 from poolreg.data._records import Alike, Records, Roster, Tests
@@ -118,7 +118,10 @@ def resample(
 def _resampled_assays(tests: Tests, rng: np.random.Generator) -> dict[str, AnyAssay]:
     """One assay under two labels is resampled once."""
     distinct = {id(assay): assay for assay in tests.assays.values()}
-    new = {k: a._resample(rng) if isinstance(a, DilutionAssay) else a for k, a in distinct.items()}
+    new = {
+        k: a._resample(rng) if isinstance(a, Assay | DilutionAssay) else a
+        for k, a in distinct.items()
+    }
     return {label: new[id(assay)] for label, assay in tests.assays.items()}
 
 

@@ -1,4 +1,4 @@
-"""Whether an accuracy that was estimated from the tests themselves can be believed."""
+"""Whether an accuracy that was estimated can be believed."""
 
 from typing import Any
 
@@ -15,8 +15,26 @@ from poolreg.kernels._config import settings
 
 FAR = 0.4  # a likelihood that cannot reject an accuracy this far from its estimate is flat
 CLUMPED = 2.8  # a z; in small studies its tail is heavier than the normal's
+CONFLICT = 10.83  # a deviance on one degree of freedom, at p = 0.001
 _STEP = 1e-5
 _NUMBERS = "Give the accuracy as numbers, from a validation study."
+
+
+def check_studies(evidence: Evidence, values: Floats) -> list[str]:
+    """Warns if the tests have drawn an accuracy far from what its validation study found."""
+    right, wrong, notes = evidence.right, evidence.wrong, []
+    total, values = right + wrong, np.minimum(values, CEILING)
+    falls = special.rel_entr(right, total * values) + special.rel_entr(wrong, total * (1 - values))
+    for k in np.flatnonzero(2 * falls > CONFLICT).tolist():
+        message = (
+            f"The tests disagree with the validation study: {evidence.parameter_labels[k]} is "
+            f"fitted at {values[k]:.3g}, and the study found {right[k]:.0f} of {total[k]:.0f}. "
+            "Either the assay behaves otherwise in these pools, or the fit mistakes a fault of the "
+            "model, such as pool-mates who share a site, for its errors. Compare with a fit that "
+            "has the accuracy as a number."
+        )
+        notes.append(warn(message))
+    return notes
 
 
 def check_accuracy(
@@ -55,9 +73,10 @@ def flat_accuracy(
 ) -> Bools:
     """For each of the last `count` parameters: is it on a ridge, or could it be FAR away?"""
     # Only a loose estimate is worth a refit. At a bound, the slope says how loose it is.
-    slope = np.abs(solution.point.score)
+    _, score, information = solution.point
+    slope = np.abs(score - information @ invert(information, solution.free) @ score)
     loose = solution.free | (slope < 1e-5)  # a ridge may end at a bound
-    errors = np.sqrt(np.diagonal(invert(solution.point.information, loose)))
+    errors = np.sqrt(np.diagonal(invert(information, loose)))
     flat, errors = errors > 1, np.where(loose, errors, 1 / np.maximum(slope, 1e-5))
     for k in range(len(lower) - count, len(lower)):
         held = np.arange(len(lower)) == k

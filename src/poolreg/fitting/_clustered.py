@@ -139,10 +139,14 @@ class Sandwich:
         scores -= scores.mean(axis=0)
         meat = scores.T @ scores * self._count / (self._count - 1)
         meat += 0 if penalty is None else np.diag(penalty)
+        # A validation study is one more cluster, whose score has the variance that it should.
+        bread, outside = estimates.working_covariance, self._regression.outside(parameters)
+        meat += outside.information
+        for k in np.flatnonzero((parameters >= self._regression.upper) & (np.diagonal(bread) > 0)):
+            meat[k, k] += 1 / bread[k, k] - outside.information[k, k]  # see `release`
         if self._count >= FEW:
             self.notes += check_leverage(
                 self._regression, parameters, estimates, self._codes, offset
             )
-        bread = estimates.working_covariance
         df = np.delete(self._df, list(hidden))
         return ClusteredEstimates.of(estimates, df, working_covariance=bread @ meat @ bread)

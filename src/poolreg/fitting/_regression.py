@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from poolreg._typing import Floats
+from poolreg._typing import Bools, Floats
 from poolreg.data._accuracy import CEILING
 from poolreg.data._pooled import PooledData, evidence_of
-from poolreg.fitting._accuracy import check_accuracy, flat_accuracy
-from poolreg.fitting._boundary import boundary_profiles, warn_boundary
+from poolreg.fitting._accuracy import check_accuracy, check_studies, flat_accuracy
+from poolreg.fitting._boundary import boundary_profiles, release, warn_boundary
 from poolreg.fitting._design import Design
 from poolreg.fitting._estimates import Estimates
 from poolreg.fitting._matrix import Matrix
@@ -75,7 +75,25 @@ class Regression:
         """
         found = self.run(parameters, offset=offset, thinning=thinning, by_position=by_position)
         value, score, information = found.point
-        return Point(value, *self.design.matrix.from_stored(score, information)), found.by_position
+        point = Point(value, *self.design.matrix.from_stored(score, information))
+        return self.complete(point, parameters, 1 / thinning), found.by_position
+
+    def complete(self, point: Point, parameters: Floats, share: float = 1) -> Point:
+        """Adds, in place, a share of what belongs to no block: any validation studies."""
+        value, score, information = point
+        accuracy = parameters[self.n_coefficients :]
+        value += self.evidence.add_studies(score, information, accuracy, share)
+        return Point(value, score, information)
+
+    def outside(self, parameters: Floats) -> Point:
+        """What `complete` adds."""
+        size = len(parameters)
+        return self.complete(Point(0.0, np.zeros(size), np.zeros((size, size))), parameters)
+
+    @property
+    def aided(self) -> Bools:
+        """By accuracy parameter: whether more than the tests bears on it."""
+        return self.evidence.validated
 
     def run(
         self,
@@ -88,7 +106,7 @@ class Regression:
         grouping: Grouping | None = None,
         lead: float = 0,
     ) -> Sums:
-        """A pass in the stored columns. `lead` is the coefficient of the grouping's value."""
+        """Sums over blocks, in the stored columns. `lead` multiplies the grouping's value."""
         coefficients, accuracy = np.split(parameters, [self.n_coefficients])
         offset = self.design.offset if offset is None else offset
         if self._shift is not None:
@@ -148,10 +166,8 @@ class Regression:
 
     def start(self) -> Floats:
         """The constant model, with a good but imperfect assay."""
-        start = np.where(np.isfinite(self.upper), 0.95, 0.0)
         level = self.link._predictor(self.evidence.rough_prevalence())
-        start[: len(self.design.names)] = self.design.constant(level)
-        return start
+        return np.concatenate([self.design.constant(level), self.evidence.start])
 
     def solve(self) -> Solution:
         start, n = self.start(), self.evidence.plan.n_tested
@@ -164,9 +180,10 @@ class Regression:
                 rough = climb(
                     partial(self, thinning=thinning), start, tolerance=tolerance, max_steps=12
                 )
-                if rough.status != "converged" or not rough.free.all():
+                held = ~rough.free[self.n_coefficients :]
+                if rough.status != "converged" or (held & ~self.aided).any():
                     break
-                start = rough.parameters
+                start = np.where(rough.free, rough.parameters, start)
         # A large sample has small standard errors, so that the last step is relatively exact.
         return climb(self, start, tolerance=2e-5 if large else 1e-9)
 
@@ -209,18 +226,24 @@ class Regression:
             covariance = invert(solution.point.information, solution.free)
         lower, upper = bounds(len(covariance) - len(accuracy), len(accuracy))
         shift = full.shape[0] - full.shape[1]
-        profiles = boundary_profiles(Maximum(objective or self, solution, lower, upper))
+        profiles = boundary_profiles(Maximum(objective or self, solution, lower, upper), self.aided)
         boundary = {k + shift: profile for k, profile in profiles.items()}
         values[list(boundary)] = values[list(boundary)].round()
-        notes = [warn_boundary(labels[k], values[k]) for k in boundary]
-        if accuracy:
+        aided = np.r_[np.zeros(len(names), bool), self.aided]
+        notes = [warn_boundary(labels[k], values[k]) for k in boundary if not aided[k]]
+        if self.aided.any():
+            covariance = release(covariance, solution, profiles, self.aided)
+            notes += check_studies(self.evidence, values[len(names) :])
+        if not self.aided.all():
             weights = (
                 log_weights()
                 if log_weights
                 else self.log_weights(self.predictor(solution.parameters))
             )
             flat = flat_accuracy(objective or self, solution, lower, upper, len(accuracy))
-            notes += check_accuracy(self.evidence, weights, values[len(names) :], flat)
+            notes += check_accuracy(
+                self.evidence, weights, values[len(names) :], flat & ~self.aided
+            )
         proportion = np.arange(len(labels)) >= len(names)
         index = pd.Index(labels, dtype=object)
         return Estimates(index, values, full, covariance, proportion, boundary, terms), notes

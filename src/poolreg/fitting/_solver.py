@@ -88,7 +88,10 @@ def maximise(
             trial = _move(parameters, shrink * step, lower, upper)
             candidate, evaluations = objective(trial), evaluations + 1
             promised = max(point.score @ (trial - parameters), 0)
-            if candidate.usable and candidate.value >= point.value + 1e-4 * promised - noise:
+            rises = candidate.usable and candidate.value >= point.value + 1e-4 * promised - noise
+            # Others' gains can carry an accuracy up against log(1 - accuracy). Steps back from
+            # there are so short that they would pass for convergence.
+            if rises and candidate.score @ (trial - parameters) > -10 * promised - 1:
                 break
             shrink *= 0.4
         else:

@@ -53,6 +53,13 @@ def read_pools(records: Records, estimator: str) -> Pools:
                 f"{estimator} needs numbers for the accuracy, not {assay}. pr.gam and pr.glm "
                 "can estimate it from retests."
             )
+        if isinstance(assay, Assay) and assay._validated:
+            message = (
+                f"{estimator} takes the accuracy as known, at the point values of {assay}, so its "
+                "limits leave out the validation study's error. Its bootstrap allows for that, as "
+                "do pr.gam and pr.glm."
+            )
+            pools = replace(pools, notes=(*pools.notes, warn(message)))
     check_informative(records, pools.positive[pools.n_specimens > 0].view(np.int8)[:, None])
     return pools
 

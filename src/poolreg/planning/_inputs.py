@@ -72,6 +72,8 @@ def known_assay(assay: object, argument: str, prevalence: float) -> AnyAssay:
             f"A plan needs numbers for the accuracy, but {argument} is {checked}. Give values from "
             "a validation study, or try a few that are plausible."
         )
+    if isinstance(checked, Assay):
+        return checked._with_studies(float)
     return checked._for_prevalence(prevalence) if isinstance(checked, DilutionAssay) else checked
 
 

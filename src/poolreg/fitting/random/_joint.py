@@ -171,6 +171,7 @@ class Joint:
         matrix, width = self.regression.design.matrix, len(found.point.score) + 1
         rows = found.of_outer[: self.size * width].reshape(self.size, width)
         fixed = Point(found.point.value, *matrix.from_stored(*found.point[1:]))
+        fixed = self.regression.complete(fixed, parameters[self.fixed])
         cross, among = -matrix.rows_from_stored(rows[:, :-1].T).T, -found.of_outer[rows.size :]
         return State(self, parameters, u, fixed, rows[:, -1], cross, among[self._pair])
 

@@ -116,4 +116,8 @@ class Quadrature:
         self._posterior = np.exp(values - totals)
         means = np.einsum("kg,kgp->gp", self._posterior, scores)
         centred = ((scores - means) * np.sqrt(self._posterior)[:, :, None]).reshape(-1, count)
-        return Point(float(totals.sum()), means.sum(axis=0), information - centred.T @ centred)
+        score, information = means.sum(axis=0), information - centred.T @ centred
+        outside = joint.regression.outside(parameters[joint.fixed])
+        score[joint.fixed] += outside.score
+        information[np.ix_(joint.fixed, joint.fixed)] += outside.information
+        return Point(float(totals.sum()) + outside.value, score, information)

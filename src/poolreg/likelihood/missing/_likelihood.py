@@ -94,4 +94,5 @@ class Likelihood:
         sums.score[: self.size] = own.score
         sums.information[: self.size, : self.size] += own.information
         self.evidence.add_accuracy_terms(sums, accuracy)
-        return Point(float(sums.log_likelihood - self._units), sums.score, sums.information)
+        value = sums.log_likelihood + self.evidence.add_studies(*sums[1:3], accuracy)
+        return Point(float(value - self._units), sums.score, sums.information)

@@ -15,8 +15,8 @@ from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._records import Records
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.data._table import Table
-from poolreg.fitting._accuracy import check_accuracy, flat_accuracy
-from poolreg.fitting._boundary import boundary_profiles, warn_boundary
+from poolreg.fitting._accuracy import check_accuracy, check_studies, flat_accuracy
+from poolreg.fitting._boundary import boundary_profiles, release, warn_boundary
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._convergence import diagnose
 from poolreg.fitting._design import Design, make_design
@@ -92,7 +92,10 @@ def multiplex_glm(
     solution = model.solve()
     converged, notes = _diagnose(model, solution, labels, margins, records.table)
     estimates = _estimate(model, solution, labels, margins)
-    notes += [_warn_boundary(estimates, k) for k in estimates.boundary]
+    studied = [(names[p.infection], p.name) for p in model.evidence.parameters if p.study]
+    edges = [k for k in estimates.boundary if estimates.names[k] not in studied]
+    notes += [_warn_boundary(estimates, k) for k in edges]
+    notes += check_studies(model.evidence, solution.parameters[model.accuracy])
     fit = MultiplexFit(
         data=data,
         llf=solution.point.value,
@@ -108,9 +111,10 @@ def multiplex_glm(
         _coefficients=solution.parameters[: model.n_coefficients],
         _accuracy=solution.parameters[model.accuracy],
     )
-    if not len(fit._accuracy):
+    if not model.evidence.unaided():
         return fit
     flat = flat_accuracy(model, solution, model.lower, model.upper, len(fit._accuracy))
+    flat &= ~model.evidence.validated
     notes += check_accuracy(model.evidence, fit._log_cells(records.table), fit._accuracy, flat)
     return replace(fit, _notes=tuple(notes))
 
@@ -207,7 +211,9 @@ def _estimate(
     jacobians = [margin.scaling.jacobian() for margin in margins]
     jacobian = scipy.linalg.block_diag(*jacobians, np.eye(size - k))
     values = jacobian @ solution.parameters
-    profiles = boundary_profiles(Maximum(model, solution, model.lower, model.upper))
+    profiles = boundary_profiles(
+        Maximum(model, solution, model.lower, model.upper), model.evidence.validated
+    )
     values[list(profiles)] = values[list(profiles)].round()
     strength = model.strength(solution.parameters)
     if model.copula.n_parameters:
@@ -220,11 +226,12 @@ def _estimate(
     accuracy = [(p.assay, -p.truth, p.infection) for p in model.evidence.parameters]
     first = size - len(accuracy)
     order = [*range(first), *sorted(range(first, size), key=lambda j: accuracy[j - first])]
+    covariance = invert(solution.point.information, solution.free)
     return JointEstimates(
         names=pd.MultiIndex.from_tuples([labels[j] for j in order], names=["infection", "term"]),
         values=values[order],
         jacobian=jacobian[order],
-        working_covariance=invert(solution.point.information, solution.free),
+        working_covariance=release(covariance, solution, profiles, model.evidence.validated),
         proportion=np.arange(size) >= first,
         boundary={order.index(j): profile for j, profile in profiles.items()},
         terms=_term_columns(margins),

@@ -57,7 +57,8 @@ class JointRegression:
             settings(),
         )
         self.evidence.add_accuracy_terms(Pass(*sums), accuracy)
-        return Point(*sums[:3])
+        value = sums[0] + self.evidence.add_studies(*sums[1:3], accuracy, 1 / thinning)
+        return Point(value, *sums[1:3])
 
     def strength(self, parameters: Floats) -> float:
         return float(parameters[self.n_coefficients]) if self.copula.n_parameters else 0.0
@@ -80,7 +81,7 @@ class JointRegression:
     def start(self) -> Floats:
         """Independent infections at constant risks, and a good but imperfect assay."""
         start = np.zeros(len(self.lower))
-        start[self.accuracy] = 0.95
+        start[self.accuracy] = self.evidence.start
         for k, (design, link) in enumerate(zip(self.designs, self.links, strict=True)):
             level = link._predictor(self.evidence.rough_prevalence(k))
             start[self.spans[k]] = design.constant(level)
