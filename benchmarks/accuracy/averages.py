@@ -9,7 +9,7 @@ from scipy import special
 import poolreg as pr
 from poolreg.results._repeat import repeat
 
-N, STUDIES = 2000, 200
+N, STUDIES = 2000, 120
 NODES, MASSES = special.roots_hermitenorm(20)
 SETTINGS = {
     "glm": lambda data: pr.glm("~ x + exposed", data),

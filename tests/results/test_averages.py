@@ -238,6 +238,21 @@ def test_a_level_without_positives(level, term):
     assert 1 < ratio.lower < found.estimate["b"] / found.upper[level]
 
 
+@pytest.mark.parametrize("term", ["x", "s(x)", "x + (1 | site)"])
+def test_a_tiny_reference_level_is_not_lost_in_rounding(term):
+    pools = FRAME.assign(size=50, g=FRAME.g.mask(FRAME.index < 3, pd.Series(["A", "y", "z"])))
+    pools.loc[:2, ["size", "y"]] = [[7, 0], [2, 0], [40, 0]]
+    data = pr.PooledData.from_pools(pools, size="size", result="y", assay=pr.Assay(0.9))
+    with pytest.warns(pr.FitWarning, match="Separation"):
+        fit = (pr.gam if "s(" in term else pr.glm)(f"~ g + {term}", data)
+    upper = fit.average(by="g").set_index("g").upper[["A", "y", "z"]]
+    z = stats.t.isf(0.025, 19 if "site" in term else 1e9)
+    counts = 0.9 * np.array([7, 2, 40])
+    if "site" in term:  # their own site's risk against the average one's
+        counts *= (fit.predict() / fit.predict(clusters="average"))[:3]
+    assert_allclose(upper, z**2 / (counts + z**2), rtol=0.1 if "site" in term else 0.01)
+
+
 def test_a_sandwich_says_nothing_of_such_a_level():
     frame = FRAME.assign(g=np.where(FRAME.pool % 20, "b", "a"))
     with pytest.warns(pr.FitWarning, match="Separation"):

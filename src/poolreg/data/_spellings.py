@@ -57,8 +57,8 @@ def parse_dates(
     of_day, spelt = pd.factorize(parts[0] + parts[2])  # a year may follow the time
     of_time, times = pd.factorize(parts[1])
     time = np.array([_read_time(each) for each in times], "m8[us]")[of_time]
-    readings = np.array([_read_day(each) for each in spelt], "M8[us]").reshape(-1, 5)[of_day].T
-    certain, day_first, month_first, year_first, swapped = readings
+    readings: Moments = np.array(list(map(_read_day, spelt)), "M8[us]").reshape(-1, 5)[of_day].T
+    certain, day_first, month_first, year_first, swapped = (readings[k, :] for k in range(5))
 
     unread = (np.isnat(readings[:3]).all(axis=0) | np.isnat(time)) & np.asarray(texts != "")
     if unread.any():
@@ -70,8 +70,8 @@ def parse_dates(
     if not ordered.any():
         return certain + time, dayfirst
     order = _choose_order(day_first, month_first, dayfirst, subject, locate)
-    found: Moments = np.where(ordered, month_first if order is False else day_first, certain)
-    rival: Moments = np.where(ordered, year_first, certain)
+    found = np.where(ordered, month_first if order is False else day_first, certain)
+    rival = np.where(ordered, year_first, certain)
     if dayfirst is None and _is_closer(rival, found):
         raise DataError(
             f"{subject} has {locate(ordered)}, whose year could come first or last. Write years "

@@ -17,7 +17,7 @@ from poolreg.data._records import Records
 from poolreg.data._table import Columns, Table, as_list
 from poolreg.fitting._clustered import ClusteredEstimates, student_quantile
 from poolreg.fitting._estimates import Estimates, variances
-from poolreg.fitting._matrix import Matrix
+from poolreg.fitting._matrix import CHUNK, Matrix
 from poolreg.results._mean_limits import Comparison, Spread
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link
@@ -79,7 +79,9 @@ class Averager:
     means: Callable[[Table, Shares, Setting], Means]
     estimates: Estimates
     converged: bool
-    sandwich: bool  # such errors show nothing of a level without positives
+    # The data's rows, their risks, and their positives as expected less as inferred from the tests.
+    # None with sandwich errors, which show nothing of a level without positives.
+    shortfall: Callable[[], tuple[Table, Floats, Floats]] | None
 
     def average(
         self, table: Table, weights: Floats, by: Columns | None, alpha: float
@@ -146,7 +148,33 @@ class Averager:
         variance = variances(means.gradient, self.estimates.working_covariance) + means.extra
         nearest = np.minimum(means.value, 1 - means.value)
         at_edge = nearest <= (0 if self.converged else EDGE)
-        return Spread(means.value, np.where(at_edge & self.sandwich, np.inf, variance), at_edge)
+        if at_edge.any():
+            variance[at_edge] = np.maximum(
+                variance[at_edge], self._runaway(means.gradient[at_edge])
+            )
+        return Spread(means.value, variance, at_edge)
+
+    def _runaway(self, gradient: Floats) -> Floats:
+        """The variance along the directions in which the fit ran off.
+
+        The fit's own information there is lost in rounding beside that of the other rows, so it is
+        summed afresh over the rows at an edge, where it equals their shortfall of positives.
+        """
+        size = gradient.shape[1]
+        values, vectors = np.linalg.eigh(self.estimates.working_covariance[:size, :size])
+        loose = vectors[:, values > max(1e4, 1e-13 * values[-1])]
+        if self.shortfall is None or not loose.size:
+            return np.full(len(gradient), np.inf if self.shortfall is None else 0)
+        table, risk, shortfall = self.shortfall()
+        rows = np.flatnonzero((np.minimum(risk, 1 - risk) <= EDGE) & (shortfall != 0))
+        information = np.zeros((loose.shape[1], loose.shape[1]))
+        for part in np.split(rows, range(CHUNK, len(rows), CHUNK)) if len(rows) else ():
+            each = self.means(table.take(part), scipy.sparse.eye_array(len(part), format="csr"), {})
+            slopes = each.gradient @ loose / (each.value * (1 - each.value)).clip(1e-300)[:, None]
+            information += slopes.T * (shortfall[part] * np.sign(0.5 - risk[part])) @ slopes
+        values, vectors = np.linalg.eigh(information)
+        floor = max(1e-15 * values[-1], 1e-300)
+        return np.asarray(((gradient @ loose @ vectors) ** 2 / values.clip(floor)).sum(axis=1))
 
 
 def values_to_set(
@@ -156,6 +184,7 @@ def values_to_set(
     if not isinstance(variable, str) or variable not in variables:
         raise DataError(
             f"contrast sets a column that the formula reads, and {quote(variable)} is not one. "
+            + "To set a term's value, make it a column. " * ("(" in str(variable))
             + (suggest(variable, variables) if variables else "This formula reads none.")
         )
     if values is not None:

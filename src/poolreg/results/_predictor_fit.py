@@ -141,7 +141,13 @@ class PredictorFit(LikelihoodFit):
 
     def _averager(self) -> Averager:
         sandwich = bool(self._cluster) or self._surface is None
-        return Averager(self._means, self._estimates, self.converged, sandwich)
+        shortfall = None if sandwich else self._shortfall
+        return Averager(self._means, self._estimates, self.converged, shortfall)
+
+    def _shortfall(self) -> tuple[Table, Floats, Floats]:
+        records, risk = records_of(self.data), self.predict()
+        people = row_weights(records.all_rows, None, records)
+        return records.all_rows, risk, np.nan_to_num(people * (risk - self.posterior))
 
     def _population(self, by: Columns | None) -> Table:
         """The data's own rows, as they are to be averaged over in these groups."""
