@@ -20,7 +20,11 @@ if _TYPE_CHECKING:
     from poolreg.likelihood.glm._estimator import glm as glm
     from poolreg.likelihood.missing._estimator import glm_missing as glm_missing
     from poolreg.likelihood.multiplex._estimator import multiplex_glm as multiplex_glm
+    from poolreg.likelihood.prevalence._difference import (
+        prevalence_difference as prevalence_difference,
+    )
     from poolreg.likelihood.prevalence._estimator import prevalence as prevalence
+    from poolreg.likelihood.prevalence._vector_index import vector_index as vector_index
     from poolreg.likelihood.smooth._estimator import gam as gam
     from poolreg.moments._local_polynomial import local_polynomial as local_polynomial
     from poolreg.moments._single_index import single_index as single_index
@@ -46,11 +50,13 @@ _HOMES = {
     "single_index": "moments._single_index",
     "planning": "planning",
     "prevalence": "likelihood.prevalence._estimator",
+    "prevalence_difference": "likelihood.prevalence._difference",
     "protocols": "simulation.protocols",
     "read_table": "data.files._read",
     "recode": "data._recode",
     "show_config": "kernels._config",
     "simulate": "simulation._simulate",
+    "vector_index": "likelihood.prevalence._vector_index",
 }
 __all__ = list(_HOMES)
 __version__: str

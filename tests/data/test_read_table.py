@@ -55,7 +55,7 @@ def test_ordinary_variants(content):
 
 def test_excel(tmp_path):
     path = tmp_path / "plate.xlsx"
-    with pd.ExcelWriter(path) as book:
+    with pd.ExcelWriter(path, engine="openpyxl") as book:
         RIGHT.to_excel(book, sheet_name="data", index=False, startrow=3, startcol=1)
         book.sheets["data"]["A1"] = "Weekly report"
     pd.testing.assert_frame_equal(pr.read_table(path), RIGHT)

@@ -1,10 +1,13 @@
 """Records with one row per individual: `from_individuals` and `from_arrays`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from poolreg._errors import DataError, quote
 from poolreg._typing import Bools, Ints
 from poolreg.data._assay import AnyAssay, check_assay
+from poolreg.data._kits import Assays, assays_by_test
 from poolreg.data._records import Records, Roster, Stage, Tests
 from poolreg.data._table import Columns, Groups, Table, as_list
 
@@ -16,8 +19,9 @@ def read_individuals(
     retest: Columns | None,
     specimen: str | None,
     n_specimens: str | None,
-    assay: AnyAssay,
+    assay: Assays,
     retest_assay: AnyAssay | None,
+    assay_column: str | None = None,
 ) -> Records:
     pools = Groups(table, (), np.arange(len(table))) if pool is None else table.groups(pool)
     noun = "the test" if pool is None else "pool"
@@ -29,17 +33,27 @@ def read_individuals(
     results = pools.results(result, noun)
     counts = None if n_specimens is None else _count_specimens(pools, n_specimens, present)
     in_tube = counts if counts is not None else 1 if present is None else pools.sizes(present)
-    empty = (in_tube == 0) & (results >= 0).any(axis=1)
+    done = np.asarray((results >= 0).any(axis=1))
+    empty = (in_tube == 0) & done
     if empty.any():
         raise DataError(
             f"{noun.capitalize()} {pools.name(int(empty.argmax()))} has a result but no specimen. "
             f"Leave {quote(as_list(result)[0])} blank there, or correct "
             f"{quote(specimen or n_specimens)}."
         )
-    assays = _assays(assay, retest, retest_assay)
-    stages = [Stage.of_groups(pools, results, 0, noun, present)]
+    kits, used = assays_by_test(pools, done, assay, assay_column, "pool")
+    assays = _with_retest(kits, retest, retest_assay)
+    stages = [Stage.of_groups(pools, results, used, noun, present)]
     if retest is not None:
         stages.append(_retests(table, retest, results.shape[1], len(assays) - 1))
+        if assay_column is not None and retest_assay is None:  # each by their pool's assay
+            own = np.append(used, -1)[pools.codes]
+            table.refuse(
+                assay_column,
+                (own < 0) & (stages[-1].result >= 0).any(axis=1),
+                "That person has a retest, but no pool whose assay it shares. Give retest_assay.",
+            )
+            stages[-1] = replace(stages[-1], assay=own)
         if present is not None:
             table.refuse(
                 str(specimen),
@@ -68,7 +82,7 @@ def read_arrays(
     retest_assay: AnyAssay | None,
 ) -> Records:
     arrays = table.groups(array)
-    assays = _assays(assay, retest, retest_assay)
+    assays = _with_retest({"pool": check_assay(assay, "assay")}, retest, retest_assay)
     infections = as_list(row_result)
     if len(as_list(column_result)) != len(infections):
         raise DataError("row_result and column_result must name as many columns as each other.")
@@ -104,14 +118,15 @@ def _named(*arguments: Columns | None) -> tuple[str, ...]:
     return tuple(name for columns in arguments if columns is not None for name in as_list(columns))
 
 
-def _assays(
-    assay: AnyAssay, retest: Columns | None, retest_assay: AnyAssay | None
+def _with_retest(
+    assays: dict[str, AnyAssay], retest: Columns | None, retest_assay: AnyAssay | None
 ) -> dict[str, AnyAssay]:
-    assays = {"pool": check_assay(assay, "assay")}
     if retest_assay is None:
         return assays
     if retest is None:
         raise DataError("retest_assay was given without retest. Name the column of retests.")
+    if "retest" in assays:
+        raise DataError("The label 'retest' is that of retest_assay. Give that assay another.")
     return assays | {"retest": check_assay(retest_assay, "retest_assay")}
 
 

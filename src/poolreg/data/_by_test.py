@@ -1,56 +1,89 @@
 """Records that list tests: `from_pools`, `from_tests` and `from_gt_matrix`."""
 
-from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import DataError, listing, quote
-from poolreg._typing import Bools, Ints
-from poolreg.data._assay import AnyAssay, Assay, CountAssay, Rate, check_assay
+from poolreg._errors import DataError, quote
+from poolreg._typing import Bools, Floats, Ints, Results
+from poolreg.data._assay import AnyAssay, Assay, CountAssay, Rate
+from poolreg.data._kits import Assays, assays_by_test
 from poolreg.data._records import Alike, Records, Stage, Tests
-from poolreg.data._table import RESULT_WORDS, Columns, Frame, Groups, Table, as_list, as_word
+from poolreg.data._table import (
+    RESULT_WORDS,
+    Columns,
+    Frame,
+    Groups,
+    Table,
+    as_list,
+    as_word,
+    result_names,
+)
 
 
 def read_pools(
-    table: Table, size: str, result: str, n_pools: str | None, assay: AnyAssay
+    table: Table,
+    size: str,
+    result: Columns,
+    n_pools: str | None,
+    assay: Assays,
+    assay_column: str | None,
 ) -> Records:
-    if np.ndim(result) != 0:
-        raise DataError(
-            "from_pools takes one result column. For several infections, give one row per "
-            "individual to PooledData.from_individuals."
-        )
-    everything, empty = table, _find_empty(table, size, result)
+    names = result_names(result)
+    everything, empty = table, _find_empty(table, size, names[0])
+    for name in names[1:]:
+        _find_empty(table, size, name)
     if empty.any():
         table = table.take(np.flatnonzero(~empty))
     sizes = table.counts(size, least=1)
     if n_pools is None:
-        total, positive = np.ones(len(table), np.int64), table.flags(result).astype(np.int64)
+        row, results, frequency = np.arange(len(table)), table.results(names), np.ones(len(table))
     else:
-        total, positive = table.counts(n_pools), table.counts(result, optional=True)
-        table.refuse(
-            result, positive > total, f"It counts positive pools, so at most {quote(n_pools)}."
-        )
-    # A row becomes up to two units, its negative and its positive pools; or one, untested.
-    tested = (positive >= 0) & (total > 0)
-    by_result = np.stack([np.where(tested, total - positive, np.maximum(total, 1)), positive], 1)
-    row, outcome = np.nonzero(by_result > 0)
-    results = np.where(tested[row], outcome, -1).astype(np.int8)[:, None]
+        row, results, frequency = _split_counts(table, names, n_pools)
+    done = np.bincount(row, (results >= 0).any(axis=1), len(table)) > 0
+    rows = Groups(table, (), np.arange(len(table)))
+    assays, used = assays_by_test(rows, done, assay, assay_column, "pool")
+    used = np.broadcast_to(used, len(table))
     pool, multiplicity = np.arange(len(row)), sizes[row].astype(float)
-    assay = check_assay(assay, "assay")
-    if isinstance(assay, CountAssay):  # it matters how many are positive, so each is a unit
-        assay.positive_probabilities(int(sizes.max()))  # refuses a huge pool before it is listed
+    counting = {k: one for k, one in enumerate(assays.values()) if isinstance(one, CountAssay)}
+    if counting:  # it matters how many are positive, so each is a unit
+        for k, one in counting.items():  # refuses a huge pool before it is listed
+            if (used == k).any():
+                one.positive_probabilities(int(sizes[used == k].max()))
         pool, multiplicity = np.repeat(pool, sizes[row]), np.ones(sizes[row].sum())
     stage = Stage(
-        pool, np.arange(len(pool)), results, 0, "the pool in", partial(_where, table, row)
+        pool, np.arange(len(pool)), results, used[row], "the pool in", partial(_where, table, row)
     )
-    alike = Alike(row[pool], multiplicity, by_result[row, outcome][pool].astype(float))
-    tests = Tests.collect(len(pool), [stage], {"pool": assay}, alike)
-    bookkeeping = (size, result, *filter(None, [n_pools]))
+    tests = Tests.collect(
+        len(pool), [stage], assays, Alike(row[pool], multiplicity, frequency[pool])
+    )
     return Records(
-        table, tests, (result,), None, bookkeeping, with_empty=everything if empty.any() else None
+        table,
+        tests,
+        tuple(names),
+        bookkeeping=(size, *names, *filter(None, [n_pools])),
+        with_empty=everything if empty.any() else None,
+        n_pools=n_pools,
     )
+
+
+def _split_counts(table: Table, names: list[str], n_pools: str) -> tuple[Ints, Results, Floats]:
+    """Units of pools with the same results: their rows, those results, and how many pools.
+
+    Counts do not say which pools two infections shared. They are taken to share all they can,
+    which makes no difference to either infection alone.
+    """
+    total = table.counts(n_pools)[:, None]
+    positive = np.stack([table.counts(name, optional=True) for name in names], axis=1)
+    for name, too_many in zip(names, (positive > total).T, strict=True):
+        table.refuse(name, too_many, f"It counts positive pools, so at most {quote(n_pools)}.")
+    tested = (positive >= 0) & (total > 0)
+    negative = np.where(tested, total - positive, 0)
+    edges = np.sort(np.c_[0 * total, negative, np.maximum(total, 1)], axis=1)
+    row, part = np.nonzero(np.diff(edges))
+    results = np.where(tested[row], edges[row, part, None] >= negative[row], -1)
+    return row, results.astype(np.int8), np.diff(edges)[row, part].astype(float)
 
 
 def _find_empty(table: Table, size: str, result: str) -> Bools:
@@ -87,7 +120,7 @@ def read_tests(
     id: str,
     test: Columns,
     result: Columns,
-    assay: AnyAssay | Mapping[object, AnyAssay],
+    assay: Assays,
     assay_column: str | None,
 ) -> Records:
     own, ids = people.keys(id)
@@ -111,29 +144,10 @@ def read_tests(
     if repeated.any():
         name = tests.name(int(tests.codes[repeated.argmax()]))
         listed.refuse(id, repeated, f"Test {name} lists that individual twice; remove one row.")
-    assays, used = _assays_by_test(tests, results.max(axis=1) >= 0, assay, assay_column)
+    assays, used = assays_by_test(tests, results.max(axis=1) >= 0, assay, assay_column, "test")
     stage = Stage(tests.codes, member, results, used, "test", tests.name)
     collected = Tests.collect(len(people), [stage], assays)
     return Records(people, collected, tuple(as_list(result)), bookkeeping=(id,))
-
-
-def _assays_by_test(
-    tests: Groups,
-    done: np.ndarray,
-    assay: AnyAssay | Mapping[object, AnyAssay],
-    column: str | None,
-) -> tuple[dict[str, AnyAssay], int | Ints]:
-    if (column is not None) != isinstance(assay, Mapping):
-        raise DataError("assay_column and assay={label: Assay, ...} go together; give both.")
-    if column is None or not isinstance(assay, Mapping):
-        return {"test": check_assay(assay, "assay")}, 0
-    codes, labels = tests.table.keys(column)
-    by_row = np.append(pd.Index(list(assay), dtype=object).get_indexer(labels), -1)[codes]
-    advice = f"The assays given are {listing(list(assay), most=12)}."
-    tests.table.refuse(column, (by_row < 0) & (codes >= 0), advice)
-    used = tests.shared(by_row, by_row >= 0, column, "test")
-    tests.table.refuse(column, (done & (used < 0))[tests.codes], advice)
-    return {str(key): check_assay(one, f"assay[{key!r}]") for key, one in assay.items()}, used
 
 
 def read_gt_matrix(matrix: Frame, people: Table) -> Records:

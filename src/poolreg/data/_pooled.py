@@ -1,6 +1,5 @@
 """PooledData, and its constructors."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +14,7 @@ from poolreg.data._by_measurement import read_measurements
 from poolreg.data._by_test import read_gt_matrix, read_pools, read_tests
 from poolreg.data._describe import describe_missing, describe_protocol
 from poolreg.data._evidence import Evidence
+from poolreg.data._kits import Assays
 from poolreg.data._records import Records
 from poolreg.data._table import Columns, Frame, Table
 
@@ -54,8 +54,9 @@ class PooledData:
         retest: Columns | None = None,
         specimen: str | None = None,
         n_specimens: str | None = None,
-        assay: AnyAssay = PERFECT,
+        assay: Assays = PERFECT,
         retest_assay: AnyAssay | None = None,
+        assay_column: str | None = None,
     ) -> "PooledData":
         """One row per individual, in any order.
 
@@ -74,6 +75,8 @@ class PooledData:
             How many specimens the pool held, if it is not known whose.
         assay, retest_assay : Assay or BiomarkerAssay
             Retests share `assay`, and any estimate of it, unless given their own.
+        assay_column : str, optional
+            The label of each pool's assay, if the kit changed. `assay` is then a dict by label.
 
         Examples
         --------
@@ -85,7 +88,15 @@ class PooledData:
         table = Table.read(frame)
         return cls(
             read_individuals(
-                table, pool, result, retest, specimen, n_specimens, assay, retest_assay
+                table,
+                pool,
+                result,
+                retest,
+                specimen,
+                n_specimens,
+                assay,
+                retest_assay,
+                assay_column,
             )
         )
 
@@ -95,9 +106,10 @@ class PooledData:
         frame: Frame,
         *,
         size: str,
-        result: str,
+        result: Columns,
         n_pools: str | None = None,
-        assay: AnyAssay = PERFECT,
+        assay: Assays = PERFECT,
+        assay_column: str | None = None,
     ) -> "PooledData":
         """One row per pool whose members share their covariates, as mosquitoes from one trap do.
 
@@ -106,11 +118,14 @@ class PooledData:
         frame : data frame
         size : str
             The number of specimens in the pool. A trap that caught nothing has 0 or a blank.
-        result : str
-            The pool's result or, with `n_pools`, the number of positive pools.
+        result : str or list of str
+            The pool's result or, with `n_pools`, the number of positive pools. A list is for
+            several pathogens, each blank where the pool was not tested for it.
         n_pools : str, optional
             The number of pools that the row stands for.
-        assay : Assay or BiomarkerAssay
+        assay : Assay, BiomarkerAssay, or a dict of them by label
+        assay_column : str, optional
+            The column that holds the labels, if the kit changed.
 
         Examples
         --------
@@ -120,9 +135,9 @@ class PooledData:
         1050
         """
         table = Table.read(frame)
-        if len(table.frame.columns) == 2:  # a blank size and result is then all that a trap leaves
+        if len(table.frame.columns) == 1 + np.size(result):  # an empty trap leaves only blanks
             table = Table(Table.wrap(frame).frame.copy())
-        return cls(read_pools(table, size, result, n_pools, assay))
+        return cls(read_pools(table, size, result, n_pools, assay, assay_column))
 
     @classmethod
     def from_tests(
@@ -133,7 +148,7 @@ class PooledData:
         id: str = "id",
         test: Columns = "test",
         result: Columns = "result",
-        assay: AnyAssay | Mapping[Any, AnyAssay] = PERFECT,
+        assay: Assays = PERFECT,
         assay_column: str | None = None,
     ) -> "PooledData":
         """Any protocol: a table of individuals, and a table that lists each test's members.

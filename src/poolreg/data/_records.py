@@ -179,6 +179,7 @@ class Records:
     # For records of pools: the table with its rows of no specimens, such as traps that caught
     # nothing, if there are any. They are effort, and no part of any fit.
     with_empty: Table | None = None
+    n_pools: str | None = None  # the column, if a row stands for a number of pools
 
     @property
     def all_rows(self) -> Table:
@@ -192,6 +193,15 @@ class Records:
             if self.with_empty
             else np.arange(len(self.table))
         )
+
+    @property
+    def caught(self) -> Floats:
+        """The individuals that each row of `all_rows` stands for, tested or not."""
+        tests = self.tests
+        row = tests.alike.row if tests.alike else np.arange(len(self.table))
+        pools = self.table.counts(self.n_pools)[row] if self.n_pools else 1
+        counts = np.bincount(self.places[row], tests.individuals * (pools > 0), len(self.all_rows))
+        return counts.astype(float)
 
     @property
     def readings_only(self) -> bool:

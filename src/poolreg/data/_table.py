@@ -37,6 +37,13 @@ def as_list(columns: Columns) -> list[str]:
     return [columns] if np.ndim(columns) == 0 else list(columns)  # type: ignore[list-item]
 
 
+def result_names(columns: Columns) -> list[str]:
+    names = as_list(columns)
+    if not 1 <= len(names) <= 4 or len(set(names)) < len(names):
+        raise DataError(f"Give one to four different result columns, not {names}.")
+    return names
+
+
 @dataclass(frozen=True)
 class Table:
     """A frame with a plain index, and where its rows stood in the user's."""
@@ -142,10 +149,7 @@ class Table:
 
     def results(self, columns: Columns) -> Results:
         """A column for each infection."""
-        names = as_list(columns)
-        if not 1 <= len(names) <= 4 or len(set(names)) < len(names):
-            raise DataError(f"Give one to four different result columns, not {names}.")
-        return np.stack([self.flags(name) for name in names], axis=1)
+        return np.stack([self.flags(name) for name in result_names(columns)], axis=1)
 
     def numbers(self, name: str) -> Floats:
         """A numeric column, with NaN for blanks."""

@@ -9,7 +9,7 @@ from scipy import special
 from poolreg._typing import Floats
 from poolreg.kernels import _prevalence
 from poolreg.kernels._config import settings
-from poolreg.likelihood.prevalence._estimator import INTERVALS, METHODS
+from poolreg.likelihood.prevalence._cells import INTERVALS, METHODS
 from poolreg.planning._inputs import chances, dilutes
 from poolreg.planning._study import Study
 

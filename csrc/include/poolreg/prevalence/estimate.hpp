@@ -3,8 +3,7 @@
 
 #include <utility>
 
-#include "poolreg/prevalence/stratum.hpp"
-#include "poolreg/threads/parallel.hpp"
+#include "poolreg/prevalence/strata.hpp"
 
 namespace poolreg::prevalence {
 
@@ -28,7 +27,7 @@ class Estimator {
     const double p =
         -std::expm1(std::log1p(-(positive_ + 0.5) / (pools + 1)) * pools / individuals_);
     const double guess = std::clamp(std::log(p / (1 - p)), lowest, highest);
-    best_ = stratum.maximum(guess);
+    best_ = positive_ > 0 ? stratum.maximum(guess) : -infinity;
     start_ = std::isfinite(best_) ? best_ : guess;
     top_ = stratum.log_likelihood(std::clamp(best_, lowest, highest));
   }
@@ -132,27 +131,17 @@ class Estimator {
   double positive_ = 0, individuals_ = 0, best_, start_, top_;
 };
 
-// Stratum k has the cells from starts[k] up to starts[k + 1]. One without any has no estimate.
-inline std::vector<Estimate> estimate(const std::vector<Cell>& cells, const Index* starts,
-                                      Index n_strata, Method method, Interval interval, double z,
-                                      const Execution& execution = {}) {
+// A stratum without a cell has no estimate.
+inline std::vector<Estimate> estimate(const Strata& strata, Method method, Interval interval,
+                                      double z, const Execution& execution = {}) {
   require(z > 0 && z < 40, "z must lie between 0 and 40");
-  require(starts[0] == 0 && starts[n_strata] == length(cells) &&
-              std::is_sorted(starts, starts + n_strata + 1),
-          "starts must rise from 0 to the number of cells");
-  for (const Cell& c : cells)
-    require(c.size >= 1 && c.size < 1e18 && c.pools >= 1 && c.pools < 1e18 && c.positive >= 0 &&
-                c.positive <= c.pools && c.sensitivity <= 1 && c.specificity <= 1 &&
-                c.sensitivity + c.specificity > 1,
-            "a cell's counts or accuracy are impossible");
-  std::vector<Estimate> found(n_strata, {not_a_number, 0, 1});
-  const double cost = 3000.0 * length(cells) / (n_strata + 1);
-  parallel_ranges(execution, n_strata, 64, cost, [&](Index begin, Index end) {
-    for (Index k = begin; k < end; ++k)
-      if (starts[k] < starts[k + 1])
-        found[k] =
-            Estimator({&cells[starts[k]], cells.data() + starts[k + 1]}, z)(method, interval);
-  });
+  std::vector<Estimate> found(strata.size(), {not_a_number, 0, 1});
+  parallel_ranges(execution, strata.size(), 64, 600 * strata.mean_cells(),
+                  [&](Index begin, Index end) {
+                    for (Index k = begin; k < end; ++k)
+                      if (strata[k].first < strata[k].last)
+                        found[k] = Estimator(strata[k], z)(method, interval);
+                  });
   return found;
 }
 

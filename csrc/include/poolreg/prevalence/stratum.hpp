@@ -12,6 +12,58 @@ struct Cell {
 
 inline double expit(double logit) { return 1 / (1 + std::exp(-logit)); }
 
+// The chances that some specimens hold no positive, and that they hold one. Both are kept, and
+// nothing is subtracted, so each is precise when it is small.
+struct Chances {
+  double none, some;
+
+  Chances operator*(Chances more) const { return {none * more.none, some + none * more.some}; }
+};
+
+// Chances by pool size. Those of fewer than 64 are one product, where exp would take most of the
+// time.
+class BySize {
+ public:
+  explicit BySize(double logit) : odds_(std::exp(logit)) {
+    const double clear = 1 / (1 + odds_);
+    fill(units_, {clear, odds_ * clear});
+    fill(eights_, units_[4] * units_[4]);
+  }
+
+  Chances operator()(double size) const {
+    const int whole = size < 64 ? static_cast<int>(size) : 0;
+    if (whole == size) return eights_[whole >> 3] * units_[whole & 7];
+    const double log_none = -size * std::log1p(odds_), none = std::exp(log_none);
+    return {none, log_none < -0.01 ? 1 - none : -std::expm1(log_none)};
+  }
+
+ private:
+  static void fill(Chances* powers, Chances one) {
+    const Chances two = one * one, three = two * one, four = two * two;
+    powers[0] = {1, 0}, powers[1] = one, powers[2] = two, powers[3] = three;
+    powers[4] = four, powers[5] = four * one, powers[6] = four * two, powers[7] = four * three;
+  }
+
+  double odds_;
+  Chances units_[8], eights_[8];
+};
+
+// A sum of count × log(chance). Single pools are multiplied together and share one logarithm.
+class LogSum {
+ public:
+  void add(double count, double chance) {
+    if (count == 1 && product_ > 1e-150 && chance > 1e-150)
+      product_ *= chance;
+    else if (count > 0)
+      total_ += count * std::log(chance);
+  }
+
+  double value() const { return total_ + std::log(product_); }
+
+ private:
+  double total_ = 0, product_ = 1;
+};
+
 // Sums over pools, with derivatives in minus the log of 1 - prevalence.
 struct Moments {
   double score = 0, information = 1e-300;  // expected
@@ -32,12 +84,12 @@ struct Stratum {
   }
 
   double log_likelihood(double logit) const {
-    double total = 0;
+    LogSum total;
     each_chance(logit, [&](const Cell& cell, double positive, double negative, double) {
-      if (cell.positive > 0) total += cell.positive * std::log(positive);
-      if (cell.pools > cell.positive) total += (cell.pools - cell.positive) * std::log(negative);
+      total.add(cell.positive, positive);
+      total.add(cell.pools - cell.positive, negative);
     });
-    return total;
+    return total.value();
   }
 
   Moments moments(double logit) const {
@@ -81,12 +133,12 @@ struct Stratum {
   // Calls body(cell, P(positive), P(negative), the first's derivative).
   template <class Body>
   void each_chance(double logit, Body body) const {
-    const double log_clear = -std::log1p(std::exp(logit));
+    const BySize by_size(logit);
     for (const Cell& cell : *this) {
-      const double log_none = std::max(cell.size * log_clear, -200.0);
-      const double gain = cell.sensitivity + cell.specificity - 1, none = std::exp(log_none);
-      const double some = log_none < -0.01 ? 1 - none : -std::expm1(log_none);
-      body(cell, 1 - cell.specificity + gain * some, 1 - cell.sensitivity + gain * none,
+      const Chances chances = by_size(cell.size);
+      const double gain = cell.sensitivity + cell.specificity - 1;
+      const double none = std::max(chances.none, 1e-87);
+      body(cell, 1 - cell.specificity + gain * chances.some, 1 - cell.sensitivity + gain * none,
            cell.size * gain * none);
     }
   }

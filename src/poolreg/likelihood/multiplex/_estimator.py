@@ -80,6 +80,11 @@ def multiplex_glm(
             "multiplex_glm fits two to four infections, and the data has one. Use pr.glm, or build "
             'the data with a list of result columns, as in result=["ct", "ng"].'
         )
+    if records.tests.alike:
+        raise DataError(
+            "multiplex_glm needs a row for each individual, as PooledData.from_individuals takes. "
+            "From a row for each pool, pr.prevalence estimates each infection, and pr.glm fits one."
+        )
     check_likelihood_data(data, "multiplex_glm", several=True)
     family = Copula(copula, len(records.infections))
     links = [as_link(one) for one in _for_each(link, "link", records)]

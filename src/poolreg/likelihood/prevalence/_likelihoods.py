@@ -1,13 +1,14 @@
-"""Each stratum's log-likelihood in the logit of its prevalence, through the evidence engine."""
+"""Each stratum's log-likelihood in the logit of its prevalence, for any design."""
 
 from dataclasses import replace
-from typing import Protocol
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from poolreg._errors import DataError
-from poolreg._typing import Floats
+from poolreg._typing import Floats, Ints
 from poolreg.data._accuracy import CEILING
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.fitting._accuracy import check_accuracy, flat_accuracy
@@ -18,7 +19,9 @@ from poolreg.fitting._solver import Point, Solution, maximise
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
 from poolreg.kernels._engine import Band
+from poolreg.likelihood.prevalence._cells import Cells
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
+from poolreg.likelihood.prevalence._segments import Segments, Separate
 from poolreg.likelihood.prevalence._strata import Strata
 from poolreg.terms._columns import Columns
 from poolreg.terms._links import as_link
@@ -26,14 +29,7 @@ from poolreg.terms._links import as_link
 MAX_LINKED_STRATA = 100
 
 
-class Likelihood(Protocol):
-    def value(self, logit: Floats) -> Floats: ...
-
-    def maximum(self) -> Floats:
-        """The best logit; ±infinity on a boundary."""
-
-
-class Blocks:
+class Blocks(Separate):
     """Any protocol, with no test shared between strata: one pass of the engine serves them all."""
 
     def __init__(self, data: PooledData, strata: Strata) -> None:
@@ -53,6 +49,22 @@ class Blocks:
                 "Some results have probability zero under the assay. Check its accuracy."
             )
         return values.astype(float)
+
+    def at(self, strata: Ints, logit: Floats) -> Floats:
+        """A pass for each time that a stratum repeats."""
+        found = np.empty((2, len(strata)))
+        turn = pd.Series(strata).groupby(strata).cumcount().to_numpy()
+        for now in turn == np.arange(turn.max() + 1)[:, None]:
+            full = self._strata.guess.copy()
+            full[strata[now]] = logit[now]
+            values, posterior = self._pass(full)
+            value, negative, positive = (
+                np.bincount(self._strata.of_unit, part * self._frequency, len(full))
+                for part in (values, *posterior.T)
+            )
+            score = positive / special.expit(full) - negative / special.expit(-full)
+            found[:, now] = value[strata[now]], score[strata[now]]
+        return found
 
     def slope(self, logit: Floats) -> Floats:
         """The log odds that one EM step gains, which has the score's sign."""
@@ -148,3 +160,46 @@ class Profiles:
         best = np.zeros(len(self._strata))
         best[self._tested] = np.where(self._interior, logits, np.copysign(np.inf, logits))
         return best
+
+    def held(self, segments: Segments, start: Floats) -> tuple[Floats, Floats]:
+        """As for `Separate`, with every other stratum and any accuracy free."""
+        found = [self._held(segments.take(np.array([k])), t) for k, t in enumerate(start)]
+        values, places = np.transpose(found)
+        return values, segments.logits(places)
+
+    def _held(self, segment: Segments, start: float) -> tuple[float, float]:
+        """The pair's first place in the parameters holds t, and its second is idle."""
+        pair = np.searchsorted(self._tested, segment.strata[:, 0])
+
+        def objective(parameters: Floats) -> Point:
+            t, full = parameters[pair[:1]], parameters.copy()
+            full[pair] = logits = segment.logits(t)[:, 0]
+            value, score, information = self._objective(full)
+            rise = segment.span[:, 0] * special.expit(t) * special.expit(-t)
+            slope = rise / (special.expit(logits) * special.expit(-logits))
+            bend = slope**2 * np.tanh(logits / 2) - slope * np.tanh(t / 2)
+            jacobian = np.eye(len(full))
+            jacobian[np.ix_(pair, pair)] = np.c_[slope, np.zeros(2)]
+            information = jacobian.T @ information @ jacobian
+            information[pair[0], pair[0]] -= score[pair] @ bend
+            return Point(value, score @ jacobian, information)
+
+        first, lower, upper = self._start.copy(), self._lower.copy(), self._upper.copy()
+        first[pair], lower[pair], upper[pair] = (start, 0), (LOWEST, 0), (HIGHEST, 0)
+        solution = maximise(objective, first, lower, upper)
+        return solution.point.value, solution.parameters[pair[0]]
+
+
+Likelihood: TypeAlias = Cells | Blocks | Profiles
+
+
+def likelihood_of(data: PooledData, strata: Strata) -> Likelihood:
+    """The simplest that the design allows."""
+    evidence = evidence_of(data)
+    if len(strata) == 1:
+        evidence.check_one_risk()
+    if strata.mixed or evidence.parameters:
+        return Profiles(data, strata)
+    if evidence.dilutes or evidence.tests.depth.max() > 1:
+        return Blocks(data, strata)
+    return Cells(data, strata)

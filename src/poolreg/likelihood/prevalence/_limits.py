@@ -1,0 +1,81 @@
+"""Estimates and limits for strata of independent individuals."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from poolreg._errors import DataError
+from poolreg._typing import Bools, Floats
+from poolreg.data._pooled import PooledData, evidence_of
+from poolreg.likelihood.prevalence._cells import Cells
+from poolreg.likelihood.prevalence._likelihoods import Blocks, Likelihood, Profiles, likelihood_of
+from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
+from poolreg.likelihood.prevalence._strata import Strata
+
+NOT_SIMPLE = "retests, overlapping pools, dilution, estimated accuracy or pools that mix strata"
+
+
+class Fitted(NamedTuple):
+    likelihood: Likelihood
+    estimates: Floats  # rows of estimates, lower limits and upper limits
+    accuracy: dict[str, float]  # if any was estimated
+    notes: dict[str, Any]  # what was done, for attrs
+
+
+def fit_strata(data: PooledData, strata: Strata, method: str, interval: str, z: float) -> Fitted:
+    likelihood = likelihood_of(data, strata)
+    if isinstance(likelihood, Cells):
+        estimates = likelihood.estimate(method, interval, z)
+        return Fitted(likelihood, estimates, {}, {"method": method, "interval": interval})
+    if method == "mir" or interval in ("score", "exact"):
+        raise DataError(
+            f'"mir", "score" and "exact" are not defined with {NOT_SIMPLE}. Use the defaults, '
+            'which are then "mle" and "lrt".'
+        )
+    interval = "wald" if interval == "wald" else "lrt"
+    notes: dict[str, Any] = {"method": "mle", "interval": interval}
+    notes["note"] = f'"mle" and "{interval}" were used, as the design has {NOT_SIMPLE}.'
+    accuracy: dict[str, float] = {}
+    if isinstance(likelihood, Profiles):
+        values, warnings = likelihood.accuracy()
+        accuracy = dict(zip(evidence_of(data).parameter_labels, values.tolist(), strict=True))
+        notes |= {"warnings": warnings} if warnings else {}
+    return Fitted(likelihood, _from_likelihood(likelihood, strata, interval, z), accuracy, notes)
+
+
+def _from_likelihood(
+    likelihood: Blocks | Profiles, strata: Strata, interval: str, z: float
+) -> Floats:
+    tested, best = strata.n_tests > 0, likelihood.maximum()
+    start, estimate = np.where(np.isfinite(best), best, strata.guess), special.expit(best)
+    # On a boundary Wald's interval shrinks to a point; the likelihood ratio's cannot.
+    by_ratio = tested & (np.isinf(best) | (interval == "lrt"))
+    limits = _likelihood_ratio(likelihood, best, start, z, by_ratio)
+    if interval == "wald":
+        limits = np.where(by_ratio, limits, _wald(likelihood, estimate, start, z))
+    lower, upper = np.minimum(limits[0], estimate), np.maximum(limits[1], estimate)
+    return np.where(tested, [estimate, lower, upper], np.array([[np.nan], [0], [1]]))
+
+
+def _likelihood_ratio(
+    likelihood: Blocks | Profiles, best: Floats, start: Floats, z: float, wanted: Bools
+) -> Floats:
+    top = likelihood.value(best.clip(LOWEST, HIGHEST))
+
+    def limit(target: float) -> Floats:
+        def signed_root(logit: Floats) -> Floats:
+            fall = np.maximum(top - likelihood.value(logit), 0)
+            return np.asarray(np.sign(best - logit) * np.sqrt(2 * fall) - target)
+
+        return nearest_root(signed_root, start, wanted & (best != -target * np.inf))
+
+    lower, upper = special.expit([limit(z), limit(-z)])
+    return np.stack([np.where(best > -np.inf, lower, 0), np.where(best < np.inf, upper, 1)])
+
+
+def _wald(likelihood: Blocks | Profiles, estimate: Floats, at: Floats, z: float) -> Floats:
+    below, here, above = (likelihood.value(at + step) for step in (-0.005, 0, 0.005))
+    information = np.maximum(2 * here - below - above, 1e-300) / 0.005**2
+    error = estimate * (1 - estimate) / np.sqrt(information)
+    return np.asarray(estimate + np.outer([-z, z], error)).clip(0, 1)

@@ -1,0 +1,67 @@
+"""Two prevalences whose difference or ratio is held, and the highest likelihood that allows."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from poolreg._typing import Bools, Floats, Ints
+from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
+
+
+class Segments(NamedTuple):
+    """For each pair of strata, prevalences `least + span * expit(t)`. Arrays are (2, pair)."""
+
+    strata: Ints
+    least: Floats
+    span: Floats
+
+    @classmethod
+    def of_difference(cls, strata: Ints, difference: Floats) -> "Segments":
+        least = np.maximum([difference, -difference], 0)
+        return cls(strata, least, np.tile(1 - np.abs(difference), (2, 1)))
+
+    @classmethod
+    def of_ratio(cls, strata: Ints, log_ratio: Floats) -> "Segments":
+        span = np.exp(np.minimum([log_ratio, -log_ratio], 0))
+        return cls(strata, np.zeros_like(span), span)
+
+    def take(self, pairs: Ints | Bools) -> "Segments":
+        return Segments(self.strata[:, pairs], self.least[:, pairs], self.span[:, pairs])
+
+    def logits(self, t: Floats) -> Floats:
+        infected = self.least + self.span * special.expit(t)
+        clear = np.maximum(1 - self.least - self.span, 0) + self.span * special.expit(-t)
+        return np.asarray(np.log(infected + 1e-40) - np.log(clear + 1e-15))
+
+    def start(self, guess: Floats) -> Floats:
+        """A value of t: the guess for the stratum whose prevalence is nearest to expit(t)."""
+        first, second = guess[self.strata]
+        lag = self.least - self.span
+        nearer = np.where(lag[0] < lag[1], first, second)
+        return np.asarray(np.where(lag[0] == lag[1], (first + second) / 2, nearer))
+
+
+class Separate(ABC):
+    """A likelihood that is a product over strata."""
+
+    @abstractmethod
+    def at(self, strata: Ints, logit: Floats) -> Floats:
+        """Rows of the log-likelihood and its slope in prevalence. Strata may repeat."""
+
+    def held(self, segments: Segments, start: Floats) -> tuple[Floats, Floats]:
+        """The highest log-likelihood on each segment, and the logits there."""
+
+        def both(t: Floats) -> Floats:
+            found = self.at(segments.strata.ravel(), segments.logits(t).ravel())
+            return found.reshape(2, 2, -1)
+
+        def slope(t: Floats) -> Floats:
+            score = (both(t)[1] * segments.span).sum(axis=0)
+            return np.asarray(np.arcsinh(score * special.expit(start)))  # near to linear in t
+
+        mode = nearest_root(slope, start, np.ones(len(start), bool)).clip(LOWEST, HIGHEST)
+        places = np.stack([mode, np.full_like(mode, LOWEST), np.full_like(mode, HIGHEST)])
+        heights = np.stack([both(t)[0].sum(axis=0) for t in places])
+        return heights.max(axis=0), segments.logits(np.choose(heights.argmax(axis=0), places))
