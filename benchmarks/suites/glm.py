@@ -90,3 +90,20 @@ class RandomEffects:
 
     def peakmem_fit(self, people, groups):
         pr.glm(f"~ x1 + (1 | {groups})", self.data)
+
+
+class Averages:
+    params = [10_000, 1_000_000]
+    param_names = ["people"]
+
+    def setup(self, people):
+        self.fit = pr.glm("~ x1 + C(site)", pooled(with_sites(people, 20), PROTOCOLS["dorfman"]))
+
+    def time_average(self, people):
+        self.fit.average(by="site")
+
+    def time_contrast(self, people):
+        self.fit.contrast("x1", values=[0, 1])
+
+    def peakmem_average(self, people):
+        self.fit.average(by="site")
