@@ -180,15 +180,23 @@ class Accuracy:
             sums.information[last, last] += np.einsum("oik,oikp->p", sums.expected, slope**2)
 
     def add_studies(
-        self, score: Floats, information: Floats, estimates: Floats, share: float = 1
+        self, score: Floats, information: Floats | None, estimates: Floats, share: float = 1
     ) -> float:
         """Adds a share of the validation studies to the last entries, and returns its value."""
         if not self.validated.any():
             return 0.0
-        right, wrong, last = share * self.right, share * self.wrong, np.arange(-len(estimates), 0)
-        score[last] += right / estimates - wrong / (1 - estimates)
-        information[last, last] += right / estimates**2 + wrong / (1 - estimates) ** 2
-        return float(right @ np.log(estimates) + wrong @ np.log1p(-estimates))
+        return add_counts(score, information, estimates, share * self.right, share * self.wrong)
+
+
+def add_counts(
+    score: Floats, information: Floats | None, accuracy: Floats, right: Floats, wrong: Floats
+) -> float:
+    """Binomial log-likelihoods, whose derivatives are added to the last entries."""
+    score[-len(accuracy) :] += right / accuracy - wrong / (1 - accuracy)
+    if information is not None:
+        last = np.arange(-len(accuracy), 0)
+        information[last, last] += right / accuracy**2 + wrong / (1 - accuracy) ** 2
+    return float(right @ np.log(accuracy) + wrong @ np.log1p(-accuracy))
 
 
 def _check_possible(tests: Tests, accuracy: Floats) -> None:

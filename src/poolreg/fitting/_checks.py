@@ -1,12 +1,19 @@
 """Whether a likelihood estimator can take a data set."""
 
+from collections.abc import Collection
+
 from poolreg._errors import DataError
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._suitability import check_results
 
 
-def check_likelihood_data(data: PooledData, estimator: str, *, several: bool = False) -> None:
-    """Refuse data that the evidence engine cannot weigh. `several` admits several infections."""
+def check_likelihood_data(
+    data: PooledData, estimator: str, *, several: bool = False, aided: Collection[str] = ()
+) -> None:
+    """Refuse data that the evidence engine cannot weigh.
+
+    `several` admits several infections, and `aided` names the parameters that have a prior.
+    """
     records = records_of(data)
     check_results(records, estimator, several=several)
     if records.roster and records.roster.hides_members:
@@ -20,4 +27,4 @@ def check_likelihood_data(data: PooledData, estimator: str, *, several: bool = F
             "pr.glm, which can work from the pool size alone."
         )
     evidence_of(data).check_size(0)
-    evidence_of(data).check_identified()
+    evidence_of(data).check_identified(aided)

@@ -10,6 +10,8 @@ from poolreg._typing import Bools, Floats
 from poolreg.data._evidence import Evidence
 from poolreg.fitting._solver import Solution
 
+USE_A_PRIOR = 'Give prior="weak", merge sparse levels or remove the term'
+
 
 def diagnose(
     solution: Solution,

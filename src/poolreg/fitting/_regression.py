@@ -1,6 +1,7 @@
 """The likelihood of a binary regression, on whatever protocol the data has."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from poolreg.fitting._boundary import boundary_profiles, release, warn_boundary
 from poolreg.fitting._design import Design
 from poolreg.fitting._estimates import Estimates
 from poolreg.fitting._matrix import Matrix
+from poolreg.fitting._prior import Prior
 from poolreg.fitting._profile import Maximum
 from poolreg.fitting._solver import Objective, Point, Solution, invert, maximise
 from poolreg.kernels import _evidence
@@ -56,6 +58,13 @@ class Regression:
         self.evidence.check_size(design.matrix.n_stored + n_accuracy)
         self._known = None if n_accuracy else self.evidence.outcomes(np.empty(0))
         self.lower, self.upper = bounds(self.n_coefficients, n_accuracy)
+        self.prior: Prior | None = None
+
+    def under(self, prior: Prior | None) -> "Regression":
+        """The same model, with this prior in its objective."""
+        other = copy(self)
+        other.prior = prior
+        return other
 
     def __call__(self, parameters: Floats, thinning: int = 1) -> Point:
         return self.evaluate(parameters, thinning=thinning)[0]
@@ -79,21 +88,26 @@ class Regression:
         return self.complete(point, parameters, 1 / thinning), found.by_position
 
     def complete(self, point: Point, parameters: Floats, share: float = 1) -> Point:
-        """Adds, in place, a share of what belongs to no block: any validation studies."""
+        """Adds, in place, a share of what belongs to no block: validation studies and a prior."""
         value, score, information = point
         accuracy = parameters[self.n_coefficients :]
         value += self.evidence.add_studies(score, information, accuracy, share)
+        value += self.prior.add(score, information, parameters, share) if self.prior else 0
         return Point(value, score, information)
 
     def outside(self, parameters: Floats) -> Point:
         """What `complete` adds."""
-        size = len(parameters)
-        return self.complete(Point(0.0, np.zeros(size), np.zeros((size, size))), parameters)
+        return self.complete(Point.zero(len(parameters)), parameters)
 
     @property
     def aided(self) -> Bools:
         """By accuracy parameter: whether more than the tests bears on it."""
-        return self.evidence.validated
+        counts, validated = self.prior.counts if self.prior else None, self.evidence.validated
+        return validated if counts is None else np.asarray(validated | counts.any(axis=0))
+
+    def log_prior(self, parameters: Floats) -> Point:
+        point = Point.zero(len(parameters))
+        return point._replace(value=self.prior.add(*point[1:], parameters)) if self.prior else point
 
     def run(
         self,

@@ -20,6 +20,13 @@ class Point(NamedTuple):
     def out_of_reach(cls, size: int) -> "Point":
         return cls(-np.inf, np.zeros(size), np.zeros((size, size)))
 
+    @classmethod
+    def zero(cls, size: int) -> "Point":
+        return cls(0.0, np.zeros(size), np.zeros((size, size)))
+
+    def plus(self, other: "Point", times: float = 1) -> "Point":
+        return Point(*(a + times * b for a, b in zip(self, other, strict=True)))  # type: ignore[arg-type,operator]
+
     @property
     def usable(self) -> bool:
         return bool(np.isfinite(self.value) and all(np.isfinite(part).all() for part in self[1:]))

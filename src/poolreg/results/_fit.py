@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from poolreg._errors import DataError
 from poolreg._typing import Floats, Seed
 from poolreg.data._assay import DilutionAssay
-from poolreg.data._pooled import PooledData, records_of
+from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._table import Columns, Frame
 from poolreg.fitting._estimates import ChiSquareTest, Estimates
+from poolreg.fitting._prior import Prior
 from poolreg.fitting._solver import Point
 from poolreg.results import _bootstrap, _plots
 from poolreg.results._predictor import Predictor
@@ -156,10 +157,11 @@ class ParametricFit(Fit):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LikelihoodFit(ParametricFit):
-    """A fit that maximised a likelihood. `llf` is the log-likelihood."""
+    """A fit that maximised a likelihood. `llf` is the log-likelihood, without any prior."""
 
     llf: float
     _surface: Surface | None
+    _prior: Prior | None = None
 
     def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood at any values of `params`. A `gam`'s smooths stay as fitted.
@@ -195,6 +197,13 @@ class LikelihoodFit(ParametricFit):
         """Parameters, as information criteria count them."""
         return len(self._estimates.working_covariance)
 
+    def _refuse_prior(self, member: str) -> None:
+        if self._prior:
+            raise DataError(
+                f"{member} has no meaning under a prior, since it needs the maximum of the "
+                "likelihood. Fit without prior= for it, or read the limits from .sample()."
+            )
+
     @cached_property
     def nobs(self) -> int:
         """Individuals who were in at least one test."""
@@ -203,11 +212,13 @@ class LikelihoodFit(ParametricFit):
     @property
     def aic(self) -> float:
         """-2 llf + 2 parameters."""
+        self._refuse_prior("aic")
         return -2 * self.llf + 2 * self._df
 
     @property
     def bic(self) -> float:
         """-2 llf + log(nobs) parameters."""
+        self._refuse_prior("bic")
         return -2 * self.llf + float(np.log(self.nobs)) * self._df
 
     @property
@@ -251,15 +262,31 @@ class LikelihoodFit(ParametricFit):
             )
 
     def _facts(self) -> dict[str, str]:
-        return self.data._facts() | {
-            "log-likelihood": f"{self.llf:.3f}  (AIC {self.aic:.1f}, BIC {self.bic:.1f})",
-            "converged": "yes" if self.converged else "no",
-        }
+        prior = {"prior": self._prior.text} if self._prior else {}
+        aside = "at the posterior mode" if prior else f"AIC {self.aic:.1f}, BIC {self.bic:.1f}"
+        return (
+            self.data._facts()
+            | prior
+            | {
+                "log-likelihood": f"{self.llf:.3f}  ({aside})",
+                "converged": "yes" if self.converged else "no",
+            }
+        )
 
 
 def check_same_tests(larger: LikelihoodFit, smaller: LikelihoodFit) -> None:
     if not isinstance(smaller, LikelihoodFit) or not _same_tests(larger.data, smaller.data):
         raise DataError("lr_test compares two likelihood fits to the same tests.")
+    for fit in larger, smaller:
+        fit._refuse_prior("lr_test")
+    studies = (
+        [p.study for p in evidence_of(f.data).parameters if p.study] for f in (larger, smaller)
+    )
+    if next(studies) != next(studies):
+        raise DataError(
+            "The two likelihoods hold different validation studies, so lr_test cannot compare "
+            "them. Fit both with the same assay."
+        )
     if larger._cluster or smaller._cluster:
         raise DataError(
             "A likelihood ratio takes individuals to be independent, and so ignores cluster=. Use "

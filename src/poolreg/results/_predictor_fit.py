@@ -15,7 +15,7 @@ from poolreg.data._pooled import records_of
 from poolreg.data._table import Columns, Frame, Table
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._estimates import normal_quantile
-from poolreg.fitting._profile import coefficient_profiles
+from poolreg.fitting._profile import Maximum, coefficient_profiles
 from poolreg.fitting._regression import posterior
 from poolreg.results._averages import Averager, Means, Setting, Shares, row_weights, values_to_set
 from poolreg.results._fit import LikelihoodFit
@@ -61,13 +61,17 @@ class PredictorFit(LikelihoodFit):
         z, own = normal_quantile(alpha), slice(self._n_profiled)
         with quietly():
             profiles, errors = coefficient_profiles(
-                self._surface.maximum, self._estimates.jacobian[own]
+                self._profiled(self._surface.maximum), self._estimates.jacobian[own]
             )
             reaches = np.array(
                 [[profile.crossing(-z), profile.crossing(z)] for profile in profiles]
             )
         limits.iloc[own] = self._estimates.values[own, None] + reaches * errors[:, None]
         return limits
+
+    def _profiled(self, maximum: Maximum) -> Maximum:
+        """From the likelihood's to what the fit maximised."""
+        return maximum
 
     def average(
         self,

@@ -5,7 +5,6 @@ effects are root @ u, where u is standard normal.
 """
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -140,8 +139,8 @@ class Joint:
         return Matrix(np.empty((0, len(self.codes[0]))), self.bands).times(effects)
 
     def alone(self, k: int, effects: Floats) -> "Joint":
-        """With term k only, and the others' effects as an offset."""
-        others, regression = effects.copy(), copy(self.regression)
+        """With term k only, no prior, and the others' effects as an offset."""
+        others, regression = effects.copy(), self.regression.under(None)
         others[self.starts[k] : self.starts[k + 1]] = 0
         design = regression.design
         offset = self.predictor(others) + (0 if design.offset is None else design.offset)
@@ -204,6 +203,26 @@ class Joint:
             state = trial
         return None
 
+    def embed(self, fixed: Point) -> Point:
+        """A function of the coefficients and accuracy, as one of all the parameters."""
+        point = Point.zero(len(self.lower))._replace(value=fixed.value)
+        point.score[self.fixed] = fixed.score
+        point.information[np.ix_(self.fixed, self.fixed)] = fixed.information
+        return point
+
+    def spread_prior(self, parameters: Floats) -> Point:
+        """The part of any prior that is on the random terms' parameters."""
+        (total, score, information), prior = Point.zero(len(parameters)), self.regression.prior
+        for place, density in prior.spreads.items() if prior else ():
+            k = self.spread.start + place
+            value, score[k], information[k, k] = density(float(parameters[k]))
+            total += value
+        return Point(total, score, information)
+
+    def log_prior(self, parameters: Floats) -> Point:
+        fixed = self.regression.log_prior(parameters[self.fixed])
+        return self.embed(fixed).plus(self.spread_prior(parameters))
+
     def curvature(self, state: State, factor: Factor) -> tuple[Floats, Floats, Floats]:
         """At a mode: the score and information of its height, and d mode / d parameters."""
         count, among, own = len(self.lower), self.matrix(state.among), self.spread
@@ -238,4 +257,5 @@ class Tracker:
             return None
         state, (score, information, drift) = found[0], self.joint.curvature(*found)
         self._last = parameters, state.u, drift
-        return *found, Point(state.value, score, information), drift
+        height = Point(state.value, score, information)
+        return *found, height.plus(self.joint.spread_prior(parameters)), drift

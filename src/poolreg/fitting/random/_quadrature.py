@@ -116,8 +116,6 @@ class Quadrature:
         self._posterior = np.exp(values - totals)
         means = np.einsum("kg,kgp->gp", self._posterior, scores)
         centred = ((scores - means) * np.sqrt(self._posterior)[:, :, None]).reshape(-1, count)
-        score, information = means.sum(axis=0), information - centred.T @ centred
-        outside = joint.regression.outside(parameters[joint.fixed])
-        score[joint.fixed] += outside.score
-        information[np.ix_(joint.fixed, joint.fixed)] += outside.information
-        return Point(float(totals.sum()) + outside.value, score, information)
+        point = Point(float(totals.sum()), means.sum(axis=0), information - centred.T @ centred)
+        outside = joint.embed(joint.regression.outside(parameters[joint.fixed]))
+        return point.plus(outside).plus(joint.spread_prior(parameters))

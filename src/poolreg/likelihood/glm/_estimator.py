@@ -15,13 +15,14 @@ from poolreg.data._table import Columns, Table
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._clustered import Sandwich, check_leverage
-from poolreg.fitting._convergence import diagnose
+from poolreg.fitting._convergence import USE_A_PRIOR, diagnose
 from poolreg.fitting._design import make_design
 from poolreg.fitting._estimates import ChiSquareTest
 from poolreg.fitting._profile import Maximum
 from poolreg.fitting._regression import Regression
 from poolreg.fitting._scaling import Scaling
 from poolreg.fitting._solver import invert
+from poolreg.fitting.priors._read import Given, prior_names, read_prior
 from poolreg.likelihood.glm._diagnoses import DiagnosisRegression, own_posterior
 from poolreg.likelihood.glm._mixed import mixed_glm
 from poolreg.results._averages import Means, Setting, Shares, with_setting
@@ -59,8 +60,13 @@ class GLMFit(CheckedFit):
         SelectedFit
             With `params`, in which dropped terms are exactly zero, `kept`, `path` and `predict`.
         """
+        self._refuse_prior("select")
         terms = range(self._formula.has_intercept, len(self._coefficients))
         return SelectedFit._of(self, {records_of(self.data).infections[0]: terms}, criterion)
+
+    def _profiled(self, maximum: Maximum) -> Maximum:
+        assert isinstance(maximum.objective, Regression)
+        return maximum._replace(objective=maximum.objective.under(self._prior))
 
     def _fitted(self) -> Fitted:
         assert self._surface
@@ -115,6 +121,7 @@ def glm(
     data: PooledData,
     *,
     link: str | Link = "logit",
+    prior: Given = None,
     cluster: Columns | None = None,
 ) -> "GLMFit | Any":
     """Regress each individual's risk on their covariates, by exact maximum likelihood.
@@ -128,6 +135,11 @@ def glm(
         Any protocol. Accuracy marked "estimate" is estimated with the coefficients. Diagnoses
         without pool membership have no usable likelihood, and are fitted by least squares.
     link : "logit", "probit", "cloglog" or Link
+    prior : "weak" or dict, optional
+        The fit is then the posterior mode, which is finite even for a level with no positive.
+        "weak" is normal, with a standard deviation of 2.5, on a number's effect per standard
+        deviation and on each level's departure from its factor's mean. A dict has frozen SciPy
+        distributions by the names in `params`, and leaves the others flat.
     cluster : str, optional
         A column of clusters, for sandwich standard errors. Pools must not mix them.
 
@@ -151,8 +163,9 @@ def glm(
     """
     records = records_of(data)
     exact = records.diagnosis_pool_size is None
-    if exact:
-        check_likelihood_data(data, "glm")
+    aided = prior_names(prior)
+    if exact or prior:
+        check_likelihood_data(data, "glm" if exact else "A prior", aided=aided)
     link = as_link(link)
     formula = Formula.parse(formula, records.table, records.infections, random=True)
     if formula.smooths:
@@ -165,16 +178,18 @@ def glm(
         )
     if formula.random:
         effects = [Formula.parse(call.effects, records.table, ()) for call in formula.random]
-        return mixed_glm(formula, effects, link, data)
+        return mixed_glm(formula, effects, link, prior, data)
     formula, terms = formula.fit(records.table, MISSING_COVARIATE)
     check_informative(records)
     if not formula.variables and terms.names:
-        evidence_of(data).check_one_risk()
+        evidence_of(data).check_one_risk(aided)
     design = make_design(terms, evidence_of(data).rows, dense=not exact)
     model = (Regression if exact else DiagnosisRegression)(data, design, link)
-    sandwich = None
-    if cluster is not None and isinstance(model, Regression):
-        sandwich = Sandwich(model, records.table, terms, cluster)
+    sandwich = penalty = None
+    if isinstance(model, Regression):
+        penalty = read_prior(prior, model, formula, records.table)
+        model = model.under(penalty)
+        sandwich = None if cluster is None else Sandwich(model, records.table, terms, cluster)
     solution = model.solve()
     converged, notes = diagnose(
         solution,
@@ -182,6 +197,7 @@ def glm(
         model.metric(),
         lambda: link.inverse(model.predictor(solution.parameters)),
         design.scaling.mixing,
+        USE_A_PRIOR if exact else "Merge sparse levels or remove the term",
         evidence=evidence_of(data),
         at_fault=partial(formula.levels_among, records.table, evidence_of(data).rows.index),
     )
@@ -190,15 +206,18 @@ def glm(
     )
     if sandwich:
         estimates, more = sandwich.apply(estimates, solution.parameters), more + sandwich.notes
+    llf, surface = np.nan, None
+    if isinstance(model, Regression):
+        llf = solution.point.value - (model.log_prior(solution.parameters).value if prior else 0)
+        surface = Surface(Maximum(model.under(None), solution, model.lower, model.upper), estimates)
     return (GLMFit if exact else DiagnosisFit)(
         data=data,
         link=link,
-        llf=solution.point.value if exact else np.nan,
+        llf=llf,
         converged=converged,
-        _refit=partial(glm, formula, link=link),
-        _surface=Surface(Maximum(model, solution, model.lower, model.upper), estimates)
-        if isinstance(model, Regression)
-        else None,
+        _refit=partial(glm, formula, link=link, prior=prior),
+        _surface=surface,
+        _prior=penalty,
         _n_profiled=0 if sandwich else len(terms.names),
         _cluster=sandwich.columns if sandwich else (),
         _more_facts=(("errors", sandwich.fact),) if sandwich else (),

@@ -3,14 +3,17 @@
 from collections.abc import Sequence
 from functools import partial
 
+from poolreg._typing import Floats
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._design import make_design
 from poolreg.fitting._regression import Regression
+from poolreg.fitting._solver import Point
+from poolreg.fitting.priors._read import Given, prior_names, read_prior
 from poolreg.fitting.random._joint import Joint
-from poolreg.fitting.random._marginal import maximise_marginal
+from poolreg.fitting.random._marginal import Marginal, maximise_marginal
 from poolreg.likelihood.glm._components import MixedSurface, mixed_estimates
 from poolreg.likelihood.glm._effects import Effects
 from poolreg.likelihood.glm._mixed_fit import MixedFit
@@ -21,16 +24,17 @@ from poolreg.terms._random import random_terms
 
 @one_blas_thread()
 def mixed_glm(
-    formula: Formula, effects: Sequence[Formula], link: Link, data: PooledData
+    formula: Formula, effects: Sequence[Formula], link: Link, prior: Given, data: PooledData
 ) -> MixedFit:
     """`effects` are the formulas on the left of the bars."""
-    check_likelihood_data(data, "A random effect")
+    check_likelihood_data(data, "A random effect", aided=prior_names(prior))
     table, rows = records_of(data).table, evidence_of(data).rows
     formula, columns = formula.fit(table, MISSING_COVARIATE)
     effects = [each.fit(table, MISSING_COVARIATE)[0] for each in effects]
     terms, codes = random_terms(formula.random, effects, table, rows.index)
     check_informative(records_of(data))
     regression = Regression(data, make_design(columns, rows), link)
+    regression = regression.under(read_prior(prior, regression, formula, table, terms))
     joint = Joint(regression, terms, codes, table)
     found = maximise_marginal(joint, columns, partial(formula.levels_among, table, rows.index))
     own, parameters = Effects(found), found.maximum.solution.parameters
@@ -39,14 +43,15 @@ def mixed_glm(
     return MixedFit(
         data=data,
         link=link,
-        llf=found.maximum.solution.point.value,
+        llf=found.maximum.solution.point.value - joint.log_prior(parameters).value,
         converged=found.converged,
-        _refit=partial(mixed_glm, formula, effects, link),
+        _refit=partial(mixed_glm, formula, effects, link, prior),
+        _prior=regression.prior,
         _variables=tuple(dict.fromkeys(name for f in (formula, *effects) for name in f.variables)),
         _notes=(*found.notes, *more),
         _estimates=estimates,
         _surface=MixedSurface(
-            found.maximum._replace(objective=found.integral.exact), estimates, found=found
+            found.maximum._replace(objective=partial(_likelihood, found)), estimates, found=found
         ),
         _formula=formula,
         _scaling=regression.design.scaling,
@@ -56,3 +61,8 @@ def mixed_glm(
         _found=found,
         _effects=own,
     )
+
+
+def _likelihood(found: Marginal, parameters: Floats) -> Point:
+    point = found.integral.exact(parameters)
+    return point.plus(found.joint.log_prior(parameters), -1) if point.usable else point

@@ -1,0 +1,1 @@
+"""Priors, as fixed penalties on what the solver works in."""
