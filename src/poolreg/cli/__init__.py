@@ -4,17 +4,20 @@ Those modules import the library only when they run, so that `--help` does not w
 """
 
 import argparse
-import sys
 import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
 import poolreg as pr
-from poolreg.cli import demo, plan, prevalence, regression
+from poolreg.cli import compare, demo, plan, prevalence, regression, report, vector_index
+from poolreg.cli._files import say
 
 _COMMANDS = {
     "demo": (demo, "fit a simulated screening programme"),
     "prevalence": (prevalence, "prevalence, overall or by stratum"),
+    "compare": (compare, "differences or ratios of prevalence between groups"),
+    "vector-index": (vector_index, "infected mosquitoes per trap-night"),
+    "report": (report, "a surveillance report, as one HTML page"),
     "glm": (regression, "regression on covariates"),
     "gam": (regression, "regression with smooth terms such as s(age)"),
     "plan": (plan, "the protocols that need the fewest tests, and how many people to test"),
@@ -37,10 +40,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _say(kind: str, message: object) -> None:
-    print(f"poolreg: {kind}:", *str(message).split(), file=sys.stderr)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. A mistake gives one line on standard error, and exit status 2."""
     with warnings.catch_warnings(record=True) as caught:
@@ -54,8 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 141
         except (ValueError, OSError, ImportError, MemoryError) as error:
             named = isinstance(error, OSError) and error.filename
-            _say("error", f"{error.filename}: {error.strerror}." if named else error)  # type: ignore[union-attr]
+            say("error", f"{error.filename}: {error.strerror}." if named else error)  # type: ignore[union-attr]
             return 2
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        _say("warning", message)
+        say("warning", message)
     return 0

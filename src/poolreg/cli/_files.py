@@ -1,11 +1,15 @@
-"""Writing the command's results to files."""
+"""Writing the command's results and messages."""
 
 from __future__ import annotations
 
+import datetime
+import io
 import json
+import math
 import os
 import re
 import secrets
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +17,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def say(kind: str, message: object) -> None:
+    print(f"poolreg: {kind}:", *str(message).split(), file=sys.stderr)
+
+
+def plain_dates(table: pd.DataFrame) -> pd.DataFrame:
+    """Columns of dates without their times, where those are all midnight."""
+    columns = {name: table[name] for name in table.columns if table[name].dtype.kind == "M"}
+    whole = {n: c.dt.date for n, c in columns.items() if c.equals(c.dt.normalize())}
+    return table.assign(**whole)
 
 
 @contextmanager
@@ -56,6 +71,41 @@ def as_csv(table: pd.DataFrame, separator: str) -> str:
         separator.join(written(cell, k == 0) for k, cell in enumerate(line)) + "\n"
         for line in lines
     )
+
+
+def write_workbook(table: pd.DataFrame, path: Path) -> None:
+    """Each cell is written as its own type, so that no text becomes a formula or a link."""
+    try:
+        import xlsxwriter
+    except ImportError:
+        raise ImportError(
+            "Writing .xlsx needs XlsxWriter: install poolreg's 'excel' extra."
+        ) from None
+
+    def write(row: int, column: int, cell: Any) -> object:
+        if isinstance(cell, bool):
+            return sheet.write_boolean(row, column, cell)
+        if isinstance(cell, datetime.date):
+            timed = isinstance(cell, datetime.datetime)
+            return sheet.write_datetime(row, column, cell, moment if timed else day)
+        if isinstance(cell, int | float) and math.isfinite(cell):
+            return sheet.write_number(row, column, cell)
+        if (text := str(cell)).startswith("<r>"):  # some versions take it for their own markup
+            return sheet.write_rich_string(row, column, text[0], text[1], text[2:])
+        return sheet.write_string(row, column, text)
+
+    cells, content = table.astype(object).where(table.notna(), None), io.BytesIO()
+    lines: list[Any] = [table.columns, *cells.itertuples(index=False)]
+    with xlsxwriter.Workbook(content, {"in_memory": True}) as book:
+        sheet = book.add_worksheet()
+        day, moment = (book.add_format({"num_format": f"yyyy-mm-dd{t}"}) for t in ("", " hh:mm"))
+        sheet.set_row(0, None, book.add_format({"bold": True}))
+        sheet.freeze_panes(1, 0)
+        for row, line in enumerate(lines):
+            if any(cell is not None and write(row, k, cell) for k, cell in enumerate(line)):
+                raise ValueError(f"Row {row + 1:,} does not fit in a workbook. Write a .csv file.")
+        sheet.autofit()
+    path.write_bytes(content.getvalue())
 
 
 def as_records(table: pd.DataFrame) -> list[dict[Any, Any]]:

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import poolreg as pr
-from poolreg.cli._files import as_csv, as_json, whole_file
+from poolreg.cli._files import as_csv, as_json, whole_file, write_workbook
+from poolreg.cli._records import input_files
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 class Answer(NamedTuple):
     summary: Summary
-    table: pd.DataFrame  # for CSV
+    table: pd.DataFrame  # for CSV and workbooks
     content: dict[str, Any]  # for JSON
     draw: Any  # returns axes
 
@@ -28,7 +29,7 @@ class Answer(NamedTuple):
 def add_output(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("output").add_argument
     add("--json", action="store_true", help="JSON instead of a summary")
-    add("--output", type=Path, metavar="FILE", help=".csv, .tsv, .json, .html or .txt")
+    add("--output", type=Path, metavar="FILE", help=".csv, .tsv, .xlsx, .json, .html or .txt")
     add("--plot", type=Path, metavar="FILE", help=".png, .pdf or .svg")
 
 
@@ -42,25 +43,34 @@ def _format(answer: Answer, suffix: str) -> str:
     return f"{answer.summary}\n"
 
 
+def check_distinct(options: argparse.Namespace) -> None:
+    others = (getattr(options, name, None) for name in ("effort", "output", "plot"))
+    paths = [path.resolve() for path in (*input_files(options), *others) if path]
+    if len(set(paths)) < len(paths):
+        raise pr.DataError("Each input, --output and --plot must be different files.")
+
+
 def deliver(analysis: Callable[[argparse.Namespace], Answer], options: argparse.Namespace) -> None:
     """Check where the answer is to go, run the analysis, and write it there."""
-    paths = [path.resolve() for path in (options.file, options.output, options.plot) if path]
-    if len(set(paths)) < len(paths):
-        raise pr.DataError("The input, --output and --plot must be different files.")
+    check_distinct(options)
     if options.plot and options.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise pr.DataError(f"--plot must end in .png, .pdf or .svg, not {options.plot.name!r}.")
     suffix = (
         ".json" if options.json else options.output.suffix.lower() if options.output else ".txt"
     )
-    if suffix not in (".csv", ".tsv", ".json", ".html", ".txt"):
-        raise pr.DataError("--output must end in .csv, .tsv, .json, .html or .txt.")
+    if suffix not in (".csv", ".tsv", ".xlsx", ".json", ".html", ".txt"):
+        raise pr.DataError("--output must end in .csv, .tsv, .xlsx, .json, .html or .txt.")
+    if options.json and options.output and options.output.suffix.lower() == ".xlsx":
+        raise pr.DataError("A workbook cannot hold JSON. Leave out --json, or write a .json file.")
     answer = analysis(options)
     with ExitStack() as files:  # neither file is replaced unless both were written
         if options.plot:
             axes = answer.draw()
             figure = getattr(axes, "flat", [axes])[0].figure
             figure.savefig(files.enter_context(whole_file(options.plot)), dpi=150)
-        if options.output:
+        if suffix == ".xlsx":
+            write_workbook(answer.table, files.enter_context(whole_file(options.output)))
+        elif options.output:
             files.enter_context(whole_file(options.output)).write_text(
                 _format(answer, suffix), "utf-8"
             )

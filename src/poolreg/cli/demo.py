@@ -3,15 +3,36 @@
 import argparse
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import poolreg as pr
+from poolreg.cli._files import as_csv, plain_dates, whole_file
 
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
-    """It takes none."""
+    job = "instead, write a simulated mosquito programme's export, as CSV"
+    command.add_argument("--export", type=Path, metavar="FILE", help=job)
 
 
 def run(options: argparse.Namespace) -> None:
+    if options.export:
+        _export(options.export)
+    else:
+        _fit()
+
+
+def _export(path: Path) -> None:
+    from poolreg.simulation._mosquitoes import mosquito_export
+
+    if path.suffix.lower() != ".csv" or path.exists():
+        raise pr.DataError("--export takes the name of a .csv file that does not exist yet.")
+    export = mosquito_export()
+    with whole_file(path) as partial:
+        partial.write_text(as_csv(plain_dates(export), ","), "utf-8")
+    print(f"Wrote {len(export):,} simulated rows to {path}.")
+
+
+def _fit() -> None:
     import pandas as pd
 
     from poolreg.simulation._example import FORMULA, TRUTH, screening_programme

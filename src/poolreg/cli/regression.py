@@ -5,14 +5,14 @@ import argparse
 import poolreg as pr
 from poolreg.cli._files import as_records
 from poolreg.cli._output import Answer, add_output, deliver
-from poolreg.cli._records import add_records, read_records
+from poolreg.cli._records import SEVERAL, add_records
 
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("analysis").add_argument
     add("--formula", required=True, help='such as "~ age + sex"; it is run as code')
     add("--link", choices=["logit", "probit", "cloglog"], default="logit")
-    add("--cluster", nargs="+", action="extend", metavar="COLUMN", help="such as the trap")
+    add("--cluster", **SEVERAL, help="such as the trap")
     add("--alpha", type=float, default=0.05, help="0.05 for 95%% intervals")
     add_records(command)
     add_output(command)
@@ -25,7 +25,9 @@ def run(options: argparse.Namespace) -> None:
 def _analyse(options: argparse.Namespace) -> Answer:
     import pandas as pd
 
-    data = read_records(options)
+    from poolreg.cli._input import read_input
+
+    data = read_input(options).data
     fit = getattr(pr, options.command)(
         options.formula, data, link=options.link, cluster=options.cluster
     )

@@ -30,7 +30,7 @@ _CLOCK = (
     r"(?: ?(?:z|utc|gmt|[a-z]{1,3}[sd]t|[cew]et))?(?: ?[-+]\d\d(?::?\d\d)?)?"
 )
 _EXCEL_ORIGIN = datetime.datetime(1899, 12, 30)
-_OPTION = "dayfirst=True or dayfirst=False (--dayfirst in the command)"
+_OPTION = "dayfirst=True or dayfirst=False (--dayfirst or --no-dayfirst in the command)"
 
 
 class _Readings(NamedTuple):

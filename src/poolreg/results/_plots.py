@@ -167,13 +167,16 @@ def _surface(fit: Predictor, frame: pd.DataFrame, names: list[str], ax: Any) -> 
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
-def plot_prevalence(table: pd.DataFrame, by: list[str]) -> Any:
-    """The table from `prevalence`, a stratum at each step along the axis."""
+def plot_strata(table: pd.DataFrame, by: list[str], quantity: str) -> Any:
+    """A table such as that of `prevalence`, a stratum at each step along the axis."""
     (ax,) = panels(None)
     place = np.arange(len(table))
-    ax.vlines(place, table["lower"], table["upper"], COLOURS[0])
+    finite = table["upper"][np.isfinite(table["upper"])]  # a ratio may have no upper limit
+    ax.vlines(place, table["lower"], table["upper"].clip(upper=2 * finite.max()), COLOURS[0])
     ax.plot(place, table["estimate"], "o", color=COLOURS[0], markersize=5 if len(table) < 40 else 2)
     labels = [", ".join(map(str, key)) for key in table[by].to_numpy(object)] if by else ["all"]
     _label_levels(ax, labels)
-    ax.set(xlabel=literal(", ".join(by)), ylabel="prevalence", ylim=(0, None))
+    ax.set(xlabel=literal(", ".join(by)), ylabel=quantity.lower())
+    if (table["lower"] >= 0).all():
+        ax.set_ylim(bottom=0)
     return ax

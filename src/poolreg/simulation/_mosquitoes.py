@@ -1,0 +1,60 @@
+"""The simulated mosquito programme of the docs: a laboratory's export, and the truth behind it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from poolreg._typing import Floats
+
+N_TRAPS, N_WEEKS, LARGEST_POOL = 40, 18, 50
+# The catch of a night at the species' peak, the day of that peak, and its log odds of infection.
+SPECIES = {"Culex pipiens": (70, 215, 0.0), "Culex restuans": (35, 185, -0.6)}
+HOT_SPOT = (-93.05, 41.55)  # longitude and latitude
+TRAP_SD = 0.4
+
+
+def true_logit(export: pd.DataFrame) -> Floats:
+    """The log odds that a mosquito is infected, before its trap's own normal effect."""
+    day = pd.to_datetime(export["Collected"]).dt.day_of_year
+    away = np.hypot(export["Longitude"] - HOT_SPOT[0], export["Latitude"] - HOT_SPOT[1])
+    species = export["Species"].map({name: values[2] for name, values in SPECIES.items()})
+    season, place = 3.2 * np.exp(-(((day - 228) / 38) ** 2)), 1.2 * np.exp(-((away / 0.12) ** 2))
+    return np.asarray(-8 + season + place + species, float)
+
+
+def mosquito_export(years: Sequence[int] = (2024,), seed: int = 0) -> pd.DataFrame:
+    """A row for each pool, tested without error, or for a trap-night that caught nothing.
+
+    Each trap is set one night a week from June. The columns are Collected, Trap, Area, Longitude,
+    Latitude, Species, Count and WNV.
+    """
+    rng = np.random.default_rng(seed)
+    traps = pd.DataFrame(
+        {
+            "Trap": [f"T{k + 1:02}" for k in range(N_TRAPS)],
+            "Longitude": rng.uniform(-93.4, -92.9, N_TRAPS).round(4),
+            "Latitude": rng.uniform(41.4, 41.8, N_TRAPS).round(4),
+        }
+    )
+    traps.insert(1, "Area", np.where(traps["Latitude"] > 41.6, "North", "South"))
+    weeks = [pd.date_range(f"{year}-06-01", periods=N_WEEKS, freq="W-TUE") for year in years]
+    nights = pd.DataFrame({"Collected": np.concatenate(weeks)}).merge(traps, how="cross")
+    catches = nights.merge(pd.DataFrame({"Species": list(SPECIES)}), how="cross")
+    night = np.arange(len(catches)) // len(SPECIES)
+    most, peak, _ = np.tile(np.array(list(SPECIES.values())).T, len(nights))
+    lure, own_risk = rng.normal(0, [[0.5], [TRAP_SD]], (2, N_TRAPS))[:, night % N_TRAPS]
+    day = catches["Collected"].dt.day_of_year.to_numpy()
+    mean = most * np.exp(lure - ((day - peak) / 45) ** 2)
+    caught = rng.negative_binomial(1.5, 1.5 / (1.5 + mean))
+
+    row = np.repeat(np.arange(len(catches)), -(-caught // LARGEST_POOL))
+    before = np.arange(len(row)) - np.searchsorted(row, row)
+    size = np.minimum(caught[row] - LARGEST_POOL * before, LARGEST_POOL)
+    risk = special.expit(true_logit(catches) + own_risk)[row]
+    result = np.where(rng.binomial(size, risk) > 0, "Positive", "Negative")
+    pools = catches.take(row).assign(Count=size, WNV=result)
+    empty = nights[np.bincount(night, caught) == 0].assign(Count=0)
+    export = pd.concat([pools, empty]).sort_values(["Collected", "Trap"], kind="stable")
+    return export.reset_index(drop=True)
