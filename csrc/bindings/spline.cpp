@@ -1,4 +1,5 @@
 #include "arrays.hpp"
+#include "poolreg/spline/basis.hpp"
 #include "poolreg/spline/smoother.hpp"
 
 using namespace poolreg;
@@ -24,6 +25,21 @@ py::tuple smooth(const Doubles& x, const Doubles& y, const std::optional<Doubles
   return py::make_tuple(value, slope, variance);
 }
 
+// (first, value)
+py::tuple basis(const Doubles& sequence, const Doubles& x, Settings settings) {
+  const spline::BSplines splines(checked(sequence, "sequence", {any}), sequence.size());
+  const double* points = checked(x, "x", {any});
+  const Index n = x.size();
+  Indices first(n);
+  Doubles value({n, Index{4}});
+  Index* const firsts = first.mutable_data();
+  double* const values = value.mutable_data();
+  released(settings, [&](const Execution& execution) {
+    spline::evaluate(splines, points, n, firsts, values, execution);
+  });
+  return py::make_tuple(first, value);
+}
+
 }  // namespace
 
-PYBIND11_MODULE(_spline, module) { module.def("smooth", &smooth); }
+PYBIND11_MODULE(_spline, module) { module.def("smooth", &smooth).def("basis", &basis); }

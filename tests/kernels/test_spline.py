@@ -3,9 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import BSpline, CubicSpline
 
 from poolreg.kernels import smoothing_spline, smoothing_spline_details
+from poolreg.kernels._smoothing import b_splines
 from tests.oracles.spline import penalty_matrix, reinsch
 
 
@@ -58,3 +59,29 @@ def test_units_do_not_matter(unit):
     x, y, weights = np.random.default_rng(3).random((3, 30))
     found = smoothing_spline(x * unit, y, weights / unit**2, 0.01 * unit)
     assert_allclose(found, smoothing_spline(x, y, weights, 0.01))
+
+
+@pytest.mark.parametrize("count", [2, 3, 8, 33])
+@pytest.mark.parametrize("clamped", [True, False])
+def test_b_splines_match_scipy_and_go_on_straight(count, clamped):
+    rng = np.random.default_rng(count)
+    sequence = np.sort(rng.normal(size=count + 6))
+    sequence = np.pad(sequence[3:-3], 3, "edge") if clamped else sequence
+    x = np.r_[rng.normal(size=70_000), sequence]
+    inside, band = x.clip(sequence[3], sequence[-4]), b_splines(sequence, x)
+    splines = BSpline(sequence, np.eye(count + 2), 3)
+    right = splines(inside) + (x - inside)[:, None] * splines(inside, 1)
+    found = np.zeros_like(right)
+    np.put_along_axis(found, band.first[:, None] + np.arange(4), band.values, axis=1)
+    np.testing.assert_allclose(found, right, atol=1e-10)
+
+
+@pytest.mark.parametrize("sequence", [[0, 1, 2], [0] * 9, [0, 1, 2, 3, np.nan, 5, 6, 7]])
+def test_b_splines_refuse_bad_knots(sequence):
+    with pytest.raises(ValueError, match="knot"):
+        b_splines(np.array(sequence, float), np.zeros(2))
+
+
+def test_b_splines_stay_in_bounds_at_any_point():
+    band = b_splines(np.arange(10.0), np.array([np.nan, np.inf, -np.inf]))
+    assert set(band.first) <= {0, 1, 2}

@@ -15,7 +15,7 @@ from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._scaling import Scaling
 from poolreg.kernels import _evidence
 from poolreg.kernels._engine import Rows
-from poolreg.terms._columns import Columns, Sparse
+from poolreg.terms._columns import Columns, Dense, Sparse
 
 FEW = 4  # so few columns take less time in full than by an index
 SMALL = 2**24  # rows times columns that may be held in full, if only that can tell them apart
@@ -69,22 +69,35 @@ def make_design(terms: Columns, rows: Rows, *, dense: bool = False) -> Design:
     kept = dict(sorted(kept.items(), key=lambda item: item[1].band.n_columns / item[1].band.width))
     places, columns = terms.dense_places(without=kept), terms.dense(without=kept)
     centre, scale = np.zeros(count), np.ones(count)
-    centre[places], scale[places] = _location_and_scale(columns, rows.index, terms.has_intercept)
+    # A penalty is on columns as their term made them, so those are neither scaled nor rotated.
+    free = np.flatnonzero(~penalised[places])
+    centre[places[free]], scale[places[free]] = _location_and_scale(
+        [columns[k] for k in free], rows.index, terms.has_intercept
+    )
     values, gram = rows.gather(columns, centre[places], scale[places])
-    rotation, shift = np.eye(len(places)), (centre * scale)[places]
-    if not well_conditioned(gram, shift, n):
-        values, rotation = orthogonalise(values, shift, [terms.names[k] for k in places])
+    rotation, shift, own = np.eye(len(places)), (centre * scale)[places[free]], np.ix_(free, free)
+    if not well_conditioned(gram[own], shift, n):
+        names = [terms.names[k] for k in places[free]]
+        values[free], rotation[own] = orthogonalise(values[free], shift, names)
         gram = n * np.eye(len(places))
     scaling, matrix = Scaling(centre, scale, rotation), Matrix(values)
     if kept:
-        carriers = _scale_sparse(terms, list(kept.values()), rows.index, centre, scale)
+        plain = terms._replace(
+            blocks=[b for b in terms.blocks if isinstance(b, Dense) or not penalised[b.places[0]]]
+        )
+        unpenalised = [block for block in kept.values() if not penalised[block.places[0]]]
+        carriers = _scale_sparse(plain, unpenalised, rows.index, centre, scale)
         expand = _expansion(places, list(kept.values()), count)
         scaling = Scaling(centre, scale, rotation, list(kept), places, expand, carriers)
         matrix = Matrix(values, scaling.bands(terms, rows.index), expand)
-        gram = matrix.products(np.ones(n))[1]
-        gram[penalised] = gram[:, penalised] = 0
-        gram[penalised, penalised] = n
-    if len(places) + penalised.sum() < count:
+        if unpenalised:
+            gram = matrix.products(np.ones(n))[1]
+        else:
+            gram, of_dense = np.zeros((count, count)), gram
+            gram[np.ix_(places, places)] = of_dense
+    gram[penalised] = gram[:, penalised] = 0
+    gram[penalised, penalised] = n
+    if len(free) + penalised.sum() < count:
         small = n * count <= SMALL
         if error := nearly_collinear(gram.copy(), terms.names, 1e-7 if small else 1e-11):
             if small:

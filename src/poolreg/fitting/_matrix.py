@@ -54,6 +54,11 @@ class Matrix(NamedTuple):
             before += band.n_columns
         return total
 
+    def row(self, k: int) -> Floats:
+        stored, (columns, values) = np.zeros(self.n_stored), self.entries(slice(k, k + 1))
+        stored[: len(self.dense)], stored[columns[0]] = self.dense[:, k], values[0]
+        return self.rows_from_stored(stored)
+
     def products(self, weights: Floats) -> tuple[Floats, Floats]:
         """X'w and X' diag(w) X."""
         return self.from_stored(*products(self.dense, self.bands, weights))

@@ -8,6 +8,9 @@ from scipy.linalg import lapack
 
 from poolreg._typing import Bools, Floats, Ints
 
+# So many trials out of reach mean that the climb is creeping along the edge of what has a value.
+MAX_BEYOND = 60
+
 
 class Point(NamedTuple):
     """An objective at some parameters. A value that is not finite marks them as out of reach."""
@@ -78,7 +81,7 @@ def maximise(
     point, evaluations = objective(parameters), 1
     free, step = np.ones(len(parameters), bool), np.zeros(len(parameters))
     status: Status = "failed"
-    radius, idle = 4.0, 0
+    radius, idle, beyond = 4.0, 0, 0
     for _ in range(max_steps if point.usable else 0):
         step, free, escape = _bounded_step(point, parameters <= lower, parameters >= upper)
         length = np.abs(step).max(initial=0)
@@ -90,6 +93,8 @@ def maximise(
         elif settled or idle > 3:
             status = "converged" if settled else "drifting"
             break
+        elif beyond > MAX_BEYOND:
+            break
         shrink = first_shrink = min(1.0, radius / length)
         for _ in range(40):
             trial = _move(parameters, shrink * step, lower, upper)
@@ -100,7 +105,7 @@ def maximise(
             # there are so short that they would pass for convergence.
             if rises and candidate.score @ (trial - parameters) > -10 * promised - 1:
                 break
-            shrink *= 0.4
+            shrink, beyond = 0.4 * shrink, beyond + (not candidate.usable)
         else:
             if noise < 0 or point.score @ step < 1e-7:
                 status = "converged" if settled or length < 1e-3 else "drifting"

@@ -1,4 +1,4 @@
-"""The weighted natural cubic smoothing spline."""
+"""Cubic splines: their basis, and the weighted natural smoothing spline."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,12 @@ from poolreg._typing import Floats
 from poolreg.kernels import _spline
 from poolreg.kernels._arrays import as_floats
 from poolreg.kernels._config import settings
+from poolreg.kernels._engine import Band
+
+
+def b_splines(sequence: Floats, x: Floats) -> Band:
+    """On a sequence with three more knots at each end. Beyond the rest they go on straight."""
+    return Band(len(sequence) - 4, *_spline.basis(sequence, x, settings()))
 
 
 class Spline(NamedTuple):

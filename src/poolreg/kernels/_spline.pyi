@@ -1,4 +1,4 @@
-from poolreg._typing import Floats
+from poolreg._typing import Floats, Ints
 
 def smooth(
     x: Floats,
@@ -9,3 +9,4 @@ def smooth(
     settings: tuple[int, int],
     /,
 ) -> tuple[Floats, Floats, Floats]: ...
+def basis(sequence: Floats, x: Floats, settings: tuple[int, int], /) -> tuple[Ints, Floats]: ...

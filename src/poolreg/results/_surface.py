@@ -1,5 +1,6 @@
 """A fit's log-likelihood as a function of its reported parameters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,6 +20,7 @@ class Surface:
     maximum: Maximum  # its objective has no penalty
     estimates: Estimates
     held: Floats | None = None  # rows for what is fitted but not reported, and stays as fitted
+    idle: Sequence[str] = ()  # the last of `params`, on which the likelihood does not depend
 
     @cached_property
     def _to_working(self) -> Floats:
@@ -32,14 +34,15 @@ class Surface:
         return np.asarray(np.linalg.inv(matrix / size[:, None]) / size)
 
     def __call__(self, params: ArrayLike) -> Point:
-        values = self._read(params)
+        values = self._read(params)[: len(self.estimates.names)]
         with np.errstate(all="ignore"):
             steps, slope, bend = self.estimates.straighten(values)
         self._refuse(~np.isfinite(steps), values)
         point = self._evaluate(self.maximum.solution.parameters + self._to_working @ steps, values)
         score, turn = point.score @ self._to_working, self._to_working * slope
         information = turn.T @ point.information @ turn - np.diag(score * bend)
-        return Point(point.value, score * slope, information)
+        more = 0, len(self.idle)
+        return Point(point.value, np.pad(score * slope, more), np.pad(information, more))
 
     def _evaluate(self, working: Floats, values: Floats) -> Point:
         objective, _, lower, upper, _ = self.maximum
@@ -53,7 +56,7 @@ class Surface:
         )
 
     def _read(self, params: ArrayLike) -> Floats:
-        names = self.estimates.names
+        names = self.estimates.names.append(pd.Index(list(self.idle), dtype=object))
         advice = f"Give a number for each of {listing(list(names))}, as in fit.params."
         if isinstance(params, pd.Series) and not isinstance(params.index, pd.RangeIndex):
             if len(params) != len(names) or not names.isin(params.index).all():

@@ -47,6 +47,8 @@ class Penalty(NamedTuple):
 
     places: Ints
     weights: Floats
+    label: str
+    unit: float = 1.0  # takes that multiple to the covariates' own units
 
 
 Block: TypeAlias = Dense | Sparse

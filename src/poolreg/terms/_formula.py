@@ -16,10 +16,11 @@ from poolreg.terms._covariates import clean_covariate, conform_covariate
 from poolreg.terms._expression import Expression
 from poolreg.terms._factor import Factor
 from poolreg.terms._linear import LinearTerm, fit_linear
-from poolreg.terms._names import Names
-from poolreg.terms._smooth import Basis, SmoothCall, SmoothTerm
+from poolreg.terms._names import Names, callers_scope
 from poolreg.terms._syntax import Code, Product, parse_sides
 from poolreg.terms._values import Labels, Numbers, Values, one_column
+from poolreg.terms.smooth._call import SmoothCall
+from poolreg.terms.smooth._term import SmoothTerm
 
 _FILL_IN = "Fill it in, or leave the row out."
 
@@ -50,7 +51,7 @@ class Formula:
     dtypes: Mapping[str, Any] | None = None  # of the variables, once fitted
     factors: Mapping[Code, Factor] = field(default_factory=dict)
     terms: tuple[LinearTerm, ...] = ()
-    curves: tuple[SmoothTerm, ...] = ()  # the smooths, once `place_knots` has run
+    curves: tuple[SmoothTerm, ...] = ()  # the smooths, once they are placed
     random: tuple[RandomCall, ...] = ()
 
     @classmethod
@@ -70,7 +71,7 @@ class Formula:
         fixed, calls = split_random(text)
         if calls and not random:
             raise DataError(
-                f"{text!r} has a random effect, which only the formula of pr.glm takes. Here, "
+                f"{text!r} has a random effect, which only pr.glm and pr.gam take. Here, "
                 f"allow for clusters with .bootstrap(cluster={calls[0].columns[0]!r})."
             )
         left, right, idle_powers = parse_sides(fixed)
@@ -88,7 +89,7 @@ class Formula:
         special: dict[str, list[Code]] = {"offset": [], "s": []}
         written = []
         for term in right:
-            calls = [call for code in term.factors if (call := code.function) in special]
+            calls = [call for code in term.factors if (call := _kind(code)) in special]
             if not calls:
                 written.append(term)
             elif len(term.factors) == 1:
@@ -96,14 +97,16 @@ class Formula:
             else:
                 raise DataError(
                     f"{calls[0]}() cannot be part of an interaction, as in '{term.label}'."
+                    + " Write s(x, by=g), or te(x, z)." * (calls[0] == "s")
                 )
         offsets = tuple(map(_argument, special["offset"]))
-        smooths = tuple(map(SmoothCall.parse, special["s"]))
-        inner = dict(zip(special["offset"], offsets, strict=True))
-        inner |= {
-            code: smooth.covariate for code, smooth in zip(special["s"], smooths, strict=True)
-        }
-        codes = dict.fromkeys(inner.get(code, code) for term in right for code in term.factors)
+        linear = [code for term in written for code in term.factors]
+        smooths = tuple(SmoothCall.parse(code, table).beside(linear) for code in special["s"])
+        inner = {code: (own,) for code, own in zip(special["offset"], offsets, strict=True)}
+        parts = inner | {code: s.codes for code, s in zip(special["s"], smooths, strict=True)}
+        codes = dict.fromkeys(
+            part for term in right for code in term.factors for part in parts.get(code, (code,))
+        )
         names = Names.resolve(codes, table)
         for label in idle_powers:
             warn(
@@ -149,17 +152,6 @@ class Formula:
             return self, self.encode(table, advice)
         return self._learn(self.covariates(table, advice), {}, finite=True)
 
-    def place_knots(self, table: Table, rows: Ints, advice: str) -> "tuple[Formula, Columns]":
-        """`fit`, with smooths whose knots are placed, afresh, among these rows."""
-        formula, linear = replace(self, curves=()).fit(table, advice)
-        clean, first, curves = formula.covariates(table, advice), len(linear.names), []
-        for call in self.smooths:
-            basis = Basis.place(call, formula.numbers(call.covariate, clean)[rows])
-            curves.append(SmoothTerm(call, basis, first))
-            first += len(curves[-1].names)
-        formula = replace(formula, curves=tuple(curves))
-        return formula, formula.encode(table, advice)
-
     def fit_filled(self, table: Table, observed: Mapping[str, Bools]) -> "tuple[Formula, Columns]":
         """`fit` on clean columns whose gaps hold stand-ins. The terms need not be finite.
 
@@ -197,19 +189,30 @@ class Formula:
         formula = replace(
             self, expressions=expressions, dtypes=dtypes, factors=factors, terms=terms
         )
-        columns = formula._columns(table, values, finite=finite)
+        columns = formula.columns(table, values, finite=finite)
         if len(set(columns.names)) < len(columns.names):
             raise DataError(f"Two terms of {self.text!r} have the same name. Rename a column.")
         return formula, columns
 
     def encode(self, table: Table, advice: str = _FILL_IN) -> Columns:
         """The fitted encoding, on any table."""
-        table = self.covariates(table, advice)
-        return self._columns(table, self._values(table), finite=True)
+        return self.columns(table, self.values(table, advice))
+
+    def values(self, table: Table, advice: str = _FILL_IN) -> Values:
+        """Of each expression. A column named `given(code)` stands in for one, as in a plot."""
+        values = self._values(self.covariates(table, advice))
+        for code in values:
+            if given(code) in table.frame:
+                own = table.frame[given(code)].to_numpy()
+                values[code] = own if code in self.factors else Numbers([own])
+        for code in (code for call in self.smooths for code in call.codes):
+            if code not in self.factors and code.label not in self.variables:
+                _finite(one_column(values[code], code.label), code.label, table)
+        return values
 
     def encode_clean(self, table: Table) -> Columns:
         """`encode` on columns that are clean already. The terms need not be finite."""
-        return self._columns(table, self._values(table), finite=False)
+        return self.columns(table, self._values(table), finite=False)
 
     def covariates(self, table: Table, advice: str = _FILL_IN) -> Table:
         """The columns that the formula reads: checked, and of the kinds that were fitted."""
@@ -267,7 +270,8 @@ class Formula:
                 values[code] = Numbers([np.empty(0)])
         return values
 
-    def _columns(self, table: Table, values: Values, *, finite: bool) -> Columns:
+    def columns(self, table: Table, values: Values, *, finite: bool = True) -> Columns:
+        """Of the table that gave these values."""
         terms: list[Term] = [*self.terms, *self.curves]
         names = [name for term in terms for name in term.names]
         offsets = [one_column(values[code], code.label) for code in self.offsets]
@@ -275,15 +279,27 @@ class Formula:
             if finite:
                 _finite(offset, f"offset({code.label})", table)
         blocks = []
-        for block in (block for term in terms for block in term.blocks(values)):
+        for block in (block for term in self.terms for block in term.blocks(values)):
             own = block.values if isinstance(block, Dense) else block.band.values
             name = names[block.place if isinstance(block, Dense) else block.places[0]]
             if finite and own is not None and name not in self.variables:  # those were checked
                 _finite(own if own.ndim == 1 else own[:, 0], name, table)
             blocks.append(block)
+        blocks += [block for term in self.curves for block in term.blocks(values)]
         penalties = [penalty for term in terms for penalty in term.penalties]
         total = np.sum(offsets, axis=0) if offsets else None
         return Columns(names, blocks, total, len(table), penalties)
+
+
+def given(code: Code) -> str:
+    return f"<given {code.label}>"
+
+
+def _kind(code: Code) -> str:
+    """A function of the caller's own may be named te."""
+    if code.function == "te" and not callable(callers_scope().get("te")):
+        return "s"
+    return code.function
 
 
 def _argument(call: Code) -> Code:

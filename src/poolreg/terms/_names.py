@@ -95,8 +95,7 @@ class Names:
     @classmethod
     def resolve(cls, codes: Iterable[Code], table: Table) -> "Names":
         """A value is a column if there is one. Then come the caller's names, and then ours."""
-        frame = caller()[0]
-        scope: Mapping[str, Any] = frame.f_globals | dict(frame.f_locals)
+        scope = callers_scope()
         columns: dict[str, None] = {}
         theirs: tuple[dict[str, Any], dict[str, Any]] = {}, {}
         for code in codes:
@@ -125,6 +124,11 @@ class Names:
                 else theirs[name]
             )
         return OURS[name] if name in OURS else getattr(builtins, name)
+
+
+def callers_scope() -> Mapping[str, Any]:
+    frame = caller()[0]
+    return frame.f_globals | dict(frame.f_locals)
 
 
 def _yields(value: object, called: bool) -> bool:

@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import poolreg as pr
-from poolreg.fitting.penalties import _choice
-from poolreg.likelihood.smooth import _estimator
+from poolreg.fitting.penalties import _restricted
 from tests.oracles.differences import jacobian
 from tests.oracles.spline import penalty_matrix
 
@@ -96,22 +95,17 @@ def test_individual_tests_give_the_textbook_covariance_and_edf():
 
 
 @pytest.mark.parametrize("protocol", [pr.protocols.Dorfman(5), pr.protocols.Array(3, 3)])
-def test_derivatives_match_differences(simd, monkeypatch, protocol):
-    seen = []
-    monkeypatch.setitem(
-        _estimator._CRITERIA,
-        "reml",
-        lambda m: seen.append(m) or _choice.by_restricted_likelihood(m),
-    )
-    fit = pr.gam("~ z + s(v, knots=6) + s(w, knots=4)", pooled(people(1000), protocol))
-    model, at = seen[0], fit._parameters + 0.05
+@pytest.mark.parametrize("terms", ["s(v, knots=6) + s(w, knots=4)", "te(v, w, k=4)"])
+def test_derivatives_match_differences(simd, protocol, terms):
+    fit = pr.gam(f"~ z + {terms}", pooled(people(1000), protocol))
+    model, at = fit._checked[0], fit._parameters + 0.05
     objective = model.objective(np.array([0.01, 0.02]))
     assert_allclose(objective(at).score, jacobian(lambda v: objective(v).value, at), atol=1e-6)
     assert_allclose(
         objective(at).information, -jacobian(lambda v: objective(v).score, at), atol=1e-6
     )
     logs = np.array([-5.0, -2.0])
-    criterion = _choice._RestrictedLikelihood(model, model.solve(np.exp(logs), at))
+    criterion = _restricted.RestrictedLikelihood(model, model.solve(np.exp(logs), at).parameters)
     assert_allclose(
         criterion(logs).score, jacobian(lambda v: criterion(v).value, logs, 0.2), atol=2e-3
     )
@@ -237,8 +231,21 @@ def test_diagnoses_with_membership():
     [
         ("~ v", {}, "pr.glm"),
         ("~ s(v > 0)", {}, "three or more distinct"),
-        ("~ s(v, z)", {}, "one covariate"),
-        ("~ s(v, k=5)", {}, "knots"),
+        ("~ s(v, z, w)", {}, "one covariate or two"),
+        ("~ s(v, bs='cc')", {}, "period=365.25"),
+        ("~ s(v, k=5, knots=5)", {}, "k or knots"),
+        ("~ s(v, k=5000)", {}, "too many coefficients"),
+        ("~ te(v, w, k=(5, 100))", {}, "too many coefficients"),
+        ("~ s(v, by=C((v * 20).round()))", {}, "too many: the limit is 2,000"),
+        ("~ s(v, by=C(v >= v.max()))", {}, "in the level True"),
+        ("~ s(v, I(2 * v + 1))", {}, "lie on a line"),
+        ("~ te(v, I(2 * v + 1))", {}, "lie on a line"),
+        ("~ s(v, period=0)", {}, "positive number"),
+        ("~ s(v, period=w)", {}, "is a column"),
+        ("~ s(v, w, period=1)", {}, "Use te"),
+        ("~ s(v, by=w, knots='all')", {}, "Only a plain"),
+        ("~ s(v) + s(v, k=5)", {}, "twice"),
+        ("~ s(v, by=log(z))", {}, "is nan in row"),
         ("~ v + s(v)", {}, "collinear"),
         ("~ 0 + s(v)", {}, "intercept"),
         ("~ s(v):z", {}, "interaction"),

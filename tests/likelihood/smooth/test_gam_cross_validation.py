@@ -4,7 +4,7 @@ import pytest
 from scipy import special
 
 import poolreg as pr
-from poolreg.fitting.penalties import _choice
+from poolreg.fitting.penalties import _validation
 
 
 def people(n, seed=0):
@@ -23,13 +23,13 @@ def test_the_criterion_is_near_that_of_refitting_without_each_pool(penalty, erro
     """One step leaves an error of third order, which grows as single pools gain leverage."""
     frame, found = people(450), []
 
-    def at_the_penalty(model, loss):
+    def at_the_penalty(model, given, loss):
         penalties = np.array([penalty / 11**3])
         solution = model.solve(penalties, model.start())
         found.append(-loss(solution, np.diag(penalties @ model.roughness)))
-        return _choice.Smoothness(penalties, solution.parameters)
+        return _validation.Smoothness(np.log(penalties), solution.parameters)
 
-    monkeypatch.setattr(_choice, "_minimise", at_the_penalty)
+    monkeypatch.setattr(_validation, "_minimise", at_the_penalty)
     fit, right = pr.gam("~ s(x)", pooled(frame), penalty="cv"), 0
     for pool, own in frame.groupby("pool"):
         clear = np.prod(

@@ -1,99 +1,76 @@
-"""The limits of `gam` that average over the penalty and over the scale of smoothness."""
+"""The limits of `gam`, which allow for unknown penalties and keep to what the likelihood allows."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, special
+from scipy import special
 
 import poolreg as pr
-from poolreg.likelihood.smooth import _averaging, _estimator
-from tests.oracles.differences import jacobian
-from tests.oracles.spline import penalty_matrix
+from poolreg.fitting.penalties._quadratic import Quadratic, Slice
 
 GRID = pd.DataFrame({"x": np.linspace(-1.5, 1.5, 100), "w": 0.5, "t": 0.0})
 
 
-def dense_posterior(score, information, at, roughness, logs):
-    """The log evidence, step and covariance, from a separate solve at each log penalty."""
-    flat = linalg.null_space(roughness, 1e-10)
-    rank = len(at) - flat.shape[1]
-    values = linalg.eigvalsh(roughness)[-rank:]
-    evidence, jeffreys, steps, covariances = [], [], [], []
-    for penalty in np.exp(logs):
-        covariance = np.linalg.inv(information + penalty * roughness)
-        slope, hat = score - penalty * roughness @ at, covariance @ information
-        evidence.append(
-            slope @ covariance @ slope
-            - penalty * at @ roughness @ at
-            + np.log(penalty * values).sum()
-            + np.linalg.slogdet(covariance)[1]
-            + np.linalg.slogdet(flat.T @ information @ flat)[1]
-        )
-        jeffreys.append(np.sqrt(max(np.trace(hat @ hat) - flat.shape[1], 1e-30)))
-        steps.append(covariance @ slope)
-        covariances.append(covariance)
-    log_weight = np.array(evidence) / 2 + np.log(jeffreys / np.sum(jeffreys))
-    step, covariance = (np.average(v, 0, special.softmax(log_weight)) for v in (steps, covariances))
-    # Twicing is the linear smoother (2 - hat) hat. Its error is noise, plus bias under the prior.
-    hat, identity = covariance @ information, np.eye(len(at))
-    gain, left = (2 * identity - hat) @ covariance, identity - hat
-    error = gain @ information @ gain.T + left @ left @ covariance @ left.T
-    return special.logsumexp(log_weight), step + covariance @ (score - information @ step), error
+@pytest.mark.parametrize("j", range(3))
+def test_a_slice_matches_a_separate_solve_at_each_penalty(j):
+    """The first two penalties overlap, as those of a tensor product do."""
+    rng = np.random.default_rng(j)
+    root, pull, logs = rng.normal(size=(9, 14)), 3 * rng.normal(size=9), rng.normal(size=3)
+    roughness = rng.gamma(1, size=(3, 9)) * [
+        [0, 1, 1, 1, 1, 0, 0, 0, 0],
+        [0, 0, 0, 1, 1, 1, 0, 0, 0],
+        [0, 0, 0, 0, 0, 0, 1, 1, 1],
+    ]
+
+    def solve(log):
+        penalties = np.exp(np.where(np.arange(3) == j, log, logs))
+        diagonal = penalties @ roughness
+        covariance = np.linalg.inv(root @ root.T + np.diag(diagonal))
+        mode, volume = covariance @ pull, np.linalg.slogdet(covariance)[1]
+        left = (np.diag(1 / diagonal[1:]) - covariance[1:, 1:]) * penalties[j] * roughness[j, 1:]
+        evidence = (pull @ mode + np.log(diagonal[1:]).sum() + volume) / 2
+        return mode, covariance, evidence, np.sqrt(np.trace(left @ left))
+
+    grid, here = np.linspace(-4, 8, 60), solve(logs[j])
+    modes, covariances, evidence, jeffreys = map(np.array, zip(*map(solve, grid), strict=True))
+    section = Slice(Quadratic(roughness, logs, *here[:2]), j, grid)
+    best, weight = section.best(), special.softmax(evidence + np.log(jeffreys))
+    assert_allclose(best.mode, modes[evidence.argmax()])
+    assert_allclose(best.covariance, covariances[evidence.argmax()], atol=1e-12)
+    median, move, spread = section.averaged()
+    assert median == pytest.approx(grid[np.searchsorted(np.cumsum(weight), 0.5)], abs=0.21)
+    assert_allclose(here[0] + move, weight @ modes)
+    assert_allclose(spread, np.cov(modes.T, aweights=weight, bias=True), atol=1e-10)
 
 
-def largest_information(information, roughness):
-    ratios = linalg.eigh(roughness, information, eigvals_only=True)
-    return 1 / ratios[ratios > 1e-10 * ratios.max()].min()
+def test_limits_respect_negative_pools_on_the_hiv_survey(shared):
+    """Of 26 women aged 33 to 37, 22 are in negative pools. The curvature alone allows 0.9."""
+    frame = shared("data/hivsurv.csv")
+    data = pr.PooledData.from_individuals(frame, pool="gnum", result="groupres")
+    upper = pr.gam("~ s(AGE)", data).predict_interval({"AGE": [33, 35, 37, 40]}).upper
+    assert upper.between(0.05, 0.35).all()
 
 
-def test_the_posteriors_match_dense_ones_in_the_values_at_the_knots(monkeypatch):
+@pytest.mark.parametrize("high", [False, True])
+@pytest.mark.parametrize("formula", ["~ s(x)", "~ s(x, by=C(w > 0.5))", "~ te(x, w, k=(10, 3))"])
+def test_limits_over_a_stretch_with_one_result_stay_near_it(formula, high):
     rng = np.random.default_rng(0)
-    frame = pd.DataFrame({"x": rng.integers(0, 7, 6000) / 6, "z": rng.normal(1, 1, 6000)})
-    frame["y"] = rng.random(6000) < (0.05 + (frame.x - 0.4) ** 2) * np.exp(0.2 * frame.z - 0.2)
-    grids = []
-    monkeypatch.setattr(
-        _estimator, "average", lambda *a: grids.append(a[-1][0]) or _averaging.average(*a)
-    )
-    fit = pr.gam("~ z + s(x)", pr.PooledData.from_individuals(frame, pool=None, result="y"))
-    knots, index = np.unique(frame.x, return_inverse=True)
-    typical = pd.DataFrame({"x": knots, "z": frame.z.mean()})
-    design = np.c_[np.eye(7)[index], frame.z - frame.z.mean()]
-    risk, roughness = fit.predict(typical), np.pad(penalty_matrix(knots), (0, 1))
-    eta, mean_slope = special.logit(risk), np.mean(risk * (1 - risk))
+    frame = pd.DataFrame({"x": rng.uniform(-2, 2, 2000), "w": rng.random(2000)})
+    frame["y"] = (rng.random(2000) < 0.4 * (frame.x.abs() < 0.5)) != high
+    fit = pr.gam(formula, pr.PooledData.from_individuals(frame, pool=None, result="y"))
+    limits = fit.predict_interval(frame[frame.x.abs().between(1, 1.8)])
+    assert (1 - limits.lower if high else limits.upper).max() < 0.1
 
-    def score(values):
-        return (frame.y.to_numpy() - special.expit(design @ values)) @ design
 
-    def level(eta):
-        return special.expit(eta) / mean_slope + _averaging.BLEND * eta
-
-    def rise(eta):
-        return special.expit(eta) * special.expit(-eta) / mean_slope + _averaging.BLEND
-
-    def score_on_risk(values):
-        root = eta
-        for _ in range(20):
-            root = root - (level(root) - values[:-1]) / rise(root)
-        return score(np.r_[root, values[-1]]) / np.r_[rise(root), 1]
-
-    here, there = np.r_[eta, fit.params.z], np.r_[level(eta), fit.params.z]
-    first, second = -jacobian(score, here), -jacobian(score_on_risk, there)
-    shift = np.log(largest_information(second, roughness) / largest_information(first, roughness))
-    on_link = dense_posterior(score(here), first, here, roughness, grids[0])
-    on_risk = dense_posterior(score_on_risk(there), second, there, roughness, grids[0] + shift)
-
-    found, rows = fit._average, fit._evaluate(fit._table(typical))[0]
-    rows = rows.stored() @ rows.expand
-    assert 0.05 < found.weight < 0.999
-    assert special.logit(found.weight) == pytest.approx(on_risk[0] - on_link[0], abs=1e-4)
-    for ours, (_, step, covariance), unit in [
-        (found.on_link, on_link, np.ones(7)),
-        (found.on_risk, on_risk, rise(eta)),
-    ]:
-        assert_allclose(rows @ ours.step, step[:7] / unit, atol=1e-5)
-        expected = covariance[:7, :7] / np.outer(unit, unit)
-        assert_allclose(rows @ ours.covariance @ rows.T, expected, atol=1e-6)
+def test_widths_on_chicago_are_near_those_of_mgcv(shared, expected):
+    frame, right = shared("data/chicago_west_nile.csv"), expected["gam_chicago"]
+    frame["week"] = pd.to_datetime(frame.Date).dt.day_of_year / 7
+    data = pr.PooledData.from_pools(frame, size="NumMosquitos", result="WnvPresent")
+    limits = pr.gam("~ s(week)", data, link="cloglog").predict_interval({"week": right["week"]})
+    reach = 1.96 * np.divide(right["standard_error"], right["prevalence"])
+    theirs = 2 * np.sinh(reach) * right["prevalence"]
+    assert 1 < np.median((limits.upper - limits.lower) / theirs) < 1.15
 
 
 def study(risk, rng, n=6000):
@@ -106,11 +83,11 @@ def study(risk, rng, n=6000):
 
 @pytest.mark.parametrize("formula", ["~ s(x)", "~ s(w) + s(x)"])
 def test_limits_hold_a_risk_that_dips_to_zero(formula):
-    """Limits from the logit's scale alone hold about 80% of this curve."""
+    """Where it exceeds 1%. No curve that is smooth as a logit reaches zero."""
     rng, truth, shares = np.random.default_rng(0), GRID.x**2 / 8, []
     for _ in range(20):
         limits = pr.gam(formula, study(lambda x: x**2 / 8, rng)).predict_interval(GRID)
-        shares.append(truth.between(limits.lower, limits.upper).mean())
+        shares.append(truth.between(limits.lower, limits.upper)[truth > 0.01].mean())
     assert np.mean(shares) > 0.89
 
 

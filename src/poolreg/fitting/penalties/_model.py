@@ -1,5 +1,6 @@
 """The likelihood of a regression, less any multiples of its design's penalties."""
 
+from copy import copy
 from functools import partial
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from poolreg._typing import Floats
 from poolreg.fitting._regression import Regression
 from poolreg.fitting._solver import Objective, Point, Solution, maximise
+
+TETHER = 1e-6  # a precision, on the mean square of the unpenalised part of the predictor
 
 
 class PenalisedModel:
@@ -20,6 +23,20 @@ class PenalisedModel:
         units = plan.order[: plan.n_tested]
         self.frequency = alike.frequency[units] if alike else np.broadcast_to(1.0, len(units))
         self._last: tuple[Floats, Floats | None, Point] | None = None
+        self._thinning, self._tether = 1, np.zeros((len(self.lower),) * 2)
+        self.large = regression.link._code is not None and len(units) >= max(
+            100_000, 4000 * len(self.lower)
+        )
+
+    def for_search(self, thinning: int = 1) -> "PenalisedModel":
+        """The model on one block in so many, held so that even a level with no positive has a
+        maximum. Without that, a search among penalties would follow it towards infinity."""
+        model, design = copy(self), self.regression.design
+        plain = ~design.roughness.any(axis=0)
+        tether = TETHER * design.gram * np.outer(plain, plain) / len(self.frequency)
+        model._tether, model._thinning = np.pad(tether, (0, self._n_accuracy)), thinning
+        model._last = None
+        return model
 
     def start(self) -> Floats:
         return self.regression.start()
@@ -33,13 +50,20 @@ class PenalisedModel:
         last = self._last
         if last and last[1] is self.offset and np.array_equal(last[0], parameters):
             return last[2]
-        point = self.regression.evaluate(parameters, offset=self.offset)[0]
+        point = self.regression.evaluate(parameters, offset=self.offset, thinning=self._thinning)[0]
+        times, pull = self._thinning, self._tether @ parameters
+        point = Point(
+            times * point.value - float(pull @ parameters) / 2,
+            times * point.score - pull,
+            times * point.information + self._tether,
+        )
         self._last = parameters, self.offset, point
         return point
 
-    def last_evaluated(self) -> Floats:
+    def last_evaluated(self) -> tuple[Floats, Point]:
+        """After `solve`, that is within its tolerance of the maximum."""
         assert self._last
-        return self._last[0]
+        return self._last[0], self._last[2]
 
     def objective(self, penalties: Floats) -> Objective:
         return partial(self._penalised, penalties @ self.roughness)
@@ -54,7 +78,7 @@ class PenalisedModel:
     def solve(self, penalties: Floats, start: Floats, tolerance: float = 1e-8) -> Solution:
         return maximise(
             self.objective(penalties), start, self.lower, self.upper, tolerance=tolerance,
-            everywhere=self.regression.link._code is not None,
+            max_steps=60, everywhere=self.regression.link._code is not None,
         )  # fmt: skip
 
     def working_values(self, parameters: Floats) -> tuple[Floats, Floats]:
@@ -65,3 +89,7 @@ class PenalisedModel:
     def weighted_gram(self, weight: Floats) -> Floats:
         """X'WX in the parameters; zero for the accuracy."""
         return np.pad(self.regression.design.matrix.products(weight)[1], (0, self._n_accuracy))
+
+    def squared_scores(self, parameters: Floats) -> Floats:
+        """A second estimate of the information, which leaves out what pool-mates share."""
+        return self.weighted_gram(self.working_values(parameters)[0] ** 2 / self.frequency)

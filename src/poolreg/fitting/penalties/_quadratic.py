@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from poolreg._typing import Bools, Floats
+from poolreg._typing import Floats
 from poolreg.fitting._solver import Solution, invert
 from poolreg.fitting.penalties._model import PenalisedModel
 
@@ -16,7 +16,8 @@ def concave_part(information: Floats) -> Floats:
     Pools make the observed information noisy in the directions that they say little about. Where
     it is negative it could all but cancel the penalty, and a Laplace approximation would explode.
     """
-    if not linalg.lapack.dpotrf(information)[1]:
+    slack = 1e-9 * np.abs(np.diagonal(information)) + 1e-30  # penalised terms may overlap
+    if not linalg.lapack.dpotrf((information + np.diag(slack)).T, overwrite_a=True)[1]:
         return information
     # The intercept is set aside, so that the result does not depend on where columns are centred.
     lead = information[0] / np.sqrt(information[0, 0] if information[0, 0] > 0 else np.inf)
@@ -30,82 +31,76 @@ def concave_part(information: Floats) -> Floats:
 
 
 class Quadratic(NamedTuple):
-    """The unpenalised log-likelihood about some parameters."""
+    """The normal approximation to the posterior, at some log penalties."""
 
-    parameters: Floats
-    score: Floats
-    information: Floats  # concave
-    squared_scores: Floats  # X' diag(score²) X, a second estimate of the information
-    free: Bools
+    roughness: Floats
+    logs: Floats
+    mode: Floats
+    covariance: Floats
 
     @classmethod
-    def of(cls, model: PenalisedModel, solution: Solution) -> "Quadratic":
-        by_position = model.working_values(solution.parameters)[0]
-        squares = model.weighted_gram(by_position**2 / model.frequency)
-        _, score, information = model.likelihood(solution.parameters)
-        return cls(solution.parameters, score, concave_part(information), squares, solution.free)
-
-
-class Prior(NamedTuple):
-    """A term -step @ precision @ step / 2 + pull @ step, in a step from the parameters."""
-
-    precision: Floats
-    pull: Floats
+    def of(cls, model: PenalisedModel, logs: Floats, solution: Solution) -> "Quadratic":
+        """About the model's last fit, which had those penalties."""
+        parameters, diagonal = solution.parameters, np.exp(logs) @ model.roughness
+        information = concave_part(model.last_evaluated()[1].information)
+        if not model.large:
+            # A direction with a score but, by chance, no curvature would promise an endless gain
+            # from a small penalty. Squared scores cannot vanish like that.
+            information = _at_least(information, model.squared_scores(parameters) / 2)
+        information = information + np.diag(diagonal)
+        covariance = invert(information, solution.free)
+        return cls(model.roughness, logs, parameters, covariance)
 
 
 class Slice:
-    """One smooth's penalty varies, and the others are held at `penalties`."""
+    """One penalty takes each value on a grid, and the others are held.
 
-    def __init__(self, at: Quadratic, roughness: Floats, penalties: Floats, j: int) -> None:
-        own = roughness[j] > 0
-        others = penalties @ roughness * ~own
-        matrix, score = at.information + np.diag(others), at.score - others * at.parameters
-        # Integrate the other parameters out, and diagonalise what is left against the penalty.
-        inverse = invert(matrix, ~own & at.free)
-        selection, scale = np.eye(len(own))[:, own], roughness[j, own] ** -0.5
-        curves = selection - inverse @ matrix[:, own]
-        reduced = matrix[own] @ curves
-        # A direction with a score but, by chance, no curvature would promise an endless gain.
-        # Squared scores cannot vanish like that.
-        lift = _shortfall(reduced, curves.T @ at.squared_scores @ curves / 2)
-        values, turn = np.linalg.eigh((reduced + lift) * np.outer(scale, scale))
-        self.information: Floats = values.clip(1e-100)
-        self._lift = selection @ lift @ selection.T
-        directions = curves @ (scale[:, None] * turn)
-        self._coordinates = selection @ (turn / scale[:, None])
-        self._current = at.parameters @ self._coordinates
-        slope = score @ directions
-        self._signal = slope + self.information * self._current
-        # What the objective gains when this smooth is made straight.
-        self._straight = (score @ inverse @ score - (slope + self._signal) @ self._current) / 2
+    That changes the precision by a multiple of one matrix, so in the right coordinates everything
+    is a sum over the term's columns (Woodbury's identity).
+    """
 
-    def log_evidence(self, logs: Floats) -> Floats:
-        """The restricted likelihood at each of these log penalties."""
-        precision = self.information + np.exp(logs)[:, None]
-        terms = self._signal**2 / precision + logs[:, None] - np.log(precision)
-        return np.asarray(self._straight + terms.sum(axis=1) / 2)
+    def __init__(self, at: Quadratic, j: int, grid: Floats) -> None:
+        self._at, self._j, self._grid, own = at, j, grid, at.roughness[j] > 0
+        weights, penalties = at.roughness[j, own], np.exp(grid)[:, None]
+        across = at.covariance[:, own] * np.sqrt(weights)
+        variances, turn = np.linalg.eigh(across[own] * np.sqrt(weights)[:, None])
+        variances = variances.clip(0, np.exp(-at.logs[j]))
+        self._directions, self._signal = across @ turn, (at.mode[own] * np.sqrt(weights)) @ turn
+        # By (grid, coordinate): the ratio of the precision there to that here, and what moves.
+        stretch = 1 - np.exp(at.logs[j]) * variances + penalties * variances
+        self._change = (np.exp(at.logs[j]) - penalties) / stretch
+        others = np.exp(np.delete(at.logs, j)) @ np.delete(at.roughness, j, 0)[:, own] / weights
+        terms = self._change * self._signal**2 - np.log(stretch) + np.log(others + penalties)
+        self.log_evidence: Floats = terms.sum(axis=1) / 2
+        share, left = penalties / (others + penalties), penalties * variances / stretch
+        squares = share**2 - 2 * share * (left @ turn.T**2) + left**2
+        self._jeffreys = np.sqrt(squares.sum(axis=1).clip(1e-30))
 
-    def averaged(self, logs: Floats) -> tuple[float, Prior]:
-        """Over an even grid of log penalties, under Jeffreys's prior.
+    def best(self) -> Quadratic:
+        """At the highest restricted likelihood."""
+        k, logs = self.log_evidence.argmax(), self._at.logs.copy()
+        logs[self._j], moved = self._grid[k], self._directions * self._change[k]
+        mode = self._at.mode + moved @ self._signal
+        return Quadratic(
+            self._at.roughness, logs, mode, self._at.covariance + moved @ self._directions.T
+        )
 
-        Returns the log evidence, and the normal prior that would give the average of the
-        posterior means and of the posterior variances. Unlike a correction from derivatives, this
-        allows for curvature even when the estimate happens to be a straight line.
-        """
-        variance = 1 / (self.information + np.exp(logs)[:, None])
-        jeffreys = np.linalg.norm(self.information * variance, axis=1)
-        evidence = self.log_evidence(logs)
-        weight = np.exp(evidence - evidence.max()) * jeffreys / jeffreys.sum()
-        penalty = weight.sum() / (weight @ variance) - self.information
-        scaled = self._coordinates * penalty
-        prior = Prior(scaled @ self._coordinates.T + self._lift, -scaled @ self._current)
-        return float(evidence.max() + np.log(weight.sum())), prior
+    def averaged(self) -> tuple[float, Floats, Floats]:
+        """Under Jeffreys's prior: the median log penalty, and the mean and covariance of the move
+        of the mode. Unlike a correction from derivatives, this allows for curvature even when the
+        estimate happens to be a straight line."""
+        weight = np.exp(self.log_evidence - self.log_evidence.max()) * self._jeffreys
+        weight /= weight.sum()
+        median = float(np.interp(0.5, np.cumsum(weight) - weight / 2, self._grid))
+        moves = self._change * self._signal
+        spread = ((moves - weight @ moves) * np.sqrt(weight)[:, None]) @ self._directions.T
+        return median, self._directions @ (weight @ moves), spread.T @ spread
 
 
-def _shortfall(matrix: Floats, floor: Floats) -> Floats:
-    """What `matrix` lacks of being at least `floor` in every direction. Both are semidefinite."""
-    values, vectors = np.linalg.eigh(matrix + floor)
-    root = np.sqrt(values.clip(1e-12 * np.abs(values).max() + 1e-100))
-    gaps, turn = np.linalg.eigh((vectors / root).T @ (floor - matrix) @ (vectors / root))
-    turn = (vectors * root) @ turn
-    return np.asarray((turn * gaps.clip(0, 1)) @ turn.T)
+def _at_least(matrix: Floats, floor: Floats) -> Floats:
+    """`matrix`, raised in any direction where it is below `floor`. Both are semidefinite."""
+    total = matrix + floor
+    total += np.diag(1e-7 * np.diagonal(total) + 1e-30)
+    gaps, vectors = linalg.eigh(floor - matrix, total, check_finite=False)
+    vectors = total @ vectors[:, gaps > 0]
+    return np.asarray(matrix + (vectors * gaps[gaps > 0]) @ vectors.T)

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from poolreg._errors import DataError, check_choice, listing
+from poolreg._typing import Floats
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.data._table import Columns
@@ -17,22 +19,25 @@ from poolreg.fitting._design import make_design
 from poolreg.fitting._profile import Maximum
 from poolreg.fitting._regression import Regression
 from poolreg.fitting._solver import invert
-from poolreg.fitting.penalties._choice import (
-    Smoothness,
+from poolreg.fitting.penalties._model import PenalisedModel
+from poolreg.fitting.penalties._quadratic import concave_part
+from poolreg.fitting.penalties._restricted import Smoothness, by_restricted_likelihood
+from poolreg.fitting.penalties._validation import (
     by_cross_validation,
     by_generalised_cross_validation,
-    by_restricted_likelihood,
 )
-from poolreg.fitting.penalties._model import PenalisedModel
-from poolreg.fitting.penalties._quadratic import Quadratic, concave_part
-from poolreg.likelihood.smooth._averaging import average
+from poolreg.fitting.random._clusters import survey_clusters
 from poolreg.likelihood.smooth._exact import Detail, refine
-from poolreg.likelihood.smooth._fit import GAMFit, Smooth
-from poolreg.likelihood.smooth._typical import Typical
+from poolreg.likelihood.smooth._fit import GAMFit
+from poolreg.likelihood.smooth._mixed import MixedGAMFit
 from poolreg.results._surface import Surface
+from poolreg.terms._additive import fit_additive, with_effects
+from poolreg.terms._columns import Penalty
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link, as_link
-from poolreg.terms._smooth import SmoothTerm
+from poolreg.terms._random import random_terms
+
+Penalties: TypeAlias = str | float | Sequence[float] | Mapping[str, float]
 
 _CRITERIA = {
     "reml": by_restricted_likelihood,
@@ -41,31 +46,33 @@ _CRITERIA = {
 }
 
 
-@one_blas_thread()
 def gam(
     formula: str | Formula,
     data: PooledData,
     *,
     link: str | Link = "logit",
-    penalty: str | float | Sequence[float] | Mapping[str, float] = "reml",
+    penalty: Penalties = "reml",
     cluster: Columns | None = None,
 ) -> GAMFit:
-    """Regress risk on linear terms and smooth curves, by penalised exact likelihood.
+    """Regress risk on linear terms, curves and surfaces, by penalised exact likelihood.
 
     It maximises log-likelihood − Σ (penalty / 2) ∫ f″², with each f in its covariate's own units.
 
     Parameters
     ----------
     formula : str
-        With one or more smooths: ``"~ sex + s(age)"``. ``s(x)`` has 30 knots, ``s(x, knots=n)``
-        has n, and ``s(x, knots='all')`` one at every distinct value.
+        With one or more smooths: ``"~ sex + s(age)"``. ``s(x, by=g)`` is a curve for each level of
+        a factor, or a number's varying coefficient. ``s(x, period=365.25)`` has ends that join.
+        ``s(lon, lat)`` is a surface in coordinates on one scale, and ``te(x, z)`` one in any two
+        covariates. ``k=`` or ``knots=`` sets the size of a basis, and ``s(x, knots='all')`` has a
+        knot at every distinct value. Random effects are ``(1 | site)`` and ``(1 + x || site)``.
     data : PooledData
         Any protocol that `glm` takes.
     link : "logit", "probit", "cloglog" or Link
-    penalty : "reml", "cv", "gcv", a number, or a number for each smooth
+    penalty : "reml", "cv", "gcv", a number, or a number for each of the smooths' penalties
         "reml" maximises the Laplace approximation to the restricted likelihood. "cv" maximises the
         likelihood of each block of linked individuals under a fit to the rest. "gcv" is Li and
-        Xie's criterion.
+        Xie's criterion. Random effects always go by "reml".
     cluster : str, optional
         A column of clusters, for sandwich standard errors. Pools must not mix them.
 
@@ -85,8 +92,8 @@ def gam(
     (2, 3)
     """
     check_likelihood_data(data, "gam")
-    link, table, rows = as_link(link), records_of(data).table, evidence_of(data).rows
-    formula = Formula.parse(formula, table, records_of(data).infections)
+    table = records_of(data).table
+    formula = Formula.parse(formula, table, records_of(data).infections, random=True)
     if not formula.smooths:
         raise DataError(
             "gam needs a smooth term such as s(age). For linear terms alone, use pr.glm."
@@ -96,83 +103,96 @@ def gam(
             "Smooths are centred, so gam needs the intercept to carry their level. Remove the "
             "'0 +' or '- 1' from the formula."
         )
-    check_informative(records_of(data))
-    formula, terms = formula.place_knots(table, rows.index, MISSING_COVARIATE)
-    curves, design = formula.curves, make_design(terms, rows)
-    regression, typical = Regression(data, design, link), Typical(design)
-    model = PenalisedModel(regression)
-    sandwich = None if cluster is None else Sandwich(regression, table, terms, cluster)
+    if formula.random and cluster is not None:
+        raise DataError("Give cluster= or random effects, which allow for clusters already.")
+    effects = [Formula.parse(call.effects, table, ()) for call in formula.random]
+    return _fit(formula, effects, as_link(link), penalty, cluster, data)
 
-    smoothness, averaged = _choose(model, penalty, curves), None
-    if smoothness.about and not sandwich:
-        at, grids = Quadratic.of(model, smoothness.about[0]), smoothness.about[1]
-        averaged = average(model, curves, typical, at, smoothness.penalties, grids)
-    solution = model.solve(smoothness.penalties, smoothness.parameters)
-    details: dict[int, Detail] = {}
-    if exact := {
-        j: formula.numbers(curve.call.covariate, formula.covariates(table))[rows.index]
-        for j, curve in enumerate(curves)
-        if curve.call.exact
-    }:
-        solution, details = refine(model, curves, smoothness.penalties, solution, exact)
-    converged, notes = diagnose(
+
+@one_blas_thread()
+def _fit(
+    formula: Formula,
+    effects: Sequence[Formula],
+    link: Link,
+    penalty: Penalties,
+    cluster: Columns | None,
+    data: PooledData,
+) -> GAMFit:
+    """`effects` are the formulas on the left of the bars."""
+    table, evidence = records_of(data).table, evidence_of(data)
+    check_informative(records_of(data))
+    rows = evidence.rows.index
+    formula, fixed, notes = fit_additive(formula, table, rows, MISSING_COVARIATE)
+    effects = [each.fit(table, MISSING_COVARIATE)[0] for each in effects]
+    terms, codes = random_terms(formula.random, effects, table, rows)
+    columns = with_effects(fixed, terms, codes, table)
+    _, df, more = survey_clusters(terms, [own[rows] for own in codes], fixed, evidence)
+    design = make_design(columns, evidence.rows)
+    regression = Regression(data, design, link)
+    model = PenalisedModel(regression)
+    sandwich = None if cluster is None else Sandwich(regression, table, columns, cluster)
+
+    smoothness = _choose(model, penalty, fixed.penalties)
+    penalties, tolerance = np.exp(smoothness.logs), 2e-5 if model.large else 1e-8
+    solution = model.solve(penalties, smoothness.parameters, tolerance)
+    information = concave_part(model.last_evaluated()[1].information)
+    posterior = None if sandwich else smoothness.posterior(model, solution, information)
+    shift = posterior[0] - solution.parameters if posterior else np.zeros(len(information))
+    details: dict[str, Detail] = {}
+    if any(call.exact for call in formula.smooths):
+        solution, details = refine(
+            model, formula.curves, penalties, solution, formula.values(table)
+        )
+        information = concave_part(model.likelihood(solution.parameters).information)
+    diagonal = penalties @ model.roughness
+    converged, last = diagnose(
         solution,
-        terms.names + [parameter.name for parameter in regression.evidence.parameters],
-        regression.metric() + np.diag(smoothness.penalties @ model.roughness),
+        columns.names + evidence.parameter_labels,
+        regression.metric() + np.diag(diagonal),
         lambda: link.inverse(model.predictor(solution.parameters)),
         design.scaling.mixing,
         "Give a larger penalty, merge sparse levels or remove the term",
-        evidence=regression.evidence,
-        at_fault=partial(formula.levels_among, table, rows.index),
+        evidence=evidence,
+        at_fault=partial(formula.levels_among, table, rows),
     )
+    notes += more + last
 
-    diagonal = smoothness.penalties @ model.roughness
-    point = model.likelihood(solution.parameters)
-    covariance = invert(concave_part(point.information) + np.diag(diagonal), solution.free)
-    shrunk = np.diagonal(covariance) * diagonal  # what the penalty takes of each parameter's df
-    smooths = tuple(
-        Smooth(
-            curve.call,
-            curve.basis,
-            penalty=float(smoothness.penalties[j] * curve.basis.span**3),
-            edf=float(
-                1 + (1 - shrunk[curve.curved]).sum() + (details[j].edf if j in details else 0)
-            ),
-            detail=details.get(j),
-        )
-        for j, curve in enumerate(curves)
-    )
-    n_linear = curves[0].first
-    jacobian = typical.jacobian(n_linear)
-    held = np.pad(jacobian[n_linear:], [(0, 0), (0, len(covariance) - len(jacobian))])
+    covariance = invert(information + np.diag(diagonal), solution.free)
+    n_linear, jacobian = formula.curves[0].first, design.scaling.jacobian()
     estimates, more = regression.estimates(
         solution,
-        terms.names[:n_linear],
+        columns.names[:n_linear],
         jacobian[:n_linear],
         formula.term_columns(),
         lambda: regression.log_weights(model.predictor(solution.parameters)),
-        model.objective(smoothness.penalties),
-        averaged.on_link.covariance if averaged else covariance,
+        model.objective(penalties),
+        posterior[1] if posterior else covariance,
     )
     if sandwich:
-        hidden = range(n_linear, len(terms.names))
+        hidden = range(n_linear, len(columns.names))
         estimates = sandwich.apply(estimates, solution.parameters, model.offset, diagonal, hidden)
         more += sandwich.notes
-    return GAMFit(
+    used = {
+        own.label: float(own.unit * p) for own, p in zip(fixed.penalties, penalties, strict=False)
+    }
+    held = np.pad(jacobian[n_linear:], [(0, 0), (0, len(covariance) - len(jacobian))])
+    fit = GAMFit(
         data=data,
         link=link,
-        llf=point.value,
+        llf=solution.point.value + float(diagonal @ solution.parameters**2) / 2,
         converged=converged,
         # A resample repeats pools, and a criterion would take their noise for signal.
-        _refit=partial(gam, formula, link=link, penalty=[smooth.penalty for smooth in smooths]),
-        _variables=formula.variables,
+        _refit=partial(_fit, formula, effects, link, used, None),
+        _variables=tuple(dict.fromkeys(name for f in (formula, *effects) for name in f.variables)),
         _notes=(*notes, *more),
         _estimates=estimates,
         _formula=formula,
         _scaling=design.scaling,
-        _smooths=smooths,
         _parameters=solution.parameters,
-        _average=averaged,
+        _shift=shift,
+        _penalties=used,
+        _kept=1 - np.diagonal(covariance) * diagonal,
+        _details=details,
         _cluster=sandwich.columns if sandwich else (),
         _more_facts=(("errors", sandwich.fact),) if sandwich else (),
         _checked=(model, covariance),
@@ -180,20 +200,31 @@ def gam(
             Maximum(model.likelihood, solution, model.lower, model.upper), estimates, held
         ),
     )
+    return MixedGAMFit.of(fit, terms, smoothness, df[:n_linear]) if terms else fit
 
 
-def _choose(
-    model: PenalisedModel,
-    penalty: str | float | Sequence[float] | Mapping[str, float],
-    curves: Sequence[SmoothTerm],
-) -> Smoothness:
+def _choose(model: PenalisedModel, penalty: Penalties, smooth: Sequence[Penalty]) -> Smoothness:
+    """`smooth` are the smooths' penalties. Any later ones are those of random effects."""
+    logs, count = np.full(len(model.roughness), np.nan), len(smooth)
     if isinstance(penalty, str):
         check_choice("penalty", penalty, list(_CRITERIA))
-        return _CRITERIA[penalty](model)
-    labels = [curve.label for curve in curves]
+        if penalty == "reml":
+            return by_restricted_likelihood(model, logs)
+        if count < len(logs):
+            logs[count:] = by_restricted_likelihood(model, logs).logs[count:]
+        logs[:count], logs[count:] = _CRITERIA[penalty](model, logs).logs[:count], np.nan
+    else:
+        logs[:count] = _given(penalty, smooth)
+    if count < len(logs):
+        return by_restricted_likelihood(model, logs)
+    return Smoothness(logs, model.start())
+
+
+def _given(penalty: Penalties, smooth: Sequence[Penalty]) -> Floats:
+    labels = [own.label for own in smooth]
     try:
         given = [penalty[label] for label in labels] if hasattr(penalty, "keys") else penalty  # type: ignore[index,call-overload]
-        values = np.broadcast_to(np.asarray(given, float), len(curves))
+        values = np.broadcast_to(np.asarray(given, float), len(labels))
     except (KeyError, TypeError, ValueError):
         values = np.zeros(1)
     if not (values > 0).all():
@@ -201,5 +232,4 @@ def _choose(
             f'penalty must be "reml", "cv", "gcv", a positive number, or one for each of '
             f"{listing(labels)}; not {penalty!r}."
         )
-    spans = np.array([curve.basis.span for curve in curves])
-    return Smoothness(np.minimum(values / spans**3, 1e30), model.start())
+    return np.asarray(np.log(np.minimum(values / [own.unit for own in smooth], 1e30)))

@@ -1,12 +1,12 @@
 """A knot at every distinct value: Li and Xie's estimator.
 
-Such a spline is a spline on the few knots of its Basis, plus a *detail* that is zero at those
+Such a spline is a spline on the few knots of its Curve, plus a *detail* that is zero at those
 knots. The penalty is then the sum of theirs. Each round takes one EM step with the spline kernel,
 which settles the detail, and then Newton steps on the exact likelihood in the few-knot curves,
 linear terms and accuracy together. Those are the directions in which EM alone would crawl.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,9 @@ from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._solver import Solution, invert
 from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.kernels import smoothing_spline_details
-from poolreg.terms._smooth import SmoothTerm
+from poolreg.terms._values import Values, one_column
+from poolreg.terms.smooth._curve import Curve
+from poolreg.terms.smooth._term import SmoothTerm
 
 MAX_ROUNDS = 500
 
@@ -25,14 +27,16 @@ MAX_ROUNDS = 500
 class Detail(NamedTuple):
     """At each distinct position. Variances and df treat the individuals as independent."""
 
+    basis: Curve
     position: Floats
     values: Floats
     slopes: Floats
     variances: Floats
     edf: float
 
-    def __call__(self, position: Floats) -> tuple[Floats, Floats]:
+    def __call__(self, x: Floats) -> tuple[Floats, Floats]:
         """Values and variances anywhere."""
+        position = self.basis.position(x)
         inside = position.clip(self.position[0], self.position[-1])
         curve = interpolate.CubicHermiteSpline(self.position, self.values, self.slopes)
         beyond = (position - inside) * np.where(position < inside, self.slopes[0], self.slopes[-1])
@@ -43,14 +47,17 @@ class _Curve:
     """One exact smooth, while it is being fitted."""
 
     def __init__(self, term: SmoothTerm, x: Floats, penalty: float) -> None:
-        self.basis, self.block, self.penalty = term.basis, term.curved, penalty
+        assert isinstance(term.basis, Curve)
+        self.basis, self.block, self.penalty = term.basis, term.curved[0], penalty
         self.position, first, self.of_row = np.unique(
             self.basis.position(x), return_index=True, return_inverse=True
         )
         self.knot = np.searchsorted(self.position, self.basis.knots)
         ones = np.ones(len(first))
         expand = linalg.block_diag(np.eye(2), self.basis.to_bsplines)
-        self.rows = Matrix(np.array([ones, self.position]), [self.basis.band(x[first])], expand)
+        self.rows = Matrix(
+            np.array([ones, self.position]), [self.basis.curved([x[first]]).band], expand
+        )
         # From values at the knots to intercept, slope and curved coefficients.
         self.split = np.linalg.inv(np.c_[ones[self.knot], self.basis.knots, self.basis.at_knots])
         self.detail = np.zeros(len(first))
@@ -75,11 +82,18 @@ class _Curve:
         coarse = interpolate.CubicSpline(self.basis.knots, through, bc_type="natural")
         slopes = self.spline.slopes - coarse(self.position, 1)
         information = self.rows.products(weight)[1]
-        penalty = np.diag(np.r_[0, 0, self.penalty * self.basis.roughness])
+        penalty = np.diag(np.r_[0, 0, self.penalty * self.basis.roughness[0]])
         inverse = invert(information + penalty, np.ones(len(penalty), bool))
         from_knots = self.rows.variances(inverse)
         variances = np.maximum(spline.variances - from_knots, 0)
-        return Detail(self.position, self.detail, slopes, variances, float(variances @ weight))
+        return Detail(
+            self.basis, self.position, self.detail, slopes, variances, float(variances @ weight)
+        )
+
+
+def covariate(term: SmoothTerm, values: Values) -> Floats:
+    code = term.call.covariates[0]
+    return one_column(values[code], code.label)
 
 
 def refine(
@@ -87,10 +101,16 @@ def refine(
     terms: Sequence[SmoothTerm],
     penalties: Floats,
     solution: Solution,
-    covariates: Mapping[int, Floats],
-) -> tuple[Solution, dict[int, Detail]]:
-    """Add details to the smooths whose covariates, by position, are given."""
-    curves = {j: _Curve(terms[j], x, penalties[j]) for j, x in covariates.items()}
+    values: Values,
+) -> tuple[Solution, dict[str, Detail]]:
+    """Add details to the smooths that ask for them, by label. `values` are the table's."""
+    rows = model.regression.evidence.rows.index
+    owners = [term for term in terms for _ in term.penalties]
+    curves = {
+        term.call.label: _Curve(term, covariate(term, values)[rows], penalty)
+        for term, penalty in zip(owners, penalties, strict=False)
+        if term.call.exact
+    }
     offset, coarse = model.offset, solution
     for _ in range(MAX_ROUNDS):
         moved = 0.0
@@ -112,4 +132,4 @@ def refine(
     # The mean squared score is the information about one individual's own predictor.
     score, weight = model.working_values(solution.parameters)
     share = float(np.clip((score**2 / model.frequency).sum() / weight.sum(), 1e-6, 1))
-    return solution, {j: curve.finish(share) for j, curve in curves.items()}
+    return solution, {label: curve.finish(share) for label, curve in curves.items()}

@@ -1,33 +1,31 @@
 """What `gam` returns."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from poolreg._errors import DataError, check_alpha
 from poolreg._typing import Floats
 from poolreg.data._table import Table
-from poolreg.fitting._estimates import normal_quantile
+from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._scaling import Scaling
 from poolreg.fitting.penalties._model import PenalisedModel
-from poolreg.likelihood.smooth._averaging import Average
-from poolreg.likelihood.smooth._exact import Detail
+from poolreg.fitting.penalties._walls import narrowed
+from poolreg.likelihood.smooth._exact import Detail, covariate
 from poolreg.results._averages import Means, Setting, Shares, with_setting
 from poolreg.results._checked_fit import CheckedFit, fitted_regression
+from poolreg.results._cluster_fit import ClusterFit
 from poolreg.results._first_pools import Fitted
-from poolreg.results._predictor import interval_frame
+from poolreg.results._fit import LikelihoodFit
 from poolreg.results._summary import Summary
-from poolreg.terms._smooth import Basis, SmoothCall
+from poolreg.terms._columns import Columns
 
-
-class Smooth(NamedTuple):
-    call: SmoothCall
-    basis: Basis
-    penalty: float
-    edf: float
-    detail: Detail | None
+TITLE = "Pooled-testing additive model"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,9 +33,11 @@ class GAMFit(CheckedFit):
     """What `gam` returns. Information criteria count effective degrees of freedom."""
 
     _scaling: Scaling
-    _smooths: tuple[Smooth, ...]
     _parameters: Floats
-    _average: Average | None
+    _shift: Floats  # from the parameters to the centre of the limits
+    _penalties: Mapping[str, float]  # of the smooths, in their covariates' units
+    _kept: Floats  # of each parameter's degree of freedom, what the penalties leave
+    _details: Mapping[str, Detail]
     _checked: tuple[PenalisedModel, Floats] | None  # and the covariance at the penalties used
 
     def _for_prediction(self) -> Self:
@@ -46,70 +46,112 @@ class GAMFit(CheckedFit):
     def _fitted(self) -> Fitted:
         assert self._checked
         model, covariance = self._checked
-        return fitted_regression(model.regression, self._parameters, covariance, model.offset)
+        parameters = self._parameters[: len(covariance)]
+        return fitted_regression(model.regression, parameters, covariance, model.offset)
 
     @property
     def smooths(self) -> pd.DataFrame:
-        """A row for each smooth: edf, penalty and number of knots."""
-        rows = {
-            s.call.label: (s.edf, s.penalty, len(s.detail.position if s.detail else s.basis.knots))
-            for s in self._smooths
-        }
+        """A row for each curve or surface: edf, penalty and number of knots.
+
+        A `te` has two penalties, which `penalty` gives.
+        """
+        rows = {}
+        for term in self._formula.curves:
+            names, detail = np.array(term.names), self._details.get(term.call.label)
+            kept = self._kept[term.first : term.first + len(names)]
+            for label in term.labels:
+                edf = float(kept[names == label].sum()) + (detail.edf if detail else 0)
+                knots = len(detail.position) if detail else term.basis.n_knots
+                rows[label] = edf, self._penalties.get(label, np.nan), knots
         return pd.DataFrame.from_dict(rows, orient="index", columns=["edf", "penalty", "knots"])
 
     @property
     def penalty(self) -> "float | pd.Series[float]":
-        """The penalty used; for several smooths, a Series. `gam` accepts either."""
-        return self._smooths[0].penalty if len(self._smooths) == 1 else self.smooths["penalty"]
+        """The penalty used; if the smooths have several, a Series. `gam` accepts either."""
+        penalties = pd.Series(self._penalties, name="penalty", dtype=float)
+        return float(penalties.iloc[0]) if len(penalties) == 1 else penalties
 
     @property
     def edf(self) -> float:
         """Effective degrees of freedom of the smooths together; a straight line has 1."""
-        return sum(smooth.edf for smooth in self._smooths)
+        return float(self.smooths["edf"].sum())
 
     @property
     def _df(self) -> float:
-        in_smooths = sum(1 + len(smooth.basis.roughness) for smooth in self._smooths)
-        return len(self._parameters) - in_smooths + self.edf
+        return float(self._kept.sum()) + sum(detail.edf for detail in self._details.values())
+
+    def _tables(self, linear: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        return {"Linear terms": linear, "Smooth terms": self.smooths}
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        tables = {"Linear terms": self._estimates.table(alpha), "Smooth terms": self.smooths}
-        shown = {heading: table for heading, table in tables.items() if len(table)}
-        return Summary("Pooled-testing additive model", self._facts(), shown, self._notes)
+        tables = self._tables(self._estimates.table(alpha))
+        return Summary(TITLE, self._facts(), tables, self._notes)
+
+    def _check_nests(self, smaller: LikelihoodFit) -> None:
+        if isinstance(smaller, ClusterFit) and not isinstance(smaller, GAMFit):
+            raise DataError(
+                "The likelihood of pr.glm integrates over random effects, and that of pr.gam is at "
+                "their estimates, so the two cannot be compared. Read the smooths' edf and limits."
+            )
+        super()._check_nests(smaller)
 
     def _means(self, table: Table, shares: Shares, setting: Setting) -> Means:
         return Means.of(self.link, shares, *self._evaluate(with_setting(table, setting)))
+
+    def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
+        return self._limits_by(
+            lambda fit, level: super()._predict_interval(table, level),
+            self._predict(table),
+            alpha,
+        )
+
+    def _limits_by(
+        self, symmetric: Callable[[Self, float], pd.DataFrame], estimate: Floats, alpha: float
+    ) -> pd.DataFrame:
+        """They hold the estimate. Those above 95% are narrowed afresh, but hold the 95% ones."""
+        check_alpha(alpha)
+        usual = symmetric(self._for_limits(0.05), max(alpha, 0.05))
+        own = symmetric(self._for_limits(alpha), alpha) if alpha < 0.05 else usual
+        ends = np.c_[estimate, usual[["lower", "upper"]], own[["lower", "upper"]]]
+        return usual.assign(estimate=estimate, lower=ends.min(axis=1), upper=ends.max(axis=1))
+
+    @cached_property
+    def _by_alpha(self) -> dict[float, Self]:
+        return {}
+
+    @one_blas_thread()
+    def _for_limits(self, alpha: float) -> Self:
+        """The fit whose limits, symmetric on the link's scale, are this one's."""
+        if alpha not in self._by_alpha:
+            own, z = slice(len(self._shift)), self._quantile(alpha)
+            centre, covariance = self._parameters.copy(), self._estimates.working_covariance.copy()
+            centre[own] += self._shift
+            if self._checked and self.converged:
+                covariance[own, own] = narrowed(
+                    self._checked[0], centre[own], covariance[own, own], z
+                )
+            estimates = replace(self._estimates, working_covariance=covariance)
+            self._by_alpha[alpha] = replace(self, _parameters=centre, _estimates=estimates)
+        return self._by_alpha[alpha]
 
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:
         rows, eta, extra = self._evaluate(table)
         covariance = self._estimates.working_covariance
         return eta, rows.variances(covariance) + extra if variance else None
 
-    def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
-        if self._average is None:
-            return super()._predict_interval(table, alpha)
-        z, (rows, eta, extra) = normal_quantile(alpha), self._evaluate(table)
-        on_link, on_risk = (
-            np.array([rows.times(step[self._coefficients]), z * np.sqrt(rows.variances(c) + extra)])
-            for step, c in (self._average.on_link, self._average.on_risk)
-        )
-        lower, upper = self._average.limits(self.link, eta, on_link, on_risk)
-        return interval_frame(self.link.inverse(eta), lower, upper)
-
-    @property
-    def _coefficients(self) -> slice:
-        return slice(len(self._scaling.scale))
-
-    def _evaluate(self, table: Table) -> tuple[Matrix, Floats, Floats | float]:
-        """The design, the predictor, and the variance of any details."""
-        formula = self._formula
+    def _evaluate(
+        self, table: Table, widen: Callable[[Columns], Columns] | None = None
+    ) -> tuple[Matrix, Floats, Floats | float]:
+        """The design, the predictor, and the variance of any details. `widen` adds columns."""
+        formula, values = self._formula, self._formula.values(table)
+        columns = formula.columns(table, values)
         eta, rows = self._scaling.predictor(
-            formula.encode(table), self._parameters[self._coefficients]
+            widen(columns) if widen else columns, self._parameters[: len(self._scaling.scale)]
         )
         details = [
-            s.detail(s.basis.position(formula.numbers(s.call.covariate, formula.covariates(table))))
-            for s in self._smooths
-            if s.detail
+            self._details[term.call.label](covariate(term, values))
+            for term in formula.curves
+            if term.call.label in self._details
         ]
-        eta += sum(values for values, _ in details)
+        eta += sum(own for own, _ in details)
         return rows, eta, sum(extra for _, extra in details)

@@ -1,0 +1,178 @@
+"""Choosing the penalties by restricted likelihood (REML)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+
+from poolreg._typing import Bools, Floats
+from poolreg.fitting._profile import Maximum, Profile
+from poolreg.fitting._solver import Point, Solution, invert, maximise
+from poolreg.fitting.penalties._model import PenalisedModel
+from poolreg.fitting.penalties._quadratic import Quadratic, Slice, concave_part
+
+# Added to the criterion's curvature, so that a search stops where it has all but levelled off.
+DAMPING = 0.02
+WEAKEST_RIDGE = 0.01  # a standard deviation of 10 on the link's scale
+
+
+class Smoothness(NamedTuple):
+    logs: Floats  # of the penalties
+    parameters: Floats  # near the penalised maximum
+    restricted: Maximum | None = None  # the criterion, if it is a likelihood
+
+    def posterior(
+        self, model: PenalisedModel, solution: Solution, information: Floats
+    ) -> tuple[Floats, Floats] | None:
+        """A centre and covariance for the model's last fit that allow for unknown penalties.
+
+        The centre is the mean of the modes, as each penalty varies in turn. The covariance is
+        that at the median penalties, plus that of those modes.
+        """
+        if not self.restricted or not solution.point.usable:
+            return None
+        at, logs = Quadratic.of(model, self.logs, solution), self.logs.copy()
+        span = Span(self.restricted.lower, self.restricted.upper, logs)
+        centre, spread = solution.parameters, np.zeros_like(information)
+        for j in span.chosen:
+            logs[j], move, more = Slice(at, j, span.grid(j)).averaged()
+            centre, spread = centre + move, spread + more
+        at_median = invert(information + np.diag(np.exp(logs) @ model.roughness), solution.free)
+        return centre.clip(model.lower, model.upper), at_median + spread
+
+    def limit(self, j: int, z: float) -> float:
+        """The log penalty at which the restricted likelihood's signed root is z, or an infinity."""
+        assert self.restricted
+        profile = Profile(self.restricted, np.eye(len(self.logs))[j])
+        room = (self.restricted.upper if z > 0 else self.restricted.lower)[j] - self.logs[j]
+
+        def excess(distance: float) -> float:
+            return (
+                float(np.sqrt(2 * min(profile.fall(distance), 1e6))) - abs(z)
+                if distance
+                else -abs(z)
+            )
+
+        inner, outer = 0.0, np.sign(z) * min(1, abs(room))
+        while excess(outer) < 0:
+            if outer == room:
+                return z * np.inf
+            inner, outer = outer, np.sign(z) * min(2 * abs(outer), abs(room))
+        return float(self.logs[j] + optimize.brentq(excess, inner, outer, xtol=5e-3))
+
+
+class Span(NamedTuple):
+    """Log penalties, from next to none to one that leaves nothing; and one for about 4 df."""
+
+    lower: Floats
+    upper: Floats
+    middle: Floats
+
+    @classmethod
+    def of(cls, model: PenalisedModel, given: Floats) -> "Span":
+        """`given` has NaN for the log penalties that are to be chosen."""
+        information = np.abs(np.diagonal(model.likelihood(model.start()).information))
+        found = np.empty((3, len(given)))
+        for j, weights in enumerate(model.roughness):
+            # The penalty at which each column is shrunk by half, smoothest first.
+            own = weights > 0
+            halving = np.log(np.fmax(information[own].mean(), 1e-3) / np.sort(weights[own]))
+            found[:, j] = halving[-1] - 2, halving[0] + 7, halving[:3].mean()
+            if (weights[own] == 1).all():  # a random effect's, whose value matters in itself
+                found[:, j] = np.log(WEAKEST_RIDGE), max(found[1, j], 7), np.log(4)
+        return cls(*np.where(np.isnan(given), found, given))
+
+    @property
+    def chosen(self) -> list[int]:
+        return np.flatnonzero(self.lower < self.upper).tolist()
+
+    def grid(self, j: int) -> Floats:
+        return np.linspace(self.lower[j], self.upper[j], 120)
+
+
+class RestrictedLikelihood:
+    """The Laplace approximation to the marginal likelihood, in the log penalties."""
+
+    def __init__(self, model: PenalisedModel, parameters: Floats) -> None:
+        self.model, self.parameters = model, parameters
+        self.at: Floats | None = None
+        self.drift = np.zeros(model.roughness.shape)  # d parameters / d log penalties
+        self.failures = 0
+
+    def guess(self, logs: Floats) -> Floats:
+        """Parameters for these penalties, which follow the last fit."""
+        if self.at is None:
+            return self.parameters
+        guess = self.parameters + np.clip(logs - self.at, -1, 1) @ self.drift
+        everywhere = self.model.regression.link._code is not None
+        return guess if everywhere or self.model.likelihood(guess).usable else self.parameters
+
+    def __call__(self, logs: Floats) -> Point:
+        model, each = self.model, np.exp(logs)[:, None] * self.model.roughness
+        # Fits fail again and again on the edge of where a link such as the log gives probabilities.
+        if self.failures > 1:
+            return Point.out_of_reach(len(logs))
+        solution = model.solve(np.exp(logs), self.guess(logs), 1e-2 if model.large else 1e-4)
+        (near, point), diagonal, free = model.last_evaluated(), each.sum(axis=0), solution.free
+        volume = _log_determinant(point, diagonal, free)
+        if solution.status == "failed" or not np.isfinite(volume):
+            self.failures += 1
+            return Point.out_of_reach(len(logs))
+        parameters, concave = solution.parameters, concave_part(point.information)
+        covariance = invert(concave + np.diag(diagonal), free)
+        pulls = each * parameters
+        drift = -pulls @ (
+            covariance if concave is point.information else invert(solution.point.information, free)
+        )
+        # The information moves with the estimate; one more pass for each penalty measures how.
+        moving = np.zeros(len(logs))
+        for j in np.flatnonzero(np.abs(drift).max(axis=1) > 1e-4 + model.large).tolist():
+            step = 1e-4 / max(np.abs(drift[j]).max(), 1e-2)
+            moved = model.likelihood(np.clip(near + step * drift[j], model.lower, model.upper))
+            moving[j] = np.nan_to_num((_log_determinant(moved, diagonal, free) - volume) / step)
+        penalised = diagonal > 0
+        shares = each[:, penalised] / diagonal[penalised]  # where penalties overlap
+        gap = shares.sum(axis=1) - pulls @ parameters - each @ np.diagonal(covariance)
+        value = solution.point.value + (np.log(diagonal[penalised]).sum() - volume) / 2
+        # Exact for a quadratic log-likelihood, which is all that a Newton step needs.
+        information = shares @ shares.T - each @ covariance**2 @ each.T - np.diag(gap - 2 * DAMPING)
+        self.parameters, self.at, self.drift = parameters, logs, drift
+        return Point(value, (gap - moving) / 2, information / 2 + pulls @ drift.T)
+
+
+def _log_determinant(likelihood: Point, diagonal: Floats, free: Bools) -> float:
+    if not likelihood.usable:
+        return np.nan
+    matrix = concave_part(likelihood.information) + np.diag(diagonal)
+    matrix = matrix if free.all() else matrix[np.ix_(free, free)]
+    factor, failed = linalg.lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
+    return np.nan if failed else 2 * float(np.log(np.diagonal(factor)).sum())
+
+
+def by_restricted_likelihood(model: PenalisedModel, given: Floats) -> Smoothness:
+    """A grid search on a quadratic approximation finds the highest mode, and Newton's method its
+    top. `given` has NaN for the log penalties that are to be chosen."""
+    search = rough = model.for_search()
+    if model.large:
+        rough = model.for_search(len(model.frequency) // 40_000 + 6)
+    span = Span.of(rough, given)
+    solution = rough.solve(np.exp(span.middle), model.start(), 0.1 if model.large else 1e-3)
+    if model.large:
+        start = solution.parameters if solution.status == "converged" else model.start()
+        solution = search.solve(np.exp(span.middle), start, 1.0)
+    if solution.status == "failed":
+        return Smoothness(span.middle, solution.parameters)
+    at = Quadratic.of(search, span.middle, solution)
+    for j in span.chosen * min(len(span.chosen), 2):
+        at = Slice(at, j, span.grid(j)).best()
+    near = (
+        np.abs(at.mode - solution.parameters).max() < 2 and model.regression.link._code is not None
+    )
+    criterion = RestrictedLikelihood(search, at.mode if near else solution.parameters)
+    best = maximise(
+        criterion, at.logs, span.lower, span.upper, tolerance=0.1, max_steps=30, everywhere=True
+    )
+    if not best.point.usable:
+        return Smoothness(span.middle, solution.parameters)
+    found = Maximum(criterion, best, span.lower, span.upper)
+    return Smoothness(best.parameters, criterion.guess(best.parameters), found)

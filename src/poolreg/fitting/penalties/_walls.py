@@ -1,0 +1,61 @@
+"""A normal approximation, narrowed where the likelihood plainly rejects its limits.
+
+Over a stretch with no positives a curve plunges, and the likelihood is flat there. So its
+curvature gives limits that reach far above what the negative pools allow.
+"""
+
+import numpy as np
+from scipy import optimize, special
+
+from poolreg._typing import Floats
+from poolreg.fitting.penalties._model import PenalisedModel
+
+BENT = (
+    3.0  # a limit is tried if its risk is this many times as far away as the link's slope implies
+)
+MAX_CUTS, PATIENCE = 200, 12  # the search also ends when so many limits in a row stand
+
+
+def narrowed(model: PenalisedModel, centre: Floats, covariance: Floats, z: float) -> Floats:
+    """The covariance for limits at z standard errors.
+
+    The tested rows are tried from the highest limit down. The coefficients are moved as the
+    covariance says they would to give a row its limit. If the exact posterior is then too low, the
+    row's variance is cut to suit, and those of its neighbours follow.
+    """
+    regression, here = model.regression, model.likelihood(centre)
+    matrix, link, eta = regression.design.matrix, regression.link, model.predictor(centre)
+    if not here.usable:
+        return covariance
+    risk, slope, _ = link._derivatives(eta)
+    variance, settled = matrix.variances(covariance), np.zeros(len(eta), bool)
+
+    def excess(distance: float, direction: Floats) -> float:
+        """How far the posterior has fallen, beyond what an exact limit for a count of 0 allows."""
+        step = (centre + distance * direction).clip(model.lower, model.upper) - centre
+        quadratic = here.value + here.score @ step - step @ here.information @ step / 2
+        beyond = np.nan_to_num(quadratic - model.likelihood(centre + step).value, nan=np.inf)
+        return float(min(beyond, 1e3) + distance**2 / 2 + special.log_ndtr(-z))
+
+    cuts = stood = 0
+    while cuts < MAX_CUTS and stood < PATIENCE:
+        reach = z * np.sqrt(variance) * np.sign(slope) * np.sign(0.5 - risk)
+        with np.errstate(all="ignore"):
+            moved = np.abs(link.inverse(eta + reach) - risk)
+            doubtful = ~settled & ((moved > BENT * np.abs(slope * reach)) | (np.abs(reach) > 10))
+        if not doubtful.any():
+            break
+        # Where limits have saturated, the one that reaches furthest comes first.
+        k = np.where(doubtful, moved + 1e-9 * np.abs(reach), -1).argmax()
+        row = np.pad(matrix.row(int(k)), (0, len(centre) - regression.n_coefficients))
+        direction = covariance @ row / np.sqrt(variance[k]) * np.sign(reach[k])
+        along = matrix.times(direction[: regression.n_coefficients])
+        rejected = excess(z, direction) > 0
+        # Rows that move with it are as good as tried.
+        settled |= along**2 > (0.999999 if rejected else 0.9) * variance
+        cuts, stood = (cuts + 1, 0) if rejected else (cuts, stood + 1)
+        if rejected:
+            cut = 1 - (optimize.brentq(excess, 0, z, (direction,), xtol=1e-6, rtol=1e-4) / z) ** 2
+            covariance = covariance - cut * np.outer(direction, direction)
+            variance = (variance - cut * along**2).clip(0)
+    return covariance
