@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 
 import poolreg as pr
+from poolreg.simulation._mosquitoes import mosquito_export
 
 
 def traps(strata):
@@ -26,3 +27,22 @@ class Prevalence:
 
     def peakmem_by_stratum(self, strata):
         pr.prevalence(self.data, by="trap")
+
+
+class Surveillance:
+    params = [1, 10]
+    param_names = ["seasons"]
+    by = ["epiyear(Collected)", "epiweek(Collected)"]
+
+    def setup(self, seasons):
+        export = mosquito_export(range(2015, 2015 + seasons))
+        self.data = pr.PooledData.from_pools(export, size="Count", result="WNV")
+
+    def time_difference(self, seasons):
+        pr.prevalence_difference(self.data, "Area", by=self.by)
+
+    def time_vector_index(self, seasons):
+        pr.vector_index(self.data, species="Species", trap_night=["Trap", "Collected"], by=self.by)
+
+    def peakmem_vector_index(self, seasons):
+        self.time_vector_index(seasons)

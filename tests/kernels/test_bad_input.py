@@ -69,6 +69,26 @@ CALLS = {
             1.96,
         ],
     ),
+    "prevalence_cells": (
+        lambda strata, *tests: _prevalence.gather(strata, 2, *tests, _config.settings()),
+        [
+            np.array([1, 0, 1]),
+            np.array([5, 70, 5]),
+            np.array([1.0, 2, 3]),
+            np.array([True, False, False]),
+            np.array([0, 1, 0]),
+            np.array([[1, 1], [0.9, 0.95]]),
+        ],
+    ),
+    "prevalence_at": (
+        lambda *arguments: [_prevalence.evaluate(*arguments, _config.settings())],
+        [
+            np.array([[5, 3, 1, 0.9, 1], [70, 2, 1, 1, 1]]),
+            np.array([0, 1, 2]),
+            np.array([1, 1, 0]),
+            np.array([-3.0, -5, 0]),
+        ],
+    ),
     "evidence": (kernels.evidence, [np.c_[X, Y], TEST, MEMBER, RNG.random((4, 2)), np.c_[W, X]]),
     "spline": (kernels.smoothing_spline_details, [X, Y, W, 0.1]),
     "moments": (

@@ -119,6 +119,7 @@ def test_refusals(options, message):
         index(**{k: pd.DataFrame(v) if k == "effort" else v for k, v in options.items()})
 
 
-def test_a_column_that_divides_a_nights_catch_is_refused():
+@pytest.mark.parametrize("group", [CATCH.kind.str[0], list("fmfffmfff")], ids=["genus", "sex"])
+def test_a_column_that_divides_a_nights_catch_is_refused(group):
     with pytest.raises(pr.DataError, match="'group' divides the catch"):
-        index(CATCH.assign(group=CATCH.kind.str[0]), by="group")
+        index(CATCH.assign(group=group), by="group")

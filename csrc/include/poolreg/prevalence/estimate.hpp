@@ -23,6 +23,7 @@ class Estimator {
       pools += cell.pools;
       positive_ += cell.positive;
       individuals_ += cell.pools * cell.size;
+      largest_ = std::max(largest_, cell.size);
     }
     const double p =
         -std::expm1(std::log1p(-(positive_ + 0.5) / (pools + 1)) * pools / individuals_);
@@ -61,7 +62,7 @@ class Estimator {
     const double root = nearest_root(
         [&](double logit) {
           const Moments sums = stratum_.moments(logit);
-          return (sums.score + sums.bias) / std::sqrt(sums.information);
+          return (sums.score + sums.bias) * sums.error;
         },
         start_);
     return deviance(std::clamp(root, lowest, highest)) > 3.84 ? best_ : root;
@@ -70,7 +71,7 @@ class Estimator {
   double standard_error(Method method, double p) const {
     if (method == Method::mir) return std::sqrt(p * (1 - p) / individuals_);
     const double logit = std::clamp(std::log(p / (1 - p)), lowest, highest);
-    return expit(-logit) / std::sqrt(stratum_.moments(logit).information);
+    return expit(-logit) * stratum_.moments(logit).error;
   }
 
   double ratio_limit(double side) const {
@@ -98,11 +99,24 @@ class Estimator {
       if (deviance(at) < z_ * z_ / 16) break;
       at = std::clamp(at - side * step, lowest, highest);
     }
-    const double spread = 1 / (expit(at) * std::sqrt(stratum_.moments(at).information));
-    Sample here{at, excess(at)};
+    const double spread = stratum_.moments(at).error / expit(at);
+    // Only the outermost end counts, so under a single mode most of the way can be skipped.
+    const bool one_mode = std::isfinite(best_) && stratum_.perfect();
+    const double skip = side > 0 ? std::log1p(z_ * spread) : -0.9 * z_ * spread;
+    Sample here{at + skip, one_mode && std::abs(skip) < 3 ? excess(at + skip) : infinity};
+    if (here.value > 0 || deviance(here.at) > plainly) here = {at, excess(at)};
     double limit = -side * infinity;
     bool overruled = false;
     for (double step = std::min(0.2, spread), fall = 0; fall <= plainly;) {
+      // Below where any pool saturates, the statistic only rises, and has one root at most.
+      if (one_mode && side < 0 && correction < 0.75 * positive_ &&
+          largest_ * expit(here.at) < 0.25) {
+        if (here.value > 0) break;
+        const double root = nearest_root(excess, here);
+        overruled = deviance(root) > plainly;
+        if (!overruled) limit = root;
+        break;
+      }
       const double further = std::clamp(here.at + side * step, lowest, highest);
       if (further == here.at) return here.value <= 0 || std::isinf(limit) ? side * infinity : limit;
       const Sample next{further, excess(further)};
@@ -128,7 +142,7 @@ class Estimator {
 
   const Stratum stratum_;
   const double z_;
-  double positive_ = 0, individuals_ = 0, best_, start_, top_;
+  double positive_ = 0, individuals_ = 0, largest_ = 0, best_, start_, top_;
 };
 
 // A stratum without a cell has no estimate.
@@ -139,8 +153,8 @@ inline std::vector<Estimate> estimate(const Strata& strata, Method method, Inter
   parallel_ranges(execution, strata.size(), 64, 600 * strata.mean_cells(),
                   [&](Index begin, Index end) {
                     for (Index k = begin; k < end; ++k)
-                      if (strata[k].first < strata[k].last)
-                        found[k] = Estimator(strata[k], z)(method, interval);
+                      if (const Stratum one = strata[k]; one.begin() < one.end())
+                        found[k] = Estimator(one, z)(method, interval);
                   });
   return found;
 }

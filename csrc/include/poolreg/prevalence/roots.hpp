@@ -32,10 +32,9 @@ double root_between(Function function, Sample a, Sample b) {
 }
 
 // Where a function that falls through zero does so, or ±infinity if it never does. Pools saturate
-// at high prevalence, where scores turn back towards zero, so the search moves out from `start`.
+// at high prevalence, where scores turn back towards zero, so the search moves out from `near`.
 template <class Function>
-double nearest_root(Function function, double start) {
-  Sample near{start, function(start)};
+double nearest_root(Function function, Sample near) {
   const double side = near.value > 0 ? 1 : -1;
   for (double step = 0.4; near.value != 0; step *= step < 2 ? 1.5 : 3) {
     const double at = std::clamp(near.at + side * step, lowest, highest);
@@ -45,6 +44,11 @@ double nearest_root(Function function, double start) {
     near = far;
   }
   return near.at;
+}
+
+template <class Function>
+double nearest_root(Function function, double start) {
+  return nearest_root(function, Sample{start, function(start)});
 }
 
 }  // namespace poolreg::prevalence

@@ -75,6 +75,7 @@ struct Local {
 inline std::vector<Local> evaluate(const Strata& strata, const Index* which, const double* logit,
                                    Index n, const Execution& execution = {}) {
   require(all_within(which, n, 0, strata.size()), "there is no such stratum");
+  require(std::none_of(logit, logit + n, [](double x) { return std::isnan(x); }), "a logit is NaN");
   std::vector<Local> found(n);
   parallel_ranges(execution, n, 1024, 20 * strata.mean_cells(), [&](Index begin, Index end) {
     for (Index i = begin; i < end; ++i) {

@@ -37,11 +37,15 @@ def count_effort(records: Records, names: list[str], species: str, trap_night: C
         )
     night, some = dated.groups(columns).codes, caught > 0
     for name in names:
-        codes = dated.levels(name)[0]
-        if within(kinds.of_row[some], codes[some]) and not within(night[some], codes[some]):
+        # A trap alone may identify a night within a week, so only what cannot be a time is refused.
+        codes, levels = dated.levels(name)
+        label = len(columns) > 1 and levels.inferred_type in ("string", "boolean")
+        of_catch = label or within(kinds.of_row[some], codes[some])
+        if of_catch and not within(night[some], codes[some]):
             raise DataError(
                 f"{quote(name)} divides the catch of one trap-night, so the nights on which a "
-                f"level was absent cannot be counted. Group by {quote(species)}, or give effort."
+                f"level was absent cannot be counted. Give effort or, if its levels are different "
+                "nights, add it to trap_night."
             )
     count = len(periods.frame)
     nights = np.bincount(pd.unique(night * count + periods.of_row) % count, minlength=count).astype(

@@ -40,10 +40,12 @@ def group_rows(table: Table, names: list[str]) -> Keys:
 
     def number(order: list[str]) -> Ints:
         of_row = np.zeros(len(table), np.int64)
-        for name in order:
+        for k, name in enumerate(order):
             codes, levels = found[name]
-            combined = of_row * (len(levels) + 1) + np.where(codes < 0, len(levels), codes)
-            of_row = distinct(pd.Series(combined, copy=False), sort=True)[0]
+            codes = np.where(codes < 0, len(levels), codes)
+            if k:
+                codes = distinct(pd.Series(of_row * (len(levels) + 1) + codes), sort=True)[0]
+            of_row = codes
         return of_row
 
     order, warnings = list(names), []
