@@ -1,5 +1,6 @@
 #include "evidence.hpp"
 
+#include "poolreg/evidence/draw.hpp"
 #include "poolreg/evidence/gather.hpp"
 #include "poolreg/evidence/regression.hpp"
 #include "poolreg/evidence/weights.hpp"
@@ -13,24 +14,52 @@ namespace {
 
 Plan make_plan(Index n_individuals, const Indices& test, const Indices& member,
                const Indices& outcome, Index n_outcomes, int infections,
-               const std::optional<Doubles>& frequency) {
-  const evidence::Membership membership{n_individuals,
-                                        outcome.size(),
-                                        test.size(),
-                                        n_outcomes,
-                                        checked(test, "test", {any}),
-                                        checked(member, "member", {test.size()}),
-                                        checked(outcome, "outcome", {any}),
-                                        checked(frequency, "frequency", {n_individuals}),
-                                        infections};
+               const std::optional<Doubles>& frequency,
+               const std::optional<Doubles>& log_probability, int limit, Settings settings) {
+  const evidence::Membership membership{
+      n_individuals,
+      outcome.size(),
+      test.size(),
+      n_outcomes,
+      checked(test, "test", {any}),
+      checked(member, "member", {test.size()}),
+      checked(outcome, "outcome", {any}),
+      checked(frequency, "frequency", {n_individuals}),
+      infections,
+      checked(log_probability, "log_probability", {n_outcomes, 1, 2}),
+      limit};
   try {
-    py::gil_scoped_release no_gil;
-    return evidence::make_plan(membership);
+    return released(settings,
+                    [&](const Execution& run) { return evidence::make_plan(membership, run); });
   } catch (const evidence::TooWide& error) {
     const py::object type = py::module_::import("poolreg.kernels._errors").attr("TooWideError");
     py::set_error(type, type(error.what(), error.individual, error.width));
     throw py::error_already_set();
   }
+}
+
+Plan draw(const Plan& plan, const Outcomes& outcomes, const Doubles& log_odds, const Doubles& size,
+          std::uint64_t seed, Settings settings) {
+  const evidence::OutcomeModel model = outcome_model(plan, outcomes);
+  const evidence::Reference reference{checked(log_odds, "log_odds", {plan.n_individuals()}),
+                                      checked(size, "size", {plan.n_individuals()}), seed};
+  return released(settings, [&](const Execution& execution) {
+    return evidence::draw_lattices(plan, model, reference, execution);
+  });
+}
+
+// The individuals whose blocks are too wide for exact sums, and the moves on those blocks'
+// lattices.
+py::tuple sampled(const Plan& plan) {
+  std::vector<Index> members;
+  Index moves = 0;
+  for (const evidence::Chunk& chunk : plan.chunks)
+    if (const evidence::Shape& shape = plan.shapes[chunk.shape]; shape.sampled) {
+      const auto first = plan.order.begin() + chunk.first;
+      members.insert(members.end(), first, first + shape.members);
+      moves += shape.lattice->n_moves();
+    }
+  return py::make_tuple(to_array(members, {length(members)}), moves);
 }
 
 py::tuple weigh(const Plan& plan, const Outcomes& outcomes, const Doubles& log_weight,
@@ -220,7 +249,11 @@ PYBIND11_MODULE(_evidence, module) {
   module.attr("max_width") = evidence::max_width;
   module.attr("max_parameters") = evidence::max_parameters;
   py::class_<Plan>(module, "Plan")
-      .def(py::init(&make_plan))
+      .def(py::init(&make_plan), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),
+           py::arg(), py::arg("log_probability") = py::none(),
+           py::arg("limit") = evidence::max_width, py::arg("settings") = Settings{1, 0})
+      .def("draw", &draw)
+      .def("sampled", &sampled)
       .def_readonly("n_tested", &Plan::n_tested)
       .def_property_readonly("order",
                              [](const py::object& self) {
@@ -230,12 +263,13 @@ PYBIND11_MODULE(_evidence, module) {
                                view.attr("flags").attr("writeable") = false;
                                return view;
                              })
-      .def_property_readonly("width",
+      .def_property_readonly("width", [](const Plan& plan) { return plan.width * plan.infections; })
+      .def_property_readonly("table",
                              [](const Plan& plan) {
                                Index table = 1;
                                for (const auto& shape : plan.shapes)
                                  table = std::max(table, shape.table);
-                               return std::ilogb(static_cast<double>(table));
+                               return table;
                              })
       .def("counting_table",
            [](const Plan& plan) {

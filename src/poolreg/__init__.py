@@ -15,6 +15,7 @@ if _TYPE_CHECKING:
     from poolreg.data._recode import recode as recode
     from poolreg.data.dilution._biomarker import BiomarkerAssay as BiomarkerAssay
     from poolreg.data.files._read import read_table as read_table
+    from poolreg.decoding._decode import decode as decode
     from poolreg.kernels._config import get_include as get_include
     from poolreg.kernels._config import show_config as show_config
     from poolreg.likelihood.glm._estimator import glm as glm
@@ -40,6 +41,7 @@ _HOMES = {
     "Link": "terms._links",
     "PooledData": "data._pooled",
     "Validated": "data._assay",
+    "decode": "decoding._decode",
     "gam": "likelihood.smooth._estimator",
     "get_include": "kernels._config",
     "glm": "likelihood.glm._estimator",

@@ -174,8 +174,7 @@ def test_bad_arrays():
     with pytest.raises(pr.DataError, match=r"Array row \(plate=.*different values of 'by_r'"):
         from_plates(frame.assign(by_r=frame.c % 2))
     wide = pd.MultiIndex.from_product([range(30)] * 2, names=["r", "c"]).to_frame(index=False)
-    with pytest.raises(pr.DataError, match=r"width 31, the limit is 20"):
-        from_plates(wide.assign(plate=1, by_r=0, by_c=0))
+    assert "width 31" in from_plates(wide.assign(plate=1, by_r=0, by_c=0)).protocol
 
 
 @pytest.mark.parametrize(

@@ -199,7 +199,7 @@ def test_too_many_levels(term):
 
 def test_too_many_parameters_for_the_width():
     frame = pd.DataFrame({"id": range(361)})
-    data = pr.simulate(frame, 0.02, pr.protocols.Array(19, 19), seed=0)
+    data = pr.simulate(frame, 0.02, pr.protocols.Array(19, 19), assay=pr.Assay(0.9, 0.9), seed=0)
     with pytest.raises(pr.DataError, match="width of 20"):
         pr.glm("~ C(id % 300)", data)
 

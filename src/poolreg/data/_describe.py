@@ -53,6 +53,16 @@ def _nested(evidence: Evidence) -> bool:
     return bool((of_test[test] == parent).all())
 
 
+def describe_sums(evidence: Evidence) -> dict[str, str]:
+    """A fact for summaries, if some blocks are too wide for exact sums."""
+    if evidence.exact:
+        return {}
+    text = f"approximate for {len(evidence.sampled):,} individuals, whose tests overlap widely"
+    if evidence.focus:
+        text += f"; error about {evidence.focus.error:.1g} standard errors"
+    return {"sums": text}
+
+
 def describe_missing(records: Records) -> str:
     parts = []
     roster = records.roster

@@ -1,43 +1,90 @@
 """A data set's tests as the evidence engine takes them: a plan, and the assays' probabilities."""
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from poolreg._errors import DataError, listing
 from poolreg._typing import Floats
 from poolreg.data._accuracy import Accuracy
 from poolreg.data._records import Records, Tests
 from poolreg.kernels import TooWideError, _evidence
+from poolreg.kernels._config import settings
 from poolreg.kernels._engine import Rows
+
+WIDEST = _evidence.max_width  # that is summed exactly
+FIRST_SIZE = 250
+
+
+class Focus(NamedTuple):
+    """How the states of blocks too wide for exact sums are sampled; see beam.hpp."""
+
+    log_odds: Floats  # by unit: the sums are best near these risks, and near this accuracy
+    accuracy: Floats
+    size: float | Floats  # of the beam, by unit; 0 leaves a block as it is
+    seed: int = 0
+    error: float = np.nan  # of the estimates that result, in standard errors
 
 
 class Evidence(Accuracy):
-    def __init__(self, records: Records) -> None:
+    def __init__(self, records: Records, focus: Focus | None = None) -> None:
         super().__init__(records)
         self._records, tests, infections = records, records.tests, records.tests.result.shape[1]
         frequency = tests.alike.frequency if tests.alike else None
+        plain = infections == 1 and not self.dilutes
         try:
             self.plan = _evidence.Plan(
                 tests.n_units, tests.test, tests.member, self._outcome, len(self._assay),
-                infections, frequency,
+                infections, frequency, self.outcomes(self.start).log_probability if plain else None,
+                WIDEST, settings(),
             )  # fmt: skip
         except TooWideError as error:
             per_infection = f" ({infections} for each open pool)" * (infections > 1)
+            remedy = (
+                "give a pr.Assay with one sensitivity in place of the dilution assay"
+                if self.dilutes
+                else "build the data for one infection at a time"
+            )
             raise DataError(
                 f"The tests linked to {records.table.where(error.individual)} overlap too widely "
                 f"for an exact answer. The narrowest order found has width {error.width}"
-                f"{per_infection}, the limit is {_evidence.max_width}, and each one more doubles "
-                "the cost. Check that pools from different days or plates do not share an "
-                "identifier, or leave out the tests that link most pools (an array's columns, say)."
+                f"{per_infection}, and the limit is {WIDEST}. Check that pools from different days "
+                f"or plates do not share an identifier. If they do not, {remedy}: any width is "
+                "then allowed."
             ) from None
         units = self.plan.order[: self.plan.n_tested]
         self.first_stage = _first_stage(tests, len(units))
         # The table's row at each tested position of the plan.
         self.rows = Rows(tests.alike.row[units] if tests.alike else units, len(records.table))
+        self.sampled, self.focus = self.plan.sampled()[0], focus  # the units in wide blocks
+        if not self.exact:
+            rough = np.full(tests.n_units, special.logit(self.rough_prevalence()))
+            self.plan = self.draw(focus or Focus(rough, self.start, FIRST_SIZE))
 
-    def __reduce__(self) -> tuple[type, tuple[Records]]:
-        return Evidence, (self._records,)  # the plan is made again on arrival
+    def __reduce__(self) -> tuple[type, tuple[Records, Focus | None]]:
+        return Evidence, (self._records, self.focus)  # the plan is made again on arrival
+
+    @property
+    def exact(self) -> bool:
+        return not len(self.sampled)
+
+    def where(self, unit: int) -> str:
+        """For a message about a unit in a wide block, which is always one row."""
+        return self._records.table.where(int(unit))
+
+    def draw(self, focus: Focus) -> _evidence.Plan:
+        """The plan, with its wide blocks sampled afresh."""
+        size = np.zeros(self.tests.n_units) + focus.size
+        # An accuracy estimated at 1 must still be able to leave that bound.
+        outcomes = self.outcomes(focus.accuracy.clip(0.005, 0.995))
+        return self.plan.draw(outcomes, focus.log_odds, size, focus.seed, settings())
+
+    def focused(self, focus: Focus) -> "Evidence":
+        evidence = object.__new__(Evidence)
+        vars(evidence).update(vars(self), plan=self.draw(focus), focus=focus)
+        return evidence
 
     def check_size(self, n_parameters: int) -> None:
         """A sweep holds a number for each state and parameter."""
@@ -46,7 +93,7 @@ class Evidence(Accuracy):
                 f"The model has {n_parameters:,} parameters, and the limit is "
                 f"{_evidence.max_parameters:,}. Is an identifier among its terms?"
             )
-        table = 2**self.plan.width
+        table = self.plan.table
         if self.dilutes:
             try:
                 table = self.plan.counting_table()
@@ -60,7 +107,7 @@ class Evidence(Accuracy):
         if n_parameters > (most := 2**28 // table - 1):
             raise DataError(
                 f"The tests overlap to a width of {self.plan.width}, which leaves room for "
-                f"{most:,} parameters, and the model has {n_parameters:,}: 2^width × (parameters "
+                f"{most:,} parameters, and the model has {n_parameters:,}: states × (parameters "
                 "+ 1) may be at most 2^28. Fit fewer terms."
             )
 

@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError, listing
+from poolreg._typing import Floats
+from poolreg.data._approximation import focus_on
 from poolreg.data._assay import PERFECT, AnyAssay
 from poolreg.data._by_diagnosis import read_diagnoses
 from poolreg.data._by_individual import read_arrays, read_individuals
+from poolreg.data._by_matrix import read_matrix
 from poolreg.data._by_measurement import read_measurements
 from poolreg.data._by_test import read_gt_matrix, read_pools, read_tests
-from poolreg.data._describe import describe_missing, describe_protocol
+from poolreg.data._describe import describe_missing, describe_protocol, describe_sums
 from poolreg.data._evidence import Evidence
 from poolreg.data._kits import Assays
 from poolreg.data._records import Records
@@ -34,6 +37,8 @@ class PooledData:
         Individuals, tests that have a result, and tests that were positive for any infection.
     protocol : str
         How the tests overlap, in words.
+    exact : bool
+        False if some tests overlap too widely for exact sums, so that fits are approximate.
     """
 
     _records: Records
@@ -219,6 +224,35 @@ class PooledData:
         )
 
     @classmethod
+    def from_matrix(
+        cls,
+        design: Any,
+        results: Any,
+        individuals: Frame | None = None,
+        *,
+        assay: AnyAssay = PERFECT,
+    ) -> "PooledData":
+        """A design as it is published: a 0/1 matrix of tests by specimens.
+
+        Parameters
+        ----------
+        design : array, sparse matrix or data frame
+        results : array or data frame
+            One for each row of `design`, or a row of them for each plate that used it.
+        individuals : data frame, optional
+            The covariates: a row for each column of `design`, plate after plate. By default the
+            columns are plate and specimen, counted from 0.
+        assay : Assay
+
+        Examples
+        --------
+        >>> design = [[1, 1, 0], [0, 1, 1]]
+        >>> pr.PooledData.from_matrix(design, [[1, 0], [0, 0]]).n_individuals
+        6
+        """
+        return cls(read_matrix(design, results, individuals, assay))
+
+    @classmethod
     def from_gt_matrix(cls, matrix: Frame, individuals: Frame) -> "PooledData":
         """The layout of R's groupTesting package.
 
@@ -318,6 +352,10 @@ class PooledData:
     def protocol(self) -> str:
         return describe_protocol(self._records, self._evidence)
 
+    @property
+    def exact(self) -> bool:
+        return self._evidence.exact
+
     def _count_individuals(self, among: Any) -> int:
         """Individuals in the units that `among` marks."""
         return int((self._records.tests.individuals * among).sum())
@@ -331,6 +369,7 @@ class PooledData:
         facts |= {
             "tests": f"{self.n_tests:,}, of which {self.n_positive:,} positive",
             "protocol": self.protocol,
+            **describe_sums(self._evidence),
             "assay": "; ".join(assays) + "; ..." * (len(tests.assays) > 4),
         }
         if empty := len(self._records.all_rows) - len(self._records.table):
@@ -367,3 +406,10 @@ def records_of(data: object) -> Records:
 def evidence_of(data: object) -> Evidence:
     """The tests, as the evidence engine takes them."""
     return check_data(data)._evidence
+
+
+def focused(data: PooledData, risk: Floats, accuracy: Floats) -> PooledData:
+    """Data that is not `exact`, made ready for a fit near these risks and this accuracy."""
+    copy = object.__new__(PooledData)
+    vars(copy).update(vars(data), _evidence=focus_on(data._evidence, risk, accuracy))
+    return copy

@@ -11,6 +11,7 @@ import scipy.linalg
 
 from poolreg._typing import Bools, Floats
 from poolreg.data._accuracy import CEILING
+from poolreg.data._approximation import posteriors
 from poolreg.data._pooled import PooledData, evidence_of
 from poolreg.fitting._accuracy import check_accuracy, check_studies, flat_accuracy
 from poolreg.fitting._boundary import boundary_profiles, release, warn_boundary
@@ -22,7 +23,7 @@ from poolreg.fitting._profile import Maximum
 from poolreg.fitting._solver import Objective, Point, Solution, invert, maximise
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
-from poolreg.kernels._engine import Grouping, Outer, Pass, weigh
+from poolreg.kernels._engine import Grouping, Outer, Pass
 from poolreg.terms._links import Link, as_link
 
 FLOOR = 1e-3  # of an estimated sensitivity or specificity
@@ -267,11 +268,11 @@ def posterior(data: PooledData, link: Link, eta: Floats, accuracy: Floats) -> Fl
     """P(positive given all tests) for each row, from its linear predictor."""
     evidence, alike = evidence_of(data), evidence_of(data).tests.alike
     log_weight = link._terms(eta)[:2].T
-    outcomes = evidence.outcomes(np.clip(accuracy, FLOOR, CEILING))
+    accuracy = np.clip(accuracy, FLOOR, CEILING)
     if not alike:
-        return weigh(evidence.plan, outcomes, log_weight)[1][:, 1]
+        return posteriors(evidence, log_weight, accuracy)
     of_pool, log_p = _of_alike(log_weight[alike.row], alike.multiplicity), log_weight[alike.row, 1]
-    infected = weigh(evidence.plan, outcomes, of_pool)[1][:, 1]
+    infected = posteriors(evidence, of_pool, accuracy)
     with np.errstate(invalid="ignore"):
         of_unit = np.where(infected > 0, infected * np.exp(log_p - of_pool[:, 1]), 0)
     total = np.bincount(alike.row, alike.frequency * of_unit)

@@ -20,7 +20,22 @@ class Plan:
         infections: int,
         frequency: Floats | None,
         /,
+        log_probability: Floats | None = None,
+        limit: int = ...,
+        settings: tuple[int, int] = ...,
     ) -> None: ...
+    def draw(
+        self,
+        outcomes: _Outcomes,
+        log_odds: Floats,
+        size: Floats,
+        seed: int,
+        settings: tuple[int, int],
+        /,
+    ) -> Plan: ...
+    def sampled(self) -> tuple[Ints, int]: ...
+    @property
+    def table(self) -> int: ...
     @property
     def n_tested(self) -> int: ...
     @property

@@ -66,6 +66,20 @@ class Backward {
     replay_range(chain, 0, chain.n_steps(), last_, visit);
   }
 
+  // A member's weight, times the probability of its own tests.
+  static Number folded_weight(const Chain& chain, Index member, int status) {
+    if (status && member < chain.shape.cleared) return Number{};
+    Number weight;
+    if constexpr (wide)
+      weight = from_log(chain.batch.log_weight(chain.individual(member), status));
+    else
+      weight = chain.batch.weight[status][chain.individual(member)];
+    if (const Index finding = chain.own_finding(member))
+      for (int k = 0; k < chain.plan.infections; ++k)
+        weight = weight * factor(chain, finding, k, status >> k & 1);
+    return weight;
+  }
+
  private:
   static Number from_log(double value) {
     if constexpr (wide)
@@ -80,18 +94,6 @@ class Backward {
       return from_log(chain.factors.log[entry]);
     else
       return chain.factors.linear[entry];
-  }
-
-  static Number folded_weight(const Chain& chain, Index member, int status) {
-    Number weight;
-    if constexpr (wide)
-      weight = from_log(chain.batch.log_weight(chain.individual(member), status));
-    else
-      weight = chain.batch.weight[status][chain.individual(member)];
-    if (const Index finding = chain.own_finding(member))
-      for (int k = 0; k < chain.plan.infections; ++k)
-        weight = weight * factor(chain, finding, k, status >> k & 1);
-    return weight;
   }
 
   void step_back(const Chain& chain, Index t, const Number* __restrict after,

@@ -21,6 +21,7 @@ struct Counting {
   Index table = 1;
 
   explicit Counting(const Shape& shape) {
+    require(!shape.settled && !shape.lattice, not_nested);
     struct Open {
       Index pool, last, place, seen;
     };

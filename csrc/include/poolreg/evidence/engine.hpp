@@ -16,6 +16,8 @@
 #include "poolreg/simd/each_level.hpp"
 #define POOLREG_KERNEL "poolreg/evidence/backward.simd.hpp"
 #include "poolreg/simd/each_level.hpp"
+#define POOLREG_KERNEL "poolreg/evidence/odds.simd.hpp"
+#include "poolreg/simd/each_level.hpp"
 #define POOLREG_KERNEL "poolreg/evidence/sweep.simd.hpp"
 #include "poolreg/simd/each_level.hpp"
 #define POOLREG_KERNEL "poolreg/evidence/engine.simd.hpp"

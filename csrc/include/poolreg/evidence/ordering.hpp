@@ -51,7 +51,9 @@ class OrderSearch {
     const Index n_pools = members_of_.size();
     Index loneliest = 0;
     for (Index pool = 0; pool < n_pools; ++pool)
-      if (neighbours_[pool].size() < neighbours_[loneliest].size()) loneliest = pool;
+      if (const Index n = neighbours_[pool].size(), least = neighbours_[loneliest].size();
+          least == 0 || (n > 0 && n < least))
+        loneliest = pool;
     const auto try_from = [&](Index start) {
       std::vector<Index> members = close_greedily(start);
       if (!members.empty()) best = std::min(best, measured(std::move(members)));
@@ -119,10 +121,13 @@ class OrderSearch {
     std::vector<Index> unopened(n_pools), seen(n_pools), members;
     for (Index pool = 0; pool < n_pools; ++pool) unopened[pool] = neighbours_[pool].size();
     std::vector<bool> placed(pools_of_.size());
+    for (Index member = 0; member < pools_of_.size(); ++member)
+      if (pools_of_[member].size() == 0) members.push_back(member);
     using Entry = std::tuple<Index, Index, Index>;  // pools it would open, age, pool
     std::priority_queue<Entry, std::vector<Entry>, std::greater<>> queue;
     queue.emplace(0, 0, start);
-    for (Index age = 0, open = 0; !queue.empty();) {
+    for (Index age = 0, open = 0, other_part = 0; length(members) < pools_of_.size();) {
+      if (queue.empty()) queue.emplace(0, 0, other_part++);  // settling can split a block
       const Index next = std::get<2>(queue.top());
       queue.pop();
       if (seen[next] == members_of_[next].size()) continue;

@@ -6,8 +6,10 @@
 // *finding* is the set of outcomes of one pool, or of one individual's own tests.
 #pragma once
 
+#include <memory>
 #include <string>
 
+#include "poolreg/evidence/lattice.hpp"
 #include "poolreg/lists.hpp"
 
 namespace poolreg::evidence {
@@ -40,8 +42,21 @@ struct Step {
 struct Shape {
   std::vector<Step> steps;
   Index members = 0, pools = 0;
-  Index table = 1;  // entries in the largest table
-  double cost = 0;  // entries over all steps
+  Index table = 1;                         // entries in the largest table
+  double cost = 0;                         // entries over all steps
+  bool settled = false;                    // see settle.hpp
+  Index cleared = 0;                       // so many of the first members are surely negative
+  std::shared_ptr<const Lattice> lattice;  // if there is one, it replaces the steps
+  // If the shape is too wide for exact sums, each member's pools. It then has just one block.
+  std::shared_ptr<const Lists> sampled;
+
+  void use(Lattice chosen) {
+    steps = {};
+    table = chosen.n_first;
+    for (const auto& stage : chosen.stages) table = std::max(table, stage.states);
+    cost = 4096 + 2.0 * chosen.n_moves();
+    lattice = std::make_shared<const Lattice>(std::move(chosen));
+  }
 };
 
 // Member j of block b has position first + j * count + b, so that vectors run across blocks.
@@ -54,6 +69,7 @@ struct Chunk {
 struct Plan {
   int infections = 1;
   Index n_outcomes = 0;
+  Index width = 1;     // of the design, before any status is settled: pools open at once
   Index n_tested = 0;  // individuals in no test come after these positions
   Lists findings;      // finding 0 is empty: nothing was tested
   std::vector<Shape> shapes;

@@ -5,8 +5,7 @@
 #include <cmath>
 #include <utility>
 
-#include "poolreg/evidence/ordering.hpp"
-#include "poolreg/evidence/plan.hpp"
+#include "poolreg/evidence/shapes.hpp"
 #include "poolreg/memory.hpp"
 
 namespace poolreg::evidence {
@@ -18,50 +17,17 @@ struct Membership {
   const Index* outcome = nullptr;     // n_tests
   const double* frequency = nullptr;  // n_individuals, equal within a block; or null
   int infections = 1;
+  // [outcome][truth], for one infection without dilution; or null. If it is given, the plan holds
+  // only for assays under which the same results are impossible. Statuses that those settle are
+  // taken out, and blocks still wider than `limit` are left for draw_lattices, not refused.
+  const double* log_probability = nullptr;
+  int limit = max_width;
 };
-
-// The steps of a sweep that passes members in the order given. Each open pool takes the lowest
-// free slot of `infections` bits.
-inline Shape make_shape(const Lists& pools_of, const std::vector<Index>& order, Index n_pools,
-                        int infections) {
-  Shape shape;
-  shape.members = length(order);
-  shape.pools = n_pools;
-  std::vector<Index> unseen(n_pools);
-  for (Index pool : pools_of.items) ++unseen[pool];
-  std::vector<std::uint32_t> slot(n_pools);
-  std::uint32_t used = 0;
-  const auto add_step = [&](Index item, std::uint32_t bits, int infection) {
-    std::uint32_t table = 1;
-    while (table <= used) table *= 2;
-    shape.steps.push_back({item, bits, table, infection});
-    shape.table = std::max<Index>(shape.table, table);
-    shape.cost += table;
-  };
-  for (Index j = 0; j < shape.members; ++j) {
-    std::uint32_t bits = 0;
-    for (Index pool : pools_of[order[j]]) {
-      if (!slot[pool]) {
-        slot[pool] = ~used & (used + 1);
-        used |= slot[pool] * ((1u << infections) - 1);
-      }
-      bits |= slot[pool];
-    }
-    add_step(j, bits, -1);
-    for (Index pool : pools_of[order[j]]) {
-      if (--unseen[pool] > 0) continue;
-      for (int k = infections - 1; k >= 0; --k) {
-        add_step(pool, slot[pool] << k, k);
-        used &= ~(slot[pool] << k);
-      }
-    }
-  }
-  return shape;
-}
 
 class Planner {
  public:
-  explicit Planner(const Membership& input) : input_(input) {
+  Planner(const Membership& input, const Execution& execution)
+      : input_(input), heartbeat_(execution) {
     check_input();
     plan_.infections = input.infections;
     plan_.n_outcomes = input.n_outcomes;
@@ -81,6 +47,8 @@ class Planner {
   void check_input() const {
     require(input_.infections >= 1 && input_.infections <= max_infections,
             "there must be one to four infections");
+    require(!input_.log_probability || input_.infections == 1, "only one infection is settled");
+    require(input_.limit >= 1 && input_.limit <= max_width, "the limit must be from 1 to 20");
     require(
         std::min({input_.n_individuals, input_.n_tests, input_.n_pairs, input_.n_outcomes}) >= 0,
         "counts must not be negative");
@@ -103,6 +71,11 @@ class Planner {
     if (finding == plan_.findings.size()) {
       plan_.findings.items.insert(plan_.findings.items.end(), key_.begin(), key_.end());
       plan_.findings.end_list();
+      Possible& possible = possible_.emplace_back(Possible{true, true});
+      for (Index outcome : key_)
+        for (int truth = 0; input_.log_probability && truth < 2; ++truth)
+          if (input_.log_probability[2 * outcome + truth] == -infinity) possible[truth] = false;
+      settles_ = settles_ || !possible[0] || !possible[1];
     }
     if (key_.size() == 1) plain_finding_[key_[0]] = finding;
     return finding;
@@ -242,8 +215,7 @@ class Planner {
       });
       std::vector<Index> order(size);
       std::iota(order.begin(), order.end(), 0);
-      pool_shapes_[size] = length(plan_.shapes);
-      plan_.shapes.push_back(make_shape(pools_of, order, 1, input_.infections));
+      pool_shapes_[size] = add_shape(make_shape(pools_of, order, 1, input_.infections));
     }
     return pool_shapes_[size];
   }
@@ -276,19 +248,64 @@ class Planner {
     reorder(members, nested);
     describe();
 
+    heartbeat_();
+    const int limit = input_.limit / input_.infections;
     key_ = local_.starts;
     key_.insert(key_.end(), local_.items.begin(), local_.items.end());
     const Index known = overlap_numbers_(key_);
     if (known == length(overlaps_)) {
-      std::vector<Index> tests = pool_tests(pools);
-      const int limit = max_width / input_.infections;
-      Ordering best = OrderSearch(local_, length(pools), limit).best(members, tests);
-      if (best.width > limit) throw TooWide(members[0], best.width * input_.infections);
-      plan_.shapes.push_back(make_shape(local_, best.members, length(pools), input_.infections));
-      overlaps_.push_back({length(plan_.shapes) - 1, std::move(best.members)});
+      Ordering best = OrderSearch(local_, length(pools), limit).best(members, pool_tests(pools));
+      if (best.width > limit && !input_.log_probability)
+        throw TooWide(members[0], best.width * input_.infections);
+      plan_.width = std::max(plan_.width, best.width);
+      overlaps_.push_back({-1, std::move(best)});
     }
-    reorder(members, overlaps_[known].order);
-    return overlaps_[known].shape;
+    auto& [shape, order] = overlaps_[known];
+    // Settling gives each block a shape of its own, which pays only if its table is large.
+    if (settles_ && (order.width > limit || order.cost > 48.0 * length(members)))
+      if (const Index settled = settled_shape(members, pools); settled >= 0) return settled;
+    if (order.width > limit) return add_sampled(local_, length(pools));
+    if (shape < 0)
+      shape = add_shape(make_shape(local_, order.members, length(pools), input_.infections));
+    reorder(members, order.members);
+    return shape;
+  }
+
+  // The shape of the block in local_ once it is settled, or -1 if nothing is.
+  Index settled_shape(std::vector<Index>& members, const std::vector<Index>& pools) {
+    std::vector<Possible> of_pool;
+    for (Index pool : pools) of_pool.push_back(possible_[pool_finding_[pool]]);
+    const Settled settled(
+        local_, length(pools), [&](Index j) { return possible_[own_finding_[members[j]]]; },
+        [&](Index j) { return of_pool[j]; });
+    if (settled.pools_of.items.size() == local_.items.size()) return -1;
+    Ordering order =
+        OrderSearch(settled.pools_of, length(pools), input_.limit).best(members, pool_tests(pools));
+    const auto others = std::stable_partition(order.members.begin(), order.members.end(),
+                                              [&](Index j) { return settled.cleared[j]; });
+    reorder(members, order.members);
+    auto exact = exact_shape(settled.pools_of, order, input_.limit, of_pool, heartbeat_);
+    const Index shape = exact
+                            ? add_shape(std::move(*exact))
+                            : add_sampled(in_order(settled.pools_of, order.members), length(pools));
+    plan_.shapes[shape].settled = true;
+    plan_.shapes[shape].cleared = others - order.members.begin();
+    return shape;
+  }
+
+  Index add_shape(Shape shape) {
+    plan_.shapes.push_back(std::move(shape));
+    return length(plan_.shapes) - 1;
+  }
+
+  // Until its lattice is drawn, the block is impossible.
+  Index add_sampled(const Lists& pools_of, Index n_pools) {
+    Shape shape;
+    shape.members = pools_of.size();
+    shape.pools = n_pools;
+    shape.sampled = std::make_shared<const Lists>(pools_of);
+    shape.use({});
+    return add_shape(std::move(shape));
   }
 
   std::vector<Index> pool_tests(std::vector<Index> pools) const {
@@ -346,8 +363,8 @@ class Planner {
   }
 
   struct Overlap {
-    Index shape;
-    std::vector<Index> order;
+    Index shape;  // -1 until a block needs it
+    Ordering order;
   };
 
   struct Slot {
@@ -355,7 +372,10 @@ class Planner {
   };
 
   const Membership input_;
-  std::vector<Slot> slots_;  // by block
+  Heartbeat heartbeat_;
+  std::vector<Possible> possible_;  // by finding
+  bool settles_ = false;            // some finding rules something out
+  std::vector<Slot> slots_;         // by block
   Index n_positions_ = 0;
   Plan plan_;
   Numbering finding_numbers_, overlap_numbers_;
@@ -371,6 +391,8 @@ class Planner {
   std::vector<Index> key_;
 };
 
-inline Plan make_plan(const Membership& membership) { return Planner(membership).take(); }
+inline Plan make_plan(const Membership& membership, const Execution& execution = {}) {
+  return Planner(membership, execution).take();
+}
 
 }  // namespace poolreg::evidence

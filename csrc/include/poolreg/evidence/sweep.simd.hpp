@@ -1,4 +1,4 @@
-// Any block, exactly, by a sweep over its members.
+// Any block, by a sweep over its members.
 //
 // The backward tables turn the block into a Markov chain given the tests, with transition
 // probabilities weight * after / before. Walking that chain forward needs no rescaling. Each
@@ -6,6 +6,7 @@
 // passes through it; the covariance of that score with each new status follows. Vectors run over
 // parameters, so a lone wide block is vectorised as well as many small ones. They hold the dense
 // directions, the accuracy parameters, and then those sparse columns that the block touches.
+// OddsWalk and LatticeWalk move the states in their own ways, and leave the sums to this class.
 
 class Sweep {
  public:
@@ -13,7 +14,9 @@ class Sweep {
       : n_directions_(n_directions),
         n_accuracy_(factors.n_parameters),
         plain_(heartbeat),
-        wide_(heartbeat) {}
+        wide_(heartbeat),
+        odds_(heartbeat),
+        heartbeat_(heartbeat) {}
 
   // Returns the block's log-likelihood.
   double run(const Chain& chain, evidence::Totals& totals) {
@@ -21,15 +24,10 @@ class Sweep {
         chain.batch.frequency ? chain.batch.frequency : chain.plan.frequencies(chain.chunk);
     times_ = frequency ? frequency[chain.block] : 1;
     choose_parameters(chain);
-    const double likelihood = plain_.likelihood(chain);
-    const bool safe = likelihood >= evidence::safe_likelihood;
-    const double log_likelihood = safe ? std::log(likelihood) : wide_.likelihood(chain).log();
+    const double log_likelihood =
+        chain.shape.lattice ? run_lattice(chain, totals) : run_table(chain, totals);
     totals.log_likelihood += times_ * log_likelihood;
-    if (safe) {
-      walk(chain, plain_, totals);
-    } else if (std::isfinite(log_likelihood)) {
-      walk(chain, wide_, totals);
-    } else {
+    if (!std::isfinite(log_likelihood)) {
       for (Index member = 0; member < chain.shape.members; ++member) {
         chain.batch.variance[chain.individual(member)] = 0;
         for (int status = 0; status < chain.statuses; ++status)
@@ -56,6 +54,66 @@ class Sweep {
   }
 
  private:
+  double run_table(const Chain& chain, evidence::Totals& totals) {
+    if (const double value = odds_.backward(chain); !std::isnan(value)) {
+      odds_.start(chain, row_);
+      start_in_place();
+      for (Index t = 0; t < chain.n_steps(); ++t)
+        step_in_place(
+            chain, chain.steps[t].item, chain.steps[t].infection >= 0, totals,
+            [&](const double* score, double* flow) { odds_.step(chain, t, score, flow); });
+      return value;
+    }
+    const double likelihood = plain_.likelihood(chain);
+    if (likelihood >= evidence::safe_likelihood) {
+      walk(chain, plain_, totals);
+      return std::log(likelihood);
+    }
+    const double value = wide_.likelihood(chain).log();
+    if (std::isfinite(value)) walk(chain, wide_, totals);
+    return value;
+  }
+
+  double run_lattice(const Chain& chain, evidence::Totals& totals) {
+    const evidence::Lattice& lattice = *chain.shape.lattice;
+    const double value = lattice_.backward(lattice, [&](const auto& stage, int truth) {
+      if (stage.closes) return chain.factors.log[2 * chain.pool_finding(stage.item) + truth];
+      if (truth && stage.item < chain.shape.cleared) return -infinity;
+      return chain.batch.log_weight(chain.individual(stage.item), truth) +
+             chain.factors.log[2 * chain.own_finding(stage.item) + truth];
+    });
+    if (!std::isfinite(value)) return value;
+    lattice_.start(lattice, row_);
+    start_in_place();
+    for (const auto& stage : lattice.stages) {
+      if (stage.moves.size() >= 4096) heartbeat_();
+      step_in_place(chain, stage.item, stage.closes, totals,
+                    [&](const double* score, double* flow) { lattice_.step(stage, score, flow); });
+    }
+    return value;
+  }
+
+  void start_in_place() {
+    total_.assign(row_, 0);
+    total_[0] = 1;
+  }
+
+  // For walks that visit only the positives: move(score, flow) gives their flow, and the negatives
+  // have the rest.
+  template <class Move>
+  void step_in_place(const Chain& chain, Index item, bool closes, evidence::Totals& totals,
+                     Move move) {
+    closes ? score_pool(chain, item, 0) : score_member(chain, item);
+    double *const score = &score_[row_], *const flow = &flow_[row_];
+    move(score, flow);
+    flow[0] = std::min(flow[0], 1.0);
+    for (Index k = 0; k < row_; ++k) {
+      flow_[k] = total_[k] - flow[k];
+      total_[k] += flow[0] * score[k];
+    }
+    closes ? record_pool(chain, item, 0, totals) : record_member(chain, item, totals);
+  }
+
   void choose_parameters(const Chain& chain) {
     const evidence::SparseDirections& sparse = chain.batch.sparse;
     n_dense_ = n_directions_ - sparse.n_inner();
@@ -94,9 +152,8 @@ class Sweep {
         });
   }
 
-  void pass_member(const Chain& chain, Index t, evidence::Totals& totals) {
-    const evidence::Step& step = chain.steps[t];
-    const Index i = chain.individual(step.item), finding = chain.own_finding(step.item);
+  void score_member(const Chain& chain, Index member) {
+    const Index i = chain.individual(member), finding = chain.own_finding(member);
     const bool alone = evidence::needs_variance_only(chain.plan, chain.factors, chain.chunk);
     for (int status = 1; status < chain.statuses; ++status) {
       double* score = &score_[status * row_];
@@ -111,6 +168,10 @@ class Sweep {
       for (int k = 0; k < chain.plan.infections; ++k)
         if (status >> k & 1) add_contrast(chain.factors, finding, k, score);
     }
+  }
+
+  void pass_member(const Chain& chain, Index t, evidence::Totals& totals) {
+    score_member(chain, chain.steps[t].item);
     switch (chain.statuses) {
       case 2:
         move_states<2>(chain, t);
@@ -124,6 +185,12 @@ class Sweep {
       default:
         move_states<16>(chain, t);
     }
+    record_member(chain, chain.steps[t].item, totals);
+  }
+
+  void record_member(const Chain& chain, Index member, evidence::Totals& totals) {
+    const Index i = chain.individual(member), finding = chain.own_finding(member);
+    const bool alone = evidence::needs_variance_only(chain.plan, chain.factors, chain.chunk);
     chain.batch.variance[i] = alone ? flow_[0] * flow_[row_] : 0;
     for (int status = 0; status < chain.statuses; ++status) {
       const double posterior = flow_[status * row_];
@@ -173,9 +240,8 @@ class Sweep {
 
   void close_pool(const Chain& chain, Index t, evidence::Totals& totals) {
     const evidence::Step& step = chain.steps[t];
-    const Index finding = chain.pool_finding(step.item), bit = step.bits, row = row_;
-    std::fill_n(&score_[row], row, 0);
-    add_contrast(chain.factors, finding, step.infection, &score_[row]);
+    const Index bit = step.bits, row = row_;
+    score_pool(chain, step.item, step.infection);
     for (Index part = row - lanes; part >= 0; part -= lanes) {
       double* const states = states_.data() + part;
       const Vec score = load(&score_[row + part]);
@@ -189,10 +255,19 @@ class Sweep {
       }
       for (int truth = 0; truth < 2; ++truth) store(&flow_[truth * row + part], flow[truth]);
     }
+    record_pool(chain, step.item, step.infection, totals);
+  }
+
+  void score_pool(const Chain& chain, Index pool, int infection) {
+    std::fill_n(&score_[row_], row_, 0);
+    add_contrast(chain.factors, chain.pool_finding(pool), infection, &score_[row_]);
+  }
+
+  void record_pool(const Chain& chain, Index pool, int infection, evidence::Totals& totals) {
     if (totals.expected.empty()) return;
     for (int truth = 0; truth < 2; ++truth)
-      totals.expected[2 * chain.factors.entry(finding, step.infection) + truth] +=
-          times_ * flow_[truth * row];
+      totals.expected[2 * chain.factors.entry(chain.pool_finding(pool), infection) + truth] +=
+          times_ * flow_[truth * row_];
     add_covariance(2);
   }
 
@@ -233,9 +308,12 @@ class Sweep {
   double times_ = 1;
   Backward<double> plain_;
   Backward<evidence::Wide> wide_;
+  OddsWalk odds_;
+  evidence::LatticeWalk lattice_;
+  Heartbeat& heartbeat_;
   std::vector<double> states_;  // a row per state
   std::vector<double> moves_;   // [status][state]: P(status | state, tests)
   std::vector<double> score_;   // a row per status: what it adds to the score
   std::vector<double> flow_;    // a row per status: the sum of the states that take it
-  std::vector<double> mean_, cross_;
+  std::vector<double> mean_, cross_, total_;
 };

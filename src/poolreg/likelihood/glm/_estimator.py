@@ -29,6 +29,7 @@ from poolreg.results._averages import Means, Setting, Shares, with_setting
 from poolreg.results._checked_fit import CheckedFit, fitted_regression
 from poolreg.results._first_pools import Fitted
 from poolreg.results._fit import LikelihoodFit
+from poolreg.results._refined import refined
 from poolreg.results._selection import SelectedFit
 from poolreg.results._summary import Summary
 from poolreg.results._surface import Surface
@@ -115,6 +116,7 @@ class DiagnosisFit(GLMFit):
         return facts | {"method": "least squares, with sandwich standard errors"}
 
 
+@refined
 @one_blas_thread()
 def glm(
     formula: str | Formula,

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from poolreg._errors import DataError
+from poolreg._errors import DataError, quietly
 from poolreg._typing import Bools, Floats
-from poolreg.data._pooled import PooledData, evidence_of
+from poolreg.data._approximation import check_error
+from poolreg.data._describe import describe_sums
+from poolreg.data._pooled import PooledData, evidence_of, focused
 from poolreg.likelihood.prevalence._cells import Cells
 from poolreg.likelihood.prevalence._likelihoods import Blocks, Likelihood, Profiles, likelihood_of
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
@@ -24,6 +26,8 @@ class Fitted(NamedTuple):
 
 
 def fit_strata(data: PooledData, strata: Strata, method: str, interval: str, z: float) -> Fitted:
+    if not data.exact:
+        data = _focused(data, strata)
     likelihood = likelihood_of(data, strata)
     if isinstance(likelihood, Cells):
         estimates = likelihood.estimate(method, interval, z)
@@ -37,11 +41,25 @@ def fit_strata(data: PooledData, strata: Strata, method: str, interval: str, z: 
     notes: dict[str, Any] = {"method": "mle", "interval": interval}
     notes["note"] = f'"mle" and "{interval}" were used, as the design has {NOT_SIMPLE}.'
     accuracy: dict[str, float] = {}
+    warnings = check_error(evidence_of(data))
     if isinstance(likelihood, Profiles):
-        values, warnings = likelihood.accuracy()
+        values, more = likelihood.accuracy()
+        warnings += more
         accuracy = dict(zip(evidence_of(data).parameter_labels, values.tolist(), strict=True))
-        notes |= {"warnings": warnings} if warnings else {}
+    notes |= {"warnings": warnings} if warnings else {}
+    for text in describe_sums(evidence_of(data)).values():
+        notes["note"] += f" The likelihood is {text}."
     return Fitted(likelihood, _from_likelihood(likelihood, strata, interval, z), accuracy, notes)
+
+
+def _focused(data: PooledData, strata: Strata) -> PooledData:
+    """On a rough fit. Each stratum gets half a positive more, to serve its upper limit too."""
+    rough = likelihood_of(data, strata)
+    assert not isinstance(rough, Cells)
+    with quietly():
+        accuracy = rough.accuracy()[0] if isinstance(rough, Profiles) else np.empty(0)
+    risk = special.expit(rough.maximum()) + 0.5 / (strata.n_individuals + 1)
+    return focused(data, risk[strata.of_unit], accuracy)
 
 
 def _from_likelihood(

@@ -30,6 +30,7 @@ from poolreg.fitting.random._clusters import survey_clusters
 from poolreg.likelihood.smooth._exact import Detail, refine
 from poolreg.likelihood.smooth._fit import GAMFit
 from poolreg.likelihood.smooth._mixed import MixedGAMFit
+from poolreg.results._refined import refined
 from poolreg.results._surface import Surface
 from poolreg.terms._additive import fit_additive, with_effects
 from poolreg.terms._columns import Penalty
@@ -46,6 +47,7 @@ _CRITERIA = {
 }
 
 
+@refined
 def gam(
     formula: str | Formula,
     data: PooledData,

@@ -1,0 +1,130 @@
+"""Records that are a design matrix and each plate's results: `from_matrix`."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+from poolreg._errors import DataError, quote
+from poolreg._typing import Ints, Results
+from poolreg.data._assay import AnyAssay, check_assay
+from poolreg.data._records import Records, Stage, Tests
+from poolreg.data._table import RESULT_WORDS, Frame, Table, as_word
+
+_NOT_A_RESULT = -2
+
+
+def read_matrix(design: Any, results: Any, individuals: Frame | None, assay: AnyAssay) -> Records:
+    (n_tests, n_specimens), test, member = _read_design(design)
+    found = _read_results(results, n_tests, n_specimens)
+    n_plates = len(found)
+    empty = (np.bincount(test, minlength=n_tests) == 0) & (found >= 0).any(axis=0)
+    if empty.any():
+        raise DataError(
+            f"Row {empty.argmax()} of the design (counting from 0) has no specimen, but its test "
+            "has a result. Remove a control's row and result, or leave the result blank."
+        )
+    plate, specimen = np.divmod(np.arange(n_plates * n_specimens), n_specimens)
+    bookkeeping: tuple[str, ...] = ()
+    if individuals is None:
+        table = Table(pd.DataFrame({"plate": plate, "specimen": specimen}))
+        bookkeeping = ("specimen",)
+    else:  # a row is known by its position, so even an empty one stays
+        table = Table(Table.wrap(individuals, "individuals").frame.copy())
+    if len(table) != len(plate):
+        raise DataError(
+            f"individuals has {len(table):,} rows, and {n_plates:,} plate(s) of {n_specimens:,} "
+            f"specimens need {len(plate):,}: a row for each column of the design, plate after "
+            "plate. For plates that are not full, use PooledData.from_tests."
+        )
+    each = np.arange(n_plates)[:, None]
+    stage = Stage(
+        (each * n_tests + test).ravel(),
+        (each * n_specimens + member).ravel(),
+        found.reshape(-1, 1),
+        0,
+        "test",
+        partial(_name, n_tests, n_plates),
+    )
+    tests = Tests.collect(len(table), [stage], {"test": check_assay(assay, "assay")})
+    return Records(table, tests, ("result",), bookkeeping=bookkeeping)
+
+
+def _name(n_tests: int, n_plates: int, test: int) -> str:
+    return f"{test % n_tests}{f' of plate {test // n_tests}' * (n_plates > 1)} (counting from 0)"
+
+
+def _as_array(values: Any, argument: str) -> NDArray[Any]:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise DataError(f"The rows of {argument} differ in length.") from None
+    if np.ma.is_masked(values):
+        array = np.where(values.mask, None, array.astype(object))  # type: ignore[call-overload]
+    return array
+
+
+def _flags(values: NDArray[Any]) -> Results:
+    """1, 0, -1 for blank, or _NOT_A_RESULT."""
+    codes, distinct = pd.factorize(values.ravel())
+    meanings = [RESULT_WORDS.get(as_word(value), _NOT_A_RESULT) for value in distinct[:1000]]
+    meanings += [_NOT_A_RESULT] * len(distinct[1000:])
+    return np.array([*meanings, -1], np.int8)[codes].reshape(values.shape)
+
+
+def _read_design(design: Any) -> tuple[tuple[int, ...], Ints, Ints]:
+    """Its shape, and who was in which test."""
+    matrix = design if sparse.issparse(design) else _as_array(design, "design")
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise DataError(
+            "design must be a matrix with a row for each test and a column for each specimen, not "
+            f"of shape {matrix.shape}."
+        )
+    if sparse.issparse(design):
+        listed = sparse.coo_array(design, copy=True)
+        listed.sum_duplicates()
+        test, member, values = listed.row, listed.col, listed.data
+    else:
+        test, member = np.nonzero(matrix if matrix.dtype.kind in "biuf" else _flags(matrix))
+        values = matrix[test, member]
+    flags = _flags(values)
+    if (bad := flags < 0).any():
+        k = bad.argmax()
+        raise DataError(
+            f"The design has {quote(values[k])} in row {test[k]}, column {member[k]} (counting "
+            "from 0). It must hold only 0 and 1, with any labels in its index."
+        )
+    return matrix.shape, test[flags == 1].astype(np.int64), member[flags == 1].astype(np.int64)
+
+
+def _read_results(results: Any, n_tests: int, n_specimens: int) -> Results:
+    """(plate, test)"""
+    values = _as_array(results, "results")
+    if values.ndim not in (1, 2) or not values.size:
+        raise DataError(
+            "results must have a value for each test, or a row of them for each plate, not shape "
+            f"{values.shape}."
+        )
+    values = np.atleast_2d(values)
+    if values.shape[1] != n_tests:
+        advice = "Give one result for each row, and leave it blank if the test failed."
+        if len(values) == n_tests:
+            advice = "results looks transposed: it needs a row for each plate. Give results.T."
+        elif n_specimens in values.shape:
+            advice = "The design looks transposed: it needs a row for each test. Give design.T."
+        raise DataError(
+            f"The design has {n_tests:,} rows (tests) and {n_specimens:,} columns (specimens), and "
+            f"there are {values.shape[1]:,} results for a plate. {advice}"
+        )
+    flags = _flags(values)
+    if (bad := flags.ravel() == _NOT_A_RESULT).any():
+        k = int(bad.argmax())
+        raise DataError(
+            f"results has {quote(values.flat[k])} for test {_name(n_tests, len(values), k)}. Use "
+            "0/1, true/false or positive/negative, and leave it blank if there is no result. "
+            "pr.recode reads a laboratory's own words and Ct values."
+        )
+    return flags
