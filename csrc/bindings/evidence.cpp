@@ -48,6 +48,21 @@ Plan draw(const Plan& plan, const Outcomes& outcomes, const Doubles& log_odds, c
   });
 }
 
+// (log weights, posteriors), by run and individual
+py::tuple run_chains(const Plan& plan, const Outcomes& outcomes, const Doubles& log_odds,
+                     const Doubles& steps, std::uint64_t seed, Index n_runs, Settings settings) {
+  const Index n = plan.n_individuals();
+  require(n_runs >= 1 && n_runs <= 64, "there must be 1 to 64 runs");
+  const evidence::OutcomeModel model = outcome_model(plan, outcomes);
+  const evidence::Reference reference{checked(log_odds, "log_odds", {n}),
+                                      checked(steps, "steps", {n}), seed};
+  std::vector<double> posterior(n_runs * n), log_weight(n_runs * n);
+  released(settings, [&](const Execution& run) {
+    evidence::run_chains(plan, model, reference, n_runs, posterior.data(), log_weight.data(), run);
+  });
+  return py::make_tuple(to_array(log_weight, {n_runs, n}), to_array(posterior, {n_runs, n}));
+}
+
 // The individuals whose blocks are too wide for exact sums, and the moves on those blocks'
 // lattices.
 py::tuple sampled(const Plan& plan) {
@@ -253,6 +268,7 @@ PYBIND11_MODULE(_evidence, module) {
            py::arg(), py::arg("log_probability") = py::none(),
            py::arg("limit") = evidence::max_width, py::arg("settings") = Settings{1, 0})
       .def("draw", &draw)
+      .def("run_chains", &run_chains)
       .def("sampled", &sampled)
       .def_readonly("n_tested", &Plan::n_tested)
       .def_property_readonly("order",

@@ -11,8 +11,8 @@ import scipy.linalg
 
 from poolreg._typing import Bools, Floats
 from poolreg.data._accuracy import CEILING
-from poolreg.data._approximation import posteriors
 from poolreg.data._pooled import PooledData, evidence_of
+from poolreg.data._posteriors import posteriors
 from poolreg.fitting._accuracy import check_accuracy, check_studies, flat_accuracy
 from poolreg.fitting._boundary import boundary_profiles, release, warn_boundary
 from poolreg.fitting._design import Design

@@ -33,6 +33,16 @@ class Plan:
         settings: tuple[int, int],
         /,
     ) -> Plan: ...
+    def run_chains(
+        self,
+        outcomes: _Outcomes,
+        log_odds: Floats,
+        steps: Floats,
+        seed: int,
+        n_runs: int,
+        settings: tuple[int, int],
+        /,
+    ) -> tuple[Floats, Floats]: ...
     def sampled(self) -> tuple[Ints, int]: ...
     @property
     def table(self) -> int: ...

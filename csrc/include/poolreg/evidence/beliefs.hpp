@@ -25,7 +25,7 @@ struct Beliefs {
       : positive(block.odds.size()), clear(block.pools_of.items.size()) {
     const Lists& pools_of = block.pools_of;
     std::vector<double> ratio(clear.size(), 1), all_clear(block.factor.size());
-    for (int round = 0; round < 30; ++round) {
+    for (int round = 0; round < 20; ++round) {
       std::fill(all_clear.begin(), all_clear.end(), 1);
       for (Index member = 0; member < pools_of.size(); ++member) {
         const Index first = pools_of.starts[member], last = pools_of.starts[member + 1];
@@ -34,14 +34,16 @@ struct Beliefs {
         positive[member] = odds / (1 + odds);
         for (Index e = first; e < last; ++e) {
           const double now = std::max(ratio[e] / (ratio[e] + odds), 1e-6);
-          clear[e] = round ? 0.5 * (clear[e] + now) : now;  // undamped, it oscillates
+          clear[e] = round ? 0.7 * clear[e] + 0.3 * now : now;  // undamped, it oscillates
           all_clear[pools_of.items[e]] *= clear[e];
         }
       }
       for (Index e = 0; e < length(clear); ++e) {
         const Index pool = pools_of.items[e];
-        // The floor keeps short cycles from talking themselves into certainty.
-        ratio[e] = 1 / outlook(block.factor[pool], std::min(all_clear[pool] / clear[e], 1.0), 0.1);
+        // The floor and the power of 7/8 keep short cycles from talking themselves into certainty.
+        const double clear_first =
+            outlook(block.factor[pool], std::min(all_clear[pool] / clear[e], 1.0), 0.1);
+        ratio[e] = std::sqrt(std::sqrt(std::sqrt(clear_first))) / clear_first;
       }
     }
   }

@@ -49,13 +49,11 @@ class OddsWalk {
     if (step.infection >= 0) return close_pool(chain, step, score, flow);
     offsets_.clear();
     for (Index part = step.bits; part; part = (part - 1) & step.bits)
-      offsets_.push_back((part ^ step.bits) * row_);
-    // The vectors that hold the probabilities go last, since the others read them.
-    Index part = row_;
-    for (; part > 2 * lanes; part -= 2 * lanes)
-      pass_member<2, false>(step, part - 2 * lanes, score, flow);
-    part == lanes ? pass_member<1, true>(step, 0, score, flow)
-                  : pass_member<2, true>(step, 0, score, flow);
+      offsets_.push_back(-part * row_);
+    // Arrays and cubes get their loops unrolled.
+    offsets_.size() == 3   ? pass_member<3>(step, score, flow)
+    : offsets_.size() == 7 ? pass_member<7>(step, score, flow)
+                           : pass_member<0>(step, score, flow);
     next_ += n_saved(chain, step);
   }
 
@@ -109,25 +107,38 @@ class OddsWalk {
       if (step.infection >= 0) {
         const double* f = &chain.factors.linear[2 * chain.pool_finding(step.item)];
         const Index kept = ~bits & (chain.table(t + 1) - 1);
-        for (Index s = n - 1; s >= 0; --s) after[s] = f[(s & bits) != 0] * after[s & kept];
+        const double if_clear = f[0], if_infected = f[1];
+        for (Index s = (n - 1) & ~bits; s >= 0; s = (s - 1) & ~bits) {
+          after[s | bits] = if_infected * after[s & kept];
+          after[s] = if_clear * after[s & kept];
+        }
       }
       if (!n_saved(chain, step)) continue;
       double* saved = &saved_[next_ -= n_saved(chain, step)];
-      for (Index s = bits; s < n; s = (s + 1) | bits) *saved++ = after[s];
-      if (step.infection < 0) add_corners(after, n, bits, odds_[step.item]);
+      if (step.infection >= 0 || n < lanes) {
+        for (Index s = bits; s < n; s = (s + 1) | bits) *saved++ = after[s];
+        for (Index s = 0; step.infection < 0 && s < n; ++s)
+          after[s] += odds_[step.item] * after[s | bits];
+      } else {
+        add_corners(after, saved, n, bits, odds_[step.item]);
+      }
     }
   }
 
-  // after[s] += odds * after[s | bits]
-  static void add_corners(double* after, Index n, Index bits, double odds) {
-    if (n < lanes) {
-      for (Index s = 0; s < n; ++s) after[s] += odds * after[s | bits];
-      return;
-    }
-    const Index low = bits & (lanes - 1), high = bits - low;
+  // Saves the corners, and then after[s] += odds * after[s | bits]. The bits that vary within a
+  // vector are a template argument, so that lanes are chosen by a shuffle.
+  template <Index low = lanes - 1>
+  static void add_corners(double* after, double* saved, Index n, Index bits, double odds) {
+    if constexpr (low > 0)
+      if ((bits & (lanes - 1)) != low) return add_corners<low - 1>(after, saved, n, bits, odds);
+    const Index high = bits - low;
     for (Index corner = high; corner < n; corner = (corner + lanes) | high) {
-      Vec gain;
-      for (int lane = 0; lane < lanes; ++lane) gain[lane] = after[corner + (lane | low)];
+      const Vec found = load(after + corner);
+      Vec gain{};
+      for (int lane = 0; lane < lanes; ++lane) {
+        gain[lane] = found[lane | low];
+        if ((lane & low) == low) *saved++ = found[lane];
+      }
       gain *= odds;
       for (Index part = high;; part = (part - 1) & high) {
         store(after + corner - part, load(after + corner - part) + gain);
@@ -136,24 +147,33 @@ class OddsWalk {
     }
   }
 
-  // For `count` vectors of each row. Only the first vectors' sums hold the probability.
-  template <int count, bool first>
-  void pass_member(const evidence::Step& step, Index part, const double* score, double* flow) {
-    const Index bits = step.bits, n = step.table, row = row_, n_offsets = length(offsets_);
-    const Index* const offsets = offsets_.data();
+  // The vectors that hold the probabilities go last, since the others read them.
+  template <int known>
+  void pass_member(const evidence::Step& step, const double* score, double* flow) {
+    Index part = row_;
+    for (; part > 2 * lanes; part -= 2 * lanes)
+      move<known, 2, false>(step, part - 2 * lanes, score, flow);
+    part == lanes ? move<known, 1, true>(step, 0, score, flow)
+                  : move<known, 2, true>(step, 0, score, flow);
+  }
+
+  // For `count` vectors of each row. `known` is the number of offsets, or 0.
+  template <int known, int count, bool first>
+  void move(const evidence::Step& step, Index part, const double* score, double* flow) {
+    const Index bits = step.bits, n = step.table, n_offsets = known ? known : length(offsets_);
+    const Index row = row_, *const offsets = offsets_.data();
     const double odds = odds_[step.item], *saved = &saved_[next_];
     double* const states = states_[0];
     Vec total[count] = {}, own[count];
     for (int k = 0; k < count; ++k) own[k] = load(score + part + k * lanes);
     for (Index s = bits; s < n; s = (s + 1) | bits, ++saved) {
-      const double* const base = states + (s ^ bits) * row;
       double* const corner = states + s * row + part;
       Vec stays[count], moved[count];
       for (int k = 0; k < count; ++k) moved[k] = stays[k] = load(corner + k * lanes);
       double mass = states[s * row];
       for (Index j = 0; j < n_offsets; ++j) {
-        for (int k = 0; k < count; ++k) moved[k] += load(base + offsets[j] + part + k * lanes);
-        if (!first) mass += base[offsets[j]];
+        for (int k = 0; k < count; ++k) moved[k] += load(corner + offsets[j] + k * lanes);
+        if (!first) mass += corner[offsets[j] - part];
       }
       if (first) mass = moved[0][0];
       for (int k = 0; k < count; ++k) {
@@ -170,20 +190,21 @@ class OddsWalk {
     const double* const f = &chain.factors.linear[2 * chain.pool_finding(step.item)];
     const double if_clear = f[0], if_infected = f[1];
     const bool estimated = chain.factors.n_parameters > 0;
-    for (Index part = row - lanes; part >= 0; part -= lanes) {
-      double* const states = states_[0] + part;
-      const double* saved = saved_.data() + next_;
-      const Vec own = load(score + part);
-      Vec total{};
-      for (Index s = bit; s < step.table; s = (s + 1) | bit) {
-        double* const clear = states + (s ^ bit) * row;
-        const Vec infected = load(states + s * row);
-        if (estimated) total += *saved++ * infected;
-        store(clear,
-              if_clear * load(clear) + if_infected * (infected + states[s * row - part] * own));
-        store(states + s * row, Vec{});
+    const double* saved = saved_.data() + next_;
+    double* const states = states_[0];
+    std::fill_n(flow, row, 0);
+    for (Index s = bit; s < step.table; s = (s + 1) | bit) {
+      double *const infected = states + s * row, *const clear = infected - bit * row;
+      const double mass = infected[0], after = estimated ? *saved++ : 0;
+      for (Index k = 0; k < row; k += lanes) {
+        Vec moved = load(infected + k);
+        if (estimated) {
+          store(flow + k, load(flow + k) + after * moved);
+          moved += mass * load(score + k);
+        }
+        store(clear + k, if_clear * load(clear + k) + if_infected * moved);
+        store(infected + k, Vec{});
       }
-      store(flow + part, total);
     }
     next_ += n_saved(chain, step);
   }

@@ -31,7 +31,10 @@ class Route {
     choose_stops(block.pools_of, length(block.factor), beliefs.positive);
     std::vector<double> rest(block.factor.size(), 1);
     const auto outlook = [&](Index pool) {
-      return Beliefs::outlook(block.factor[pool], rest[pool], 1e-20);
+      // One member may explain several positive pools, so each is given better than its own chance.
+      const auto& factor = block.factor[pool];
+      const double none = factor[0] < factor[1] ? 1 - std::pow(1 - rest[pool], 0.8) : rest[pool];
+      return Beliefs::outlook(factor, none, 1e-20);
     };
     const Lists& pools_of = block.pools_of;
     change.resize(pools_of.items.size());
@@ -41,7 +44,8 @@ class Route {
         const Index pool = pools_of.items[e];
         const double after = outlook(pool);
         rest[pool] *= beliefs.clear[e];
-        change[e] = {after / outlook(pool), 1 / outlook(pool)};
+        const double inverse = 1 / outlook(pool);
+        change[e] = {after * inverse, inverse};
       }
     }
   }

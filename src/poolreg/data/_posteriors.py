@@ -1,0 +1,124 @@
+"""Posteriors at given risks. Blocks too wide for exact sums are sampled until theirs settle.
+
+Small lattices settle most blocks at once. A crowded one goes to Markov chains, which are slower to
+start and steadier. Either way, the spread between independent runs gives the error.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from poolreg._errors import warn
+from poolreg._typing import Floats, Ints
+from poolreg.data._evidence import FIRST_SIZE, Evidence, Focus
+from poolreg.kernels import _evidence
+from poolreg.kernels._config import settings
+from poolreg.kernels._engine import weigh
+
+AIM, TOLERATED = 0.0028, 0.004  # for the largest standard error among a block's posteriors
+# The most that one block gets: its members, times the sizes of all its runs.
+LATTICE_EFFORT, CHAIN_EFFORT = 3e7, 1e10
+_RUNS, _FIRST_STEPS = 8, 50_000
+
+# From sizes by unit and a round's number, each run's log weights and posteriors, by unit.
+Runs = Callable[[Floats, int], Iterable[tuple[Floats, Floats]]]
+
+
+def posteriors(evidence: Evidence, log_weight: Floats, accuracy: Floats) -> Floats:
+    """Each unit's P(positive given all tests). Warns if a wide block's may be off by 0.01."""
+    outcomes = evidence.outcomes(accuracy)
+    posterior, units = weigh(evidence.plan, outcomes, log_weight)[1][:, 1], evidence.sampled
+    if evidence.exact:
+        return posterior
+    blocks, log_odds = evidence.plan.blocks(), log_weight[:, 1] - log_weight[:, 0]
+    wide, block, members = np.unique(blocks[units], return_inverse=True, return_counts=True)
+
+    def lattices(size: Floats, number: int) -> Iterator[tuple[Floats, Floats]]:
+        for seed in range(number * _RUNS, (number + 1) * _RUNS):
+            plan = evidence.draw(Focus(log_odds, accuracy, size, seed))
+            terms, found = _evidence.weigh_blocks(plan, outcomes, log_weight, settings())
+            yield np.bincount(blocks, terms)[blocks], found[:, 1]
+
+    def chains(size: Floats, number: int) -> Iterator[tuple[Floats, Floats]]:
+        found = evidence.plan.run_chains(outcomes, log_odds, size, number, _RUNS, settings())
+        return zip(*found, strict=True)
+
+    average = _Average(len(posterior), units, block)
+    error = average.refine(lattices, np.full(len(wide), FIRST_SIZE), LATTICE_EFFORT / members)
+    posterior[units] = average.mean()
+    if (crowded := error > AIM).any():
+        average, budget = _Average(len(posterior), units, block), CHAIN_EFFORT / members.clip(400)
+        left = average.refine(chains, crowded * (budget / 20).clip(max=_FIRST_STEPS), budget, 10)
+        better = crowded & (left <= np.maximum(error, TOLERATED))
+        posterior[units] = np.where(better[block], average.mean(), posterior[units])
+        error = np.where(better, left, error)
+
+    tests = evidence.tests
+    with np.errstate(divide="ignore"):
+        clear = np.exp(np.bincount(tests.test, np.log1p(-posterior.clip(max=1))[tests.member]))
+    problems = {
+        "hardly a pool is clear": np.bincount(blocks[tests.a_member], clear)[wide] < 1,
+        f"posteriors may be off by {3 * error.max():.2g}": error > TOLERATED,
+    }
+    for problem, poor in problems.items():
+        if poor.any():
+            others = f" (and {poor.sum() - 1:,} more)" * int(poor.sum() > 1)
+            warn(
+                f"The plate of {evidence.where(units[poor[block]].min())}{others} holds more "
+                f"positives than its design can resolve: {problem}. Retest its specimens, alone "
+                "or in smaller pools."
+            )
+    return posterior
+
+
+class _Average:
+    """Running sums of some units' posteriors. Each run counts by its size times its weight."""
+
+    def __init__(self, n_units: int, units: Ints, block: Ints) -> None:
+        self._n_units, self._units, self._block = n_units, units, block
+        self._top = np.full(len(units), -1e300)  # the largest log weight, which is taken out
+        self._sums = np.zeros((2, len(units)))  # w, w p
+        self._squares = np.zeros((3, len(units)))  # w², w² p, w² p²
+
+    def refine(self, runs: Runs, size: Floats, budget: Floats, patience: float = 1) -> Floats:
+        """Add rounds of runs, and return the errors. All arrays are by block.
+
+        A block is given up when it seems to need more than `patience` times its budget.
+        """
+        spent, by_unit, number = np.zeros(len(size)), np.zeros(self._n_units), 0
+        while size.any():
+            by_unit[self._units], number = size[self._block], number + 1
+            for log_weight, posterior in runs(by_unit, number):
+                with np.errstate(divide="ignore"):
+                    self._add((np.log(by_unit) + log_weight)[self._units], posterior[self._units])
+            spent += _RUNS * size
+            error = self._errors()
+            needed = spent * (error / AIM) ** 2
+            more = np.clip(np.minimum(1.2 * needed, budget) - spent, spent / 4, 12 * spent)
+            goes_on = (error > AIM) & (spent < budget) & (needed < patience * budget)
+            size = np.where(goes_on & (size > 0), more / _RUNS, 0)
+        return error
+
+    def _add(self, log_weight: Floats, posterior: Floats) -> None:
+        log_weight = np.where(np.isfinite(log_weight + posterior), log_weight, -np.inf)
+        top = np.maximum(self._top, log_weight)
+        shrink, weight = np.exp([self._top - top, log_weight - top])
+        powers = np.nan_to_num(posterior) ** np.arange(3)[:, None]
+        self._sums = shrink * self._sums + weight * powers[:2]
+        self._squares = shrink**2 * self._squares + weight**2 * powers
+        self._top = top
+
+    def mean(self) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self._sums[1] / self._sums[0])
+
+    def _errors(self) -> Floats:
+        """By block, the largest standard error. A run that outweighs all others makes it large."""
+        mean, (plain, linear, square) = self.mean(), self._squares
+        others = self._sums[0] ** 2 - plain
+        with np.errstate(divide="ignore", invalid="ignore"):
+            spread = (square - 2 * mean * linear + mean**2 * plain) / others
+        variance = np.where(others > plain, spread, 1)
+        largest = np.zeros(self._block.max() + 1)
+        np.maximum.at(largest, self._block, variance)
+        return np.sqrt(largest.clip(max=0.1))
