@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import poolreg as pr
-from poolreg.cli import compare, demo, plan, prevalence, regression, report, vector_index
+from poolreg.cli import compare, decode, demo, plan, prevalence, regression, report, vector_index
 from poolreg.cli._files import say
 
 _COMMANDS = {
@@ -20,6 +20,7 @@ _COMMANDS = {
     "report": (report, "a surveillance report, as one HTML page"),
     "glm": (regression, "regression on covariates"),
     "gam": (regression, "regression with smooth terms such as s(age)"),
+    "decode": (decode, "who is negative, who is positive and whom to retest"),
     "plan": (plan, "the protocols that need the fewest tests, and how many people to test"),
 }
 

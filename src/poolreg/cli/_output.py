@@ -26,11 +26,13 @@ class Answer(NamedTuple):
     draw: Any  # returns axes
 
 
-def add_output(command: argparse.ArgumentParser) -> None:
+def add_output(command: argparse.ArgumentParser, plot: bool = True) -> None:
     add = command.add_argument_group("output").add_argument
     add("--json", action="store_true", help="JSON instead of a summary")
     add("--output", type=Path, metavar="FILE", help=".csv, .tsv, .xlsx, .json, .html or .txt")
-    add("--plot", type=Path, metavar="FILE", help=".png, .pdf or .svg")
+    command.set_defaults(plot=None)
+    if plot:
+        add("--plot", type=Path, metavar="FILE", help=".png, .pdf or .svg")
 
 
 def _format(answer: Answer, suffix: str) -> str:

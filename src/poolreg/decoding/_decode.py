@@ -38,7 +38,7 @@ def decode(
     -------
     DataFrame
         A row for each row of ``data.frame``, with posterior and call. The call is "retest" between
-        the two limits, and for anyone who was in no test.
+        the two limits, and for anyone who was in no test. ``attrs["risk"]`` is the mean risk used.
 
     Examples
     --------
@@ -71,7 +71,9 @@ def decode(
     tests, tested = records.tests, np.zeros(len(found), bool)
     tested[records.places[tests.alike.row[tests.member] if tests.alike else tests.member]] = True
     call = np.select([~tested, found < clear_below, found > call_above], [2, 0, 1], 2)
-    return pd.DataFrame({"posterior": found, "call": np.array(CALLS, object)[call]})
+    table = pd.DataFrame({"posterior": found, "call": np.array(CALLS, object)[call]})
+    table.attrs["risk"] = float(risks[records.places].mean())
+    return table
 
 
 def _risk_and_accuracy(data: PooledData, risk: Any) -> tuple[Floats, Floats]:

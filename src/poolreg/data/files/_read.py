@@ -83,13 +83,7 @@ def read_file(
     """`read_table`. In the `text` columns, `words` stay even if they are spellings of missing."""
     if decimal is not None:
         check_choice("decimal", decimal, list(NUMBER))
-    raw = Path(source).read_bytes() if isinstance(source, str | os.PathLike) else source.read()
-    if isinstance(raw, bytes) and is_workbook(raw):
-        cells, separator = read_workbook(raw, sheet), ""
-    else:
-        content = raw.lstrip("\ufeff") if isinstance(raw, str) else decode(raw, encoding)
-        rows, separator = split(content, separator)
-        cells = Sheet(rows, list(range(1, len(rows) + 1)))
+    cells, separator = read_cells(source, sheet, encoding, separator)
     columns = _columns(cells, header_line)
     for column in columns:
         column.warn_of_errors()
@@ -111,6 +105,21 @@ def read_file(
     if merged:
         frame.attrs[MERGED] = merged
     return frame
+
+
+def read_cells(
+    source: str | os.PathLike[str] | IO[Any],
+    sheet: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+) -> tuple[Sheet, str]:
+    """A file's rows as they stand, and its separator."""
+    raw = Path(source).read_bytes() if isinstance(source, str | os.PathLike) else source.read()
+    if isinstance(raw, bytes) and is_workbook(raw):
+        return read_workbook(raw, sheet), ""
+    content = raw.lstrip("\ufeff") if isinstance(raw, str) else decode(raw, encoding)
+    rows, separator = split(content, separator)
+    return Sheet(rows, list(range(1, len(rows) + 1))), separator
 
 
 def _usual_marks(columns: Collection[Cells], separator: str) -> dict[str, str]:

@@ -1,0 +1,51 @@
+"""poolreg decode"""
+
+import argparse
+from pathlib import Path
+
+import poolreg as pr
+from poolreg.cli._assay import add_assay, assay_of
+from poolreg.cli._files import as_records
+from poolreg.cli._output import Answer, add_output, deliver
+
+
+def add_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("design", type=Path, help="0 and 1: a row for each test, a column for each specimen")
+    add("results", type=Path, help="one for each test; a row or column for each plate")
+    add_assay(add, "a number (default 1), or 'estimate'")
+    add("--risk", "--prevalence", type=float, help="0.01 for 1%%; by default it is estimated")
+    add("--clear-below", type=float, default=0.01, help="the posterior (default 0.01)")
+    add("--call-above", type=float, default=0.99, help="the posterior (default 0.99)")
+    add_output(command, plot=False)
+
+
+def run(options: argparse.Namespace) -> None:
+    options.files, options.result, options.retest = [options.design, options.results], [], []
+    deliver(_analyse, options)
+
+
+def _analyse(options: argparse.Namespace) -> Answer:
+    import pandas as pd
+
+    from poolreg.data.files._matrix import read_design, read_results
+    from poolreg.decoding._decode import CALLS
+    from poolreg.results._summary import Summary
+
+    design = read_design(options.design)
+    results = read_results(options.results, design)
+    data = pr.PooledData.from_matrix(design, results, assay=assay_of(options))
+    limits = {"clear_below": options.clear_below, "call_above": options.call_above}
+    table = pr.decode(data, options.risk, **limits)
+    table.index = pd.MultiIndex.from_product(
+        [results.index, design.columns], names=["plate", "specimen"]
+    )
+    used = {"risk": table.attrs["risk"]}
+    facts = data._facts() | {
+        "risk": f"{used['risk']:.3g}" + ", estimated from these results" * (options.risk is None),
+        "calls": ", ".join(f"{(table['call'] == call).sum():,} {call}" for call in CALLS),
+    }
+    listed = table[table["call"] != "negative"]
+    summary = Summary("Decoding", facts, {"All but the negatives": listed} if len(listed) else {})
+    table = table.reset_index()
+    return Answer(summary, table, used | limits | {"specimens": as_records(table)}, None)
