@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import poolreg as pr
 from poolreg.data import _approximation, _evidence, _posteriors
-from tests.oracles.arrays import array_posterior
+from tests.oracles.arrays import grid_posteriors
 from tests.oracles.designs import grid, random_design, reed_solomon, simulate_plates, study
 
 ASSAY = pr.Assay(0.9, 0.99)
@@ -38,8 +38,8 @@ def test_a_wide_array_against_inclusion_and_exclusion():
     data = pr.PooledData.from_matrix(grid(20, 2), results, assay=ASSAY)
     assert not data.exact
     assert "approximate" in repr(data)
-    found = pr.decode(data, 0.01).posterior.to_numpy().reshape(20, 20)
-    assert_allclose(found[:4, :3], array_posterior(20, 4, 3, 0.01, 0.9, 0.99), atol=0.01)
+    right = grid_posteriors(results.reshape(2, 20), 0.01, ASSAY)
+    assert_allclose(pr.decode(data, 0.01).posterior, right, atol=0.01)
 
 
 @pytest.mark.parametrize("assay", [ASSAY, pr.Assay(0.9, 1), pr.Assay(1, 0.95)], ids=repr)

@@ -77,14 +77,14 @@ def _flags(values: NDArray[Any]) -> Results:
 
 def _read_design(design: Any) -> tuple[tuple[int, ...], Ints, Ints]:
     """Its shape, and who was in which test."""
-    matrix = design if sparse.issparse(design) else _as_array(design, "design")
+    matrix: Any = design if sparse.issparse(design) else _as_array(design, "design")
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise DataError(
             "design must be a matrix with a row for each test and a column for each specimen, not "
             f"of shape {matrix.shape}."
         )
     if sparse.issparse(design):
-        listed = sparse.coo_array(design, copy=True)
+        listed = matrix.tocoo(copy=True)
         listed.sum_duplicates()
         test, member, values = listed.row, listed.col, listed.data
     else:

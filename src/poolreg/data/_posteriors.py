@@ -37,7 +37,7 @@ def posteriors(evidence: Evidence, log_weight: Floats, accuracy: Floats) -> Floa
         for seed in range(number * _RUNS, (number + 1) * _RUNS):
             plan = evidence.draw(Focus(log_odds, accuracy, size, seed))
             terms, found = _evidence.weigh_blocks(plan, outcomes, log_weight, settings())
-            yield np.bincount(blocks, terms)[blocks], found[:, 1]
+            yield np.bincount(blocks, terms).astype(float)[blocks], found[:, 1]
 
     def chains(size: Floats, number: int) -> Iterator[tuple[Floats, Floats]]:
         found = evidence.plan.run_chains(outcomes, log_odds, size, number, _RUNS, settings())
@@ -121,4 +121,4 @@ class _Average:
         variance = np.where(others > plain, spread, 1)
         largest = np.zeros(self._block.max() + 1)
         np.maximum.at(largest, self._block, variance)
-        return np.sqrt(largest.clip(max=0.1))
+        return np.asarray(np.sqrt(largest.clip(max=0.1)))
