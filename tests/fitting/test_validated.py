@@ -52,7 +52,7 @@ MODELS = {
     "master pools": (pr.glm, "~ x", lambda assay: under(survey(), assay)),
     "alone": (pr.glm, "~ x", lambda assay: under(survey(pr.protocols.Individual()), assay)),
     "dorfman": (pr.glm, "~ x", lambda assay: under(survey(pr.protocols.Dorfman(4)), assay)),
-    "quadrature": (pr.glm, "~ x + (1 | site)", lambda assay: under(survey(sd=0.7), assay)),
+    "quadrature": (pr.glm, "~ x + (1 | site)", lambda assay: under(survey(n=600, sd=0.7), assay)),
     "laplace": (pr.glm, "~ x + (1 | g)", lambda assay: under(survey(), assay)),
     "missing": (pr.glm_missing, "~ x", incomplete),
 }
@@ -126,6 +126,16 @@ def test_a_perfect_study_widens_the_limits(formula, options):
     assert wide.lower < 0.97 * narrow.lower
     # 100 log(limit) = -1.92, since these pools say nothing of the specificity
     assert_allclose(fit.conf_int().loc["specificity"], [np.exp(-0.0192), 1], atol=2e-4)
+
+
+@pytest.mark.parametrize("assay", [STUDIES, PERFECT], ids=["errors", "perfect"])
+def test_a_straight_gam_is_the_glm(assay):
+    data = survey(assay=assay, n=4000, level=-4)
+    curve, line = pr.gam("~ s(x, knots=5)", data, penalty=1e12), pr.glm("~ x", data)
+    assert_allclose(curve.llf, line.llf, atol=1e-5)
+    assert_allclose(curve.predict_interval(), line.predict_interval(), rtol=0.01)
+    chosen = pr.gam("~ s(x, knots=5) + (1 | site)", data)
+    assert chosen.converged and "specificity" in chosen.params
 
 
 def test_the_sandwich_counts_the_study():

@@ -36,7 +36,7 @@ def add_records(command: argparse.ArgumentParser) -> None:
         metavar="COLUMN=VALUE",
         help="keep only these rows; a column given twice may have either value",
     )
-    add_assay(add, "a number (default 1), or 'estimate'")
+    add_assay(add, "a number (default 1), a validation's counts (103/122), or 'estimate'")
     add = command.add_argument_group("the laboratory's own results").add_argument
     for meaning in MEANINGS:
         add(f"--{meaning}", nargs="+", action="extend", default=[], metavar="WORD")

@@ -123,9 +123,7 @@ class Regression:
     ) -> Sums:
         """Sums over blocks, in the stored columns. `lead` multiplies the grouping's value."""
         coefficients, accuracy = np.split(parameters, [self.n_coefficients])
-        offset = self.design.offset if offset is None else offset
-        if self._shift is not None:
-            offset = self._shift if offset is None else offset + self._shift
+        offset = self.shifted(self.design.offset if offset is None else offset)
         matrix, code, terms = self.design.matrix, self.link._code, None
         stored, bands = matrix.to_stored(coefficients), list(matrix.bands)
         if outer:
@@ -153,6 +151,18 @@ class Regression:
         )
         self.evidence.add_accuracy_terms(Pass(*sums), accuracy)
         return Sums(Point(*sums[:3]), *more)
+
+    def shifted(self, offset: Floats | None) -> Floats | None:
+        """The offset that a pass takes."""
+        if self._shift is None:
+            return offset
+        return self._shift if offset is None else offset + self._shift
+
+    def shares(self) -> Floats:
+        """Of the tested individuals, by position."""
+        plan = self.evidence.plan
+        individuals = self.evidence.tests.individuals[plan.order[: plan.n_tested]]
+        return np.asarray(individuals / individuals.sum())
 
     def by_group(
         self, parameters: Floats, grouping: Grouping, lead: float = 0, offset: Floats | None = None

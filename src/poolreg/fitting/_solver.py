@@ -88,6 +88,7 @@ def maximise(
         noise = 1e-13 * (1 + abs(point.value))
         idle = idle + 1 if point.score @ step < max(1e-11, noise / 100) else 0
         settled = length <= tolerance or (idle > 3 and length < 1e-4)
+        settled &= length > 1e-5 or point.score @ step < 0.5  # tiny steps away from a log's pole
         if escape is not None and (settled or idle > 3):  # a saddle: leave along its upward curve
             step, length, idle, noise = escape, 1.0, 0, -noise
         elif settled or idle > 3:
@@ -102,7 +103,7 @@ def maximise(
             promised = max(point.score @ (trial - parameters), 0)
             rises = candidate.usable and candidate.value >= point.value + 1e-4 * promised - noise
             # Others' gains can carry an accuracy up against log(1 - accuracy). Steps back from
-            # there are so short that they would pass for convergence.
+            # there only double each time.
             if rises and candidate.score @ (trial - parameters) > -10 * promised - 1:
                 break
             shrink, beyond = 0.4 * shrink, beyond + (not candidate.usable)

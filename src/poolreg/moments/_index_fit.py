@@ -15,10 +15,11 @@ from poolreg.fitting._estimates import normal_quantile
 from poolreg.kernels._moments import Smoother
 from poolreg.moments._curve_fit import say_if_thin
 from poolreg.moments._whitening import Whitening, slope_columns
-from poolreg.results._bootstrap import Bootstrap, percentile_band
+from poolreg.results._bootstrap import Bootstrap
 from poolreg.results._fit import ParametricFit
 from poolreg.results._plots import draw_band
 from poolreg.results._predictor import interval_frame
+from poolreg.results._replicates import percentile_band
 from poolreg.results._summary import Summary
 from poolreg.terms._formula import Formula
 

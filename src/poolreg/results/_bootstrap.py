@@ -9,22 +9,22 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import DataError, check_alpha, quietly, warn
+from poolreg._errors import DataError, quietly, warn
 from poolreg._typing import Floats, Ints, Seed
 from poolreg.data._clusters import one_column
 from poolreg.data._pooled import PooledData
 from poolreg.data._resample import count_blocks, resample, whole_clusters
-from poolreg.data._table import Columns, Frame, Table
-from poolreg.results import _plots
+from poolreg.data._table import Columns, Table
 from poolreg.results._predictor import Predictor
 from poolreg.results._repeat import repeat
+from poolreg.results._replicates import Replicates
 from poolreg.results._summary import Summary
 
 MIN_BLOCKS = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap:
+class Bootstrap(Replicates):
     """What ``fit.bootstrap()`` returns.
 
     Attributes
@@ -35,7 +35,6 @@ class Bootstrap:
         How many failed for each reason.
     """
 
-    fit: Predictor
     failures: dict[str, int]
     _refits: list[Predictor]
 
@@ -85,60 +84,16 @@ class Bootstrap:
         draws = pd.DataFrame([getattr(refit, "params") for refit in self._refits])  # noqa: B009
         return draws.reindex(columns=self.fit.params.index)
 
-    @property
-    def bse(self) -> "pd.Series[float]":
-        """Standard errors of the parameters."""
-        return self.samples.std()
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Percentile limits for the parameters, in columns 0 and 1."""
-        check_alpha(alpha)
-        return self.samples.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
-
-    def predict_interval(
-        self, newdata: Frame | None = None, alpha: float = 0.05, *, simultaneous: bool = False
-    ) -> pd.DataFrame:
-        """The fit's predictions, with percentile limits.
-
-        A `simultaneous` band is the pointwise one, widened until it holds 1 - alpha of the refitted
-        curves at all rows of `newdata` at once. Smoothing bias is in neither.
-        """
-        table, place = self.fit._rows(newdata)
-        return place(self._predict_interval(table, alpha, simultaneous))
-
-    def _predict_interval(
-        self, table: Table, alpha: float, simultaneous: bool = False
-    ) -> pd.DataFrame:
-        check_alpha(alpha)
-        estimate = self.fit._predict(table)
+    def _curves(self, table: Table) -> tuple[Floats, Floats]:
         with quietly():
             curves = np.stack([refit._predict(table) for refit in self._refits])
-        lower, upper = np.clip(percentile_band(curves, alpha, simultaneous), *self.fit._range)
-        return self.fit._interval_frame(estimate, lower, upper)
-
-    def plot(
-        self,
-        ax: Any = None,
-        *,
-        variables: Columns | None = None,
-        kind: str | None = None,
-        alpha: float = 0.05,
-    ) -> Any:
-        """As the fit's `plot`, with percentile limits."""
-        if variables is None and kind is None:
-            return self._default_plot(ax, alpha)
-        return _plots.plot(self.fit, self, ax, variables, kind, alpha)
-
-    def _default_plot(self, ax: Any, alpha: float) -> Any:
-        return _plots.plot(self.fit, self, ax, None, None, alpha)
+        return self.fit._predict(table), curves
 
     def summary(self, alpha: float = 0.05) -> Summary:
         facts = {"resamples": f"{self.n:,}", "failed refits": f"{self.n_failed:,}"}
         tables = {}
         if hasattr(self.fit, "params"):
-            limits = self.conf_int(alpha).set_axis(
-                [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1
-            )
+            limits = self._limits(self.samples, alpha)
             table = pd.DataFrame({"coef": self.fit.params, "std err": self.bse})
             tables["Percentile intervals"] = pd.concat([table, limits], axis=1)
         notes = [f"{count} failed: {reason}" for reason, count in self.failures.items()]
@@ -146,21 +101,6 @@ class Bootstrap:
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {self.n:,} resamples, {self.n_failed:,} failed; see .summary()>"
-
-
-def percentile_band(curves: Floats, alpha: float, simultaneous: bool) -> Floats:
-    levels = [alpha / 2, 0.5, 1 - alpha / 2]
-    known = np.isfinite(curves).all(axis=0)  # a refit may have had too little data near a point
-    curves = np.where(known, curves, 0)
-    lower, middle, upper = np.quantile(curves, levels, axis=0)
-    if simultaneous and known.any():
-        # A side of no width, as where curves are clipped at 0, borrows from the other.
-        least = 0.1 * (upper - lower) + 1e-300
-        below, above = np.maximum(middle - lower, least), np.maximum(upper - middle, least)
-        excess = np.maximum((middle - curves) / below, (curves - middle) / above) * (upper > lower)
-        stretch = max(float(np.quantile(excess.reshape(len(curves), -1).max(axis=1), 1 - alpha)), 1)
-        lower, upper = middle - stretch * below, middle + stretch * above
-    return np.where(known, [lower, upper], np.nan)
 
 
 def _refit(

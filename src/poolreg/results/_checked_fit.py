@@ -14,11 +14,11 @@ from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._regression import Regression
 from poolreg.results._check import Check, check
 from poolreg.results._first_pools import Fitted
-from poolreg.results._predictor_fit import PredictorFit
+from poolreg.results._sampled_fit import SampledFit
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CheckedFit(PredictorFit):
+class CheckedFit(SampledFit):
     @one_blas_thread()
     def check(self, *, cluster: Columns | None = None, seed: Seed = None) -> Check:
         """Does the model fit? Compares observed with expected counts of positive pools.

@@ -21,13 +21,10 @@ from poolreg.fitting._scaling import Scaling
 from poolreg.fitting.random._averages import average_risk, logit_limits
 from poolreg.results._averages import Means, Setting, Shares, with_setting
 from poolreg.results._checked_fit import CheckedFit
-from poolreg.results._predictor import interval_frame
+from poolreg.results._predictor import CLUSTERS, interval_frame
 from poolreg.results._summary import Summary
 from poolreg.terms._links import Link
-from poolreg.terms._random import RandomTerm
 from poolreg.terms._syntax import INTERCEPT
-
-CLUSTERS = ("known", "average", "typical")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,8 +33,7 @@ class ClusterFit(CheckedFit):
 
     _scaling: Scaling
     _parameters: Floats
-    _terms: tuple[RandomTerm, ...]
-    _spans: tuple[slice, ...]  # of their parameters
+    _spans: tuple[slice, ...]  # of the random terms' parameters
 
     @abstractmethod
     def _fixed(self, table: Table) -> tuple[Floats, Matrix]:

@@ -15,6 +15,7 @@ from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._pooled import PooledData, records_of
 from poolreg.data._table import Columns, Frame, Table
 
+CLUSTERS = ("known", "average", "typical")
 Rows = TypeVar("Rows", Floats, pd.DataFrame)
 
 
@@ -52,6 +53,10 @@ class Predictor(ABC):
 
     def _table(self, newdata: Frame | None) -> Table:
         return records_of(self.data).table if newdata is None else Table.wrap(newdata, "newdata")
+
+    def _rows_for(self, newdata: Frame | None, clusters: str) -> tuple[Table, Any]:
+        """`_rows`, for one of CLUSTERS."""
+        return self._rows(newdata)
 
     def _rows(
         self, newdata: Frame | None, known: Callable[[Table], Bools] | None = None

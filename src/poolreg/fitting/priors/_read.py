@@ -43,9 +43,10 @@ def read_prior(
     spreads = [name for term in terms for name in term.reported]
     if not isinstance(given, str):
         return _by_name(given, regression, terms, spreads)
+    scaled = bool(terms or formula.smooths)
     text = (
         f"weak: normal, with sd {EFFECT:g} on effects and {LEVEL:g} on the mean predictor"
-        + f"; half-normal, with scale {EFFECT:g}, on standard deviations" * bool(terms)
+        + f"; half-normal, with scale {EFFECT:g}, on standard deviations" * scaled
     )
     precision = weak_precision(regression, formula, table)
     return Prior(text, precision, spreads=dict.fromkeys(range(len(spreads)), WEAK_SPREAD))

@@ -25,8 +25,7 @@ LEVEL = 10.0  # and that of the mean predictor
 def weak_precision(regression: Regression, formula: Formula, table: Table) -> tuple[Floats, Floats]:
     """P and b, in a log prior of -x'Px / 2 - b'x. Columns with a penalty of their own get none."""
     design, evidence = regression.design, regression.evidence
-    weights = evidence.tests.individuals[evidence.plan.order[: evidence.plan.n_tested]]
-    weights = weights / weights.sum()
+    weights = regression.shares()
     jacobian, plain = design.scaling.jacobian(), np.asarray(~design.roughness.any(axis=0))
     by_row = np.bincount(evidence.rows.index, weights, len(table)).astype(float)
     effects: dict[tuple[int, ...], Floats] = {}

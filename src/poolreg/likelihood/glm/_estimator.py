@@ -1,5 +1,6 @@
 """Generalised linear models for pooled tests."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -23,6 +24,8 @@ from poolreg.fitting._regression import Regression
 from poolreg.fitting._scaling import Scaling
 from poolreg.fitting._solver import invert
 from poolreg.fitting.priors._read import Given, prior_names, read_prior
+from poolreg.fitting.sampling._posterior import Drawn
+from poolreg.kernels._engine import Band
 from poolreg.likelihood.glm._diagnoses import DiagnosisRegression, own_posterior
 from poolreg.likelihood.glm._mixed import mixed_glm
 from poolreg.results._averages import Means, Setting, Shares, with_setting
@@ -30,6 +33,7 @@ from poolreg.results._checked_fit import CheckedFit, fitted_regression
 from poolreg.results._first_pools import Fitted
 from poolreg.results._fit import LikelihoodFit
 from poolreg.results._refined import refined
+from poolreg.results._sampled_fit import shifted
 from poolreg.results._selection import SelectedFit
 from poolreg.results._summary import Summary
 from poolreg.results._surface import Surface
@@ -64,6 +68,14 @@ class GLMFit(CheckedFit):
         self._refuse_prior("select")
         terms = range(self._formula.has_intercept, len(self._coefficients))
         return SelectedFit._of(self, {records_of(self.data).infections[0]: terms}, criterion)
+
+    def _to_sample(self) -> tuple[Regression, Sequence[Band], Sequence[str]]:
+        assert self._surface and isinstance(self._surface.maximum.objective, Regression)
+        return self._surface.maximum.objective, (), ()
+
+    def _drawn_predictor(self, drawn: Drawn, table: Table, known: bool) -> Floats:
+        at = self._scaling.predictor(self._formula.encode(table), self._coefficients)
+        return shifted(*at, drawn.coefficients - self._coefficients)
 
     def _profiled(self, maximum: Maximum) -> Maximum:
         assert isinstance(maximum.objective, Regression)

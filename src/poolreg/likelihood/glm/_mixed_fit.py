@@ -1,5 +1,6 @@
 """What `glm` returns for a formula with random effects."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NoReturn, Self
 
@@ -15,15 +16,18 @@ from poolreg.data._table import Table
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._estimates import ChiSquareTest
 from poolreg.fitting._matrix import Matrix
-from poolreg.fitting._regression import posterior
+from poolreg.fitting._regression import Regression, posterior
 from poolreg.fitting.random._laplace import Laplace
 from poolreg.fitting.random._marginal import Marginal
 from poolreg.fitting.random._quadrature import Quadrature
+from poolreg.fitting.sampling._posterior import Drawn
+from poolreg.kernels._engine import Band
 from poolreg.likelihood.glm._components import component_limits
 from poolreg.likelihood.glm._effects import Effects
 from poolreg.results._cluster_fit import ClusterFit
 from poolreg.results._first_pools import Fitted
 from poolreg.results._fit import LikelihoodFit, check_same_tests
+from poolreg.results._sampled_fit import shifted
 from poolreg.results._summary import Summary
 from poolreg.terms._random import RandomTerm
 
@@ -47,7 +51,7 @@ class MixedFit(ClusterFit):
         own = every[joint.starts[k] : joint.starts[k] + len(weights) * count]
         mix = scipy.sparse.kron(weights[None], scipy.sparse.identity(count))
         rows = scipy.sparse.csr_array(mix @ own)
-        return rows @ self._effects.values, self._effects.variances(rows)
+        return np.asarray(rows @ self._effects.values), self._effects.variances(rows)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         count = len(self._found.joint.fixed)
@@ -76,6 +80,14 @@ class MixedFit(ClusterFit):
             total = self._joint_variances(matrix, total, 1.0, rows @ self._effects.drift)
             total += self._effects.variances(rows)
         return eta + rows @ self._effects.values, total
+
+    def _to_sample(self) -> tuple[Regression, Sequence[Band], Sequence[str]]:
+        return self._found.joint.regression, self._found.joint.bands, ()
+
+    def _drawn_predictor(self, drawn: Drawn, table: Table, known: bool) -> Floats:
+        steps = drawn.coefficients - self._parameters[: self._spans[0].start]
+        eta = shifted(*self._fixed(table), steps)
+        return eta + (self._effect_rows(table) @ drawn.effects.T).T if known else eta
 
     def _posterior(self) -> Floats:
         integral, table = self._found.integral, records_of(self.data).table

@@ -17,11 +17,11 @@ INTERVALS = ("skew-score", "score", "lrt", "wald")
 
 
 class Cells(Separate):
-    def __init__(self, data: PooledData, strata: Strata) -> None:
+    def __init__(self, data: PooledData, strata: Strata, accuracy: Floats) -> None:
         tests, self._strata = records_of(data).tests, strata
         self._cells, self._starts = _prevalence.gather(
             strata.of_unit[tests.a_member], len(strata), tests.size, tests.frequency,
-            tests.result[:, 0] == 1, tests.assay, evidence_of(data).accuracy(np.empty(0))[:, 0],
+            tests.result[:, 0] == 1, tests.assay, evidence_of(data).accuracy(accuracy)[:, 0],
             settings(),
         )  # fmt: skip
 

@@ -8,6 +8,7 @@ from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._clusters import Clusters
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.fitting._blas import one_blas_thread
+from poolreg.fitting._boundary import boundary_profiles, release
 from poolreg.fitting._clustered import student_quantile
 from poolreg.fitting._design import make_design
 from poolreg.fitting._estimates import variances
@@ -63,8 +64,12 @@ def over_clusters(
             LOGIT, jacobian @ parameters[: len(names)], variance
         )
         slopes = np.c_[by_eta[:, None] * jacobian, 2 * np.outer(by_variance, spread)]
+        covariance, aided = found.covariance, regression.aided
+        if aided.any():
+            profiles = boundary_profiles(found.maximum, aided)
+            covariance = release(covariance, found.maximum.solution, profiles, aided)
         quantile = student_quantile(alpha, np.minimum(found.df, found.counts[0] - 1))
-        reach = quantile * np.sqrt(variances(slopes, found.covariance))
+        reach = quantile * np.sqrt(variances(slopes, covariance))
         result[:, inside] = mean, *logit_limits(mean, reach)
         sds = np.abs(spread) * (np.abs(spread) > ZERO)
         others = dict(

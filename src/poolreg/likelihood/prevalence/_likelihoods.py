@@ -1,6 +1,7 @@
 """Each stratum's log-likelihood in the logit of its prevalence, for any design."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -11,7 +12,7 @@ from poolreg._errors import DataError
 from poolreg._typing import Floats, Ints
 from poolreg.data._accuracy import CEILING
 from poolreg.data._pooled import PooledData, evidence_of, records_of
-from poolreg.fitting._accuracy import check_accuracy, flat_accuracy
+from poolreg.fitting._accuracy import flat_accuracy
 from poolreg.fitting._convergence import flat_direction
 from poolreg.fitting._design import make_design
 from poolreg.fitting._regression import Regression
@@ -22,19 +23,21 @@ from poolreg.kernels._engine import Band
 from poolreg.likelihood.prevalence._cells import Cells
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
 from poolreg.likelihood.prevalence._segments import Segments, Separate
+from poolreg.likelihood.prevalence._shared import ORDERS, Shared, check_shared
 from poolreg.likelihood.prevalence._strata import Strata
 from poolreg.terms._columns import Columns
 from poolreg.terms._links import as_link
 
 MAX_LINKED_STRATA = 100
+FEW_STRATA = 10  # that are profiled one by one, and so exactly, under a validated assay
 
 
 class Blocks(Separate):
     """Any protocol, with no test shared between strata: one pass of the engine serves them all."""
 
-    def __init__(self, data: PooledData, strata: Strata) -> None:
+    def __init__(self, data: PooledData, strata: Strata, accuracy: Floats) -> None:
         self._evidence, self._strata = evidence_of(data), strata
-        self._outcomes = evidence_of(data).outcomes(np.empty(0))
+        self._outcomes = evidence_of(data).outcomes(accuracy)
         tests = records_of(data).tests
         self._frequency = (tests.depth > 0) * (tests.alike.frequency if tests.alike else 1)
 
@@ -92,7 +95,7 @@ class Profiles:
         count, plan = len(strata), evidence_of(data).plan
         if count > MAX_LINKED_STRATA:
             raise DataError(
-                f"These {count:,} strata share pools or an estimated accuracy, and so must be "
+                f"These {count:,} strata share pools or many estimated accuracies, and so must be "
                 f"fitted together; the limit is {MAX_LINKED_STRATA}. Use fewer, or pr.glm."
             )
         # Strata are not checked for collinearity here: those with no tests are left out below.
@@ -103,14 +106,16 @@ class Profiles:
         self._strata, self._tested = strata, np.flatnonzero(strata.n_tests)
         self._kept = np.r_[self._tested, count : len(self._model.lower)]
         self._lower, self._upper = self._model.lower[self._kept], self._model.upper[self._kept]
-        accuracy = np.full(len(evidence_of(data).parameters), 0.95)
+        accuracy = evidence_of(data).start
         self._start = np.r_[strata.guess[self._tested], accuracy]
         self._solution = self._solve(self._lower, self._upper)
         logits = self._solution.parameters[: len(self._tested)]
         self._interior = np.abs(logits - strata.guess[self._tested]) < 12
         self._evidence = evidence_of(data)
         self._start = np.where(
-            np.r_[self._interior, accuracy > 0], self._solution.parameters, self._start
+            np.r_[self._interior, self._solution.free[len(logits) :]],
+            self._solution.parameters,
+            self._start,
         )
         self._known: dict[tuple[int, float], float] = {}
 
@@ -139,9 +144,10 @@ class Profiles:
             return values, []
         logit = np.zeros(len(self._strata))
         logit[self._tested] = solution.parameters[:count]
-        log_weight = special.log_expit(np.stack([-logit, logit], axis=1))[self._strata.of_unit]
-        flat = flat_accuracy(self._objective, solution, self._lower, self._upper, len(values))
-        notes = check_accuracy(self._evidence, log_weight, values, flat)
+        flat = np.zeros(len(values), bool)
+        if self._evidence.unaided():
+            flat = flat_accuracy(self._objective, solution, self._lower, self._upper, len(values))
+        notes = check_shared(self._evidence, logit[self._strata.of_unit], values, flat)
         return np.where(values >= CEILING, 1.0, values), notes
 
     def value(self, logit: Floats) -> Floats:
@@ -190,7 +196,7 @@ class Profiles:
         return solution.point.value, solution.parameters[pair[0]]
 
 
-Likelihood: TypeAlias = Cells | Blocks | Profiles
+Likelihood: TypeAlias = Cells | Blocks | Profiles | Shared
 
 
 def likelihood_of(data: PooledData, strata: Strata) -> Likelihood:
@@ -198,8 +204,16 @@ def likelihood_of(data: PooledData, strata: Strata) -> Likelihood:
     evidence = evidence_of(data)
     if len(strata) == 1:
         evidence.check_one_risk()
-    if strata.mixed or evidence.parameters:
+    if not strata.mixed and not evidence.parameters:
+        return separate(data, strata, np.empty(0))
+    most = MAX_LINKED_STRATA if evidence.unaided() else FEW_STRATA
+    if strata.mixed or len(strata) <= most or len(evidence.parameters) not in ORDERS:
         return Profiles(data, strata)
-    if evidence.dilutes or evidence.tests.depth.max() > 1:
-        return Blocks(data, strata)
-    return Cells(data, strata)
+    return Shared(evidence, strata, partial(separate, data, strata))
+
+
+def separate(data: PooledData, strata: Strata, accuracy: Floats) -> Cells | Blocks:
+    """For strata that share no pool, at these values of any estimated accuracy."""
+    evidence = evidence_of(data)
+    simple = not evidence.dilutes and evidence.tests.depth.max() <= 1
+    return (Cells if simple else Blocks)(data, strata, accuracy)

@@ -7,12 +7,20 @@ from scipy import special
 
 from poolreg._errors import DataError, quietly
 from poolreg._typing import Bools, Floats
+from poolreg.data._accuracy import CEILING
 from poolreg.data._approximation import check_error
 from poolreg.data._describe import describe_sums
 from poolreg.data._pooled import PooledData, evidence_of, focused
 from poolreg.likelihood.prevalence._cells import Cells
-from poolreg.likelihood.prevalence._likelihoods import Blocks, Likelihood, Profiles, likelihood_of
+from poolreg.likelihood.prevalence._likelihoods import (
+    Blocks,
+    Likelihood,
+    Profiles,
+    likelihood_of,
+    separate,
+)
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
+from poolreg.likelihood.prevalence._shared import Shared
 from poolreg.likelihood.prevalence._strata import Strata
 
 NOT_SIMPLE = "retests, overlapping pools, dilution, estimated accuracy or pools that mix strata"
@@ -42,7 +50,7 @@ def fit_strata(data: PooledData, strata: Strata, method: str, interval: str, z: 
     notes["note"] = f'"mle" and "{interval}" were used, as the design has {NOT_SIMPLE}.'
     accuracy: dict[str, float] = {}
     warnings = check_error(evidence_of(data))
-    if isinstance(likelihood, Profiles):
+    if isinstance(likelihood, Profiles | Shared):
         values, more = likelihood.accuracy()
         warnings += more
         accuracy = dict(zip(evidence_of(data).parameter_labels, values.tolist(), strict=True))
@@ -57,13 +65,25 @@ def _focused(data: PooledData, strata: Strata) -> PooledData:
     rough = likelihood_of(data, strata)
     assert not isinstance(rough, Cells)
     with quietly():
-        accuracy = rough.accuracy()[0] if isinstance(rough, Profiles) else np.empty(0)
+        accuracy = rough.accuracy()[0] if isinstance(rough, Profiles | Shared) else np.empty(0)
     risk = special.expit(rough.maximum()) + 0.5 / (strata.n_individuals + 1)
     return focused(data, risk[strata.of_unit], accuracy)
 
 
+def given_accuracy(data: PooledData, strata: Strata, fitted: Fitted, z: float) -> Floats:
+    """Its estimates and limits, were any estimated accuracy known. Mixed strata keep their own."""
+    if not fitted.accuracy or strata.mixed:
+        return fitted.estimates
+    likelihood = separate(data, strata, np.minimum(list(fitted.accuracy.values()), CEILING))
+    if isinstance(likelihood, Cells):
+        found = likelihood.estimate("mle", "lrt", z)
+    else:
+        found = _from_likelihood(likelihood, strata, "lrt", z)
+    return np.stack([fitted.estimates[0], *found[1:]])
+
+
 def _from_likelihood(
-    likelihood: Blocks | Profiles, strata: Strata, interval: str, z: float
+    likelihood: Blocks | Profiles | Shared, strata: Strata, interval: str, z: float
 ) -> Floats:
     tested, best = strata.n_tests > 0, likelihood.maximum()
     start, estimate = np.where(np.isfinite(best), best, strata.guess), special.expit(best)
@@ -77,7 +97,7 @@ def _from_likelihood(
 
 
 def _likelihood_ratio(
-    likelihood: Blocks | Profiles, best: Floats, start: Floats, z: float, wanted: Bools
+    likelihood: Blocks | Profiles | Shared, best: Floats, start: Floats, z: float, wanted: Bools
 ) -> Floats:
     top = likelihood.value(best.clip(LOWEST, HIGHEST))
 
@@ -92,7 +112,7 @@ def _likelihood_ratio(
     return np.stack([np.where(best > -np.inf, lower, 0), np.where(best < np.inf, upper, 1)])
 
 
-def _wald(likelihood: Blocks | Profiles, estimate: Floats, at: Floats, z: float) -> Floats:
+def _wald(likelihood: Blocks | Profiles | Shared, estimate: Floats, at: Floats, z: float) -> Floats:
     below, here, above = (likelihood.value(at + step) for step in (-0.005, 0, 0.005))
     information = np.maximum(2 * here - below - above, 1e-300) / 0.005**2
     error = estimate * (1 - estimate) / np.sqrt(information)

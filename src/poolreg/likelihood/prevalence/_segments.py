@@ -50,6 +50,10 @@ class Separate(ABC):
     def at(self, strata: Ints, logit: Floats) -> Floats:
         """Rows of the log-likelihood and its slope in prevalence. Strata may repeat."""
 
+    @abstractmethod
+    def maximum(self) -> Floats:
+        """Each stratum's best logit, which may be infinite."""
+
     def held(self, segments: Segments, start: Floats) -> tuple[Floats, Floats]:
         """The highest log-likelihood on each segment, and the logits there."""
 

@@ -10,7 +10,7 @@ from poolreg.data._table import Columns, Frame
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.likelihood.prevalence._effort import Effort, count_effort, read_effort
 from poolreg.likelihood.prevalence._keys import Keys, names_in
-from poolreg.likelihood.prevalence._limits import fit_strata
+from poolreg.likelihood.prevalence._limits import fit_strata, given_accuracy
 from poolreg.likelihood.prevalence._strata import Strata
 from poolreg.likelihood.prevalence._tables import for_each_infection, make_table
 
@@ -82,12 +82,17 @@ def vector_index(
     cells = Keys(pd.DataFrame(index=range(len(recorded))), stratum, [])
 
     def analyse(data: PooledData) -> pd.DataFrame:
-        fitted = fit_strata(data, Strata.of(records_of(data), cells), "firth", "skew-score", z)
-        prevalence = np.tile([[np.nan], [0], [1]], len(caught))
+        strata = Strata.of(records_of(data), cells)
+        fitted = fit_strata(data, strata, "firth", "skew-score", z)
+        prevalence, own = np.tile([[np.nan], [0], [1]], (2, 1, len(caught)))
         prevalence[:, recorded] = fitted.estimates
+        own[:, recorded] = given_accuracy(data, strata, fitted, z)
         unknown = np.isnan(prevalence[0]) & (caught > 0)
         total, untested = (np.bincount(row_of_cell, caught * w)[: len(keys)] for w in (1, unknown))
-        found = _sum_with_limits(np.nan_to_num(prevalence) * caught * ~unknown, row_of_cell)
+        parts, own = np.nan_to_num([prevalence, own]) * caught * ~unknown
+        found = _sum_with_limits(own, row_of_cell)
+        if fitted.accuracy:
+            found = _with_shared_error(found, parts, own, row_of_cell)
         found = found[:, : len(keys)]
         found[2] += untested
         found[0, (untested == total) & (total > 0)] = np.nan
@@ -145,3 +150,14 @@ def _sum_with_limits(parts: Floats, row: Ints) -> Floats:
     half = below / np.maximum(2 * low, 1e-100)
     other_root = np.maximum(total + half + np.sqrt(half * (half + 2 * total)), 1e-100)
     return np.stack([total, (low > 0) * total**2 / other_root, total + np.sqrt(above)])
+
+
+def _with_shared_error(sums: Floats, parts: Floats, own: Floats, row: Ints) -> Floats:
+    """Widens `sums` of `own`, which take the accuracy as known, by what its error adds to `parts`.
+
+    That error moves every species the same way, so its reaches add up, and not their squares.
+    """
+    added = np.sqrt(np.maximum((parts[1:] - parts[0]) ** 2 - (own[1:] - parts[0]) ** 2, 0))
+    below, above = np.hypot(sums[1:] - sums[0], [np.bincount(row, side) for side in added])
+    lower = np.maximum(sums[0] - below, np.bincount(row, parts[1]))
+    return np.stack([sums[0], lower, sums[0] + above])

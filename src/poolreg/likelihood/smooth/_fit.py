@@ -1,6 +1,6 @@
 """What `gam` returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -13,15 +13,19 @@ from poolreg._typing import Floats
 from poolreg.data._table import Table
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._matrix import Matrix
+from poolreg.fitting._regression import Regression
 from poolreg.fitting._scaling import Scaling
 from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.fitting.penalties._walls import narrowed
+from poolreg.fitting.sampling._posterior import Drawn
+from poolreg.kernels._engine import Band
 from poolreg.likelihood.smooth._exact import Detail, covariate
 from poolreg.results._averages import Means, Setting, Shares, with_setting
 from poolreg.results._checked_fit import CheckedFit, fitted_regression
 from poolreg.results._cluster_fit import ClusterFit
 from poolreg.results._first_pools import Fitted
 from poolreg.results._fit import LikelihoodFit
+from poolreg.results._sampled_fit import shifted
 from poolreg.results._summary import Summary
 from poolreg.terms._columns import Columns
 
@@ -48,6 +52,24 @@ class GAMFit(CheckedFit):
         model, covariance = self._checked
         parameters = self._parameters[: len(covariance)]
         return fitted_regression(model.regression, parameters, covariance, model.offset)
+
+    def _to_sample(self) -> tuple[Regression, Sequence[Band], Sequence[str]]:
+        assert self._checked
+        if self._details:
+            raise DataError(
+                "sample takes no smooth with knots='all'. Give a number of knots, such as 50."
+            )
+        return self._checked[0].regression, (), list(self._penalties)
+
+    def _drawn_predictor(self, drawn: Drawn, table: Table, known: bool) -> Floats:
+        matrix, eta, _ = self._with(table, known)
+        return shifted(
+            eta, matrix, drawn.coefficients - self._parameters[: len(self._scaling.scale)]
+        )
+
+    def _with(self, table: Table, known: bool) -> tuple[Matrix, Floats, Floats | float]:
+        """`_evaluate`, with any clusters' effects if they are `known`."""
+        return self._evaluate(table)
 
     @property
     def smooths(self) -> pd.DataFrame:

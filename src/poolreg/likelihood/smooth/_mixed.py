@@ -82,10 +82,11 @@ class MixedGAMFit(GAMFit, ClusterFit):
             "_estimates": estimates,
             "_surface": fit._surface and replace(fit._surface, idle=list(estimates.names[first:])),
             "_parameters": np.r_[fit._parameters, spread],
+            "_terms": tuple(terms),
             "_notes": (*fit._notes, *notes),
         }
         spans = tuple(slice(k, k + 1) for k in range(size, size + count))
-        return cls(**vars(fit) | changes, _terms=tuple(terms), _spans=spans, _smoothness=smoothness)
+        return cls(**vars(fit) | changes, _spans=spans, _smoothness=smoothness)
 
     def _for_prediction(self) -> Self:
         light = self._smoothness._replace(restricted=None)

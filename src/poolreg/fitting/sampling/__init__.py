@@ -1,0 +1,1 @@
+"""Draws from a posterior: its density, and the sampler that nutpie provides."""

@@ -1,0 +1,106 @@
+"""nutpie's No-U-Turn sampler, and ArviZ's diagnostics. They are the extra `bayes`."""
+
+import warnings
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from poolreg._errors import DataError, listing, quiet, quote, warn
+from poolreg._typing import Floats, Seed
+from poolreg.fitting._blas import one_blas_thread
+from poolreg.fitting.sampling._posterior import Posterior
+
+WARM_UP = 500
+R_HAT = 1.01
+EFFECTIVE = 400  # draws, below which R-hat and the tails' quantiles are themselves unsure
+
+
+def libraries() -> tuple[Any, Any]:
+    """nutpie and ArviZ."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next release
+            import arviz
+            import nutpie.compiled_pyfunc
+    except ImportError as error:
+        raise ImportError(
+            "Sampling needs nutpie and ArviZ. Install them with: pip install 'poolreg[bayes]'"
+        ) from error
+    return nutpie, arviz
+
+
+@one_blas_thread()
+def run_chains(posterior: Posterior, draws: int, chains: int, seed: Seed) -> tuple[Floats, Any]:
+    """Coordinates by (chain, draw, coordinate), and the sampler's statistics."""
+    for name, count, least in ("draws", draws, 8), ("chains", chains, 1):
+        if not isinstance(count, Integral) or isinstance(count, bool) or count < least:
+            raise DataError(
+                f"{name} must be a whole number of at least {least}, not {quote(count)}."
+            )
+    if int(chains) * (int(draws) + WARM_UP) * posterior.size > 2**28:
+        raise DataError(
+            f"The draws of {posterior.size:,} parameters would take too much memory: chains × "
+            f"(draws + {WARM_UP}) × parameters may be at most 2^28. Ask for fewer."
+        )
+    nutpie = libraries()[0]
+    model = nutpie.compiled_pyfunc.from_pyfunc(
+        posterior.size,
+        lambda: posterior,
+        lambda *_: lambda x: {"x": np.array(x)},
+        [np.dtype(float)],
+        [(posterior.size,)],
+        ["x"],
+        make_initial_point_fn=posterior.start,
+    )
+    # Chains run in turn: side by side they would wait on the GIL, and the core has its own threads.
+    # A blocking call would answer Ctrl-C with unfinished chains.
+    sampler = nutpie.sample(
+        model, draws=int(draws), tune=WARM_UP, chains=int(chains), cores=1, save_warmup=False,
+        seed=int(np.random.default_rng(seed).integers(1, 2**63)), progress_bar=not quiet.get(),
+        target_accept=0.95 if posterior.hierarchical else 0.9, blocking=False,
+    )  # fmt: skip
+    try:
+        trace = sampler.wait()
+    except KeyboardInterrupt:
+        sampler.cancel()
+        raise
+    return np.asarray(trace.posterior["x"], float), trace.sample_stats
+
+
+def convergence(values: Floats) -> Floats:
+    """From (chain, draw, quantity): rows of R-hat, and the lesser of bulk and tail sample sizes."""
+    arviz = libraries()[1]
+    if len(values) == 1:  # R-hat needs two
+        values = values[:, values.shape[1] % 2 :].reshape(2, -1, values.shape[2])
+    with np.errstate(all="ignore"):  # a chain that is stuck has no variance
+        found = [
+            (arviz.rhat(each), min(arviz.ess(each), arviz.ess(each, method="tail")))
+            for each in values.transpose(2, 0, 1)
+        ]
+    return np.reshape(found, (-1, 2)).T
+
+
+def check_chains(
+    names: Sequence[str], r_hat: Floats, effective: Floats, divergent: int
+) -> list[str]:
+    """The warnings issued."""
+    notes, labels = [], np.array(names, object)
+    if divergent:
+        notes.append(
+            f"{divergent:,} draw(s) ended in a divergence, so the sampler may have missed part "
+            "of the posterior. Unless they are very few, do not trust the limits: merge sparse "
+            "levels, fit fewer terms or, in pr.glm, give tighter priors."
+        )
+    if (apart := ~(r_hat <= R_HAT)).any():
+        notes.append(
+            f"The chains disagree: R-hat is above {R_HAT} for {listing(labels[apart])}, at up to "
+            f"{r_hat.max():.3f}. Take more draws."
+        )
+    if (few := ~(effective >= EFFECTIVE)).any():
+        notes.append(
+            f"The effective sample is small: under {EFFECTIVE} draws for {listing(labels[few])}, "
+            f"and as few as {effective.min():.0f}. The limits are rough. Take more draws."
+        )
+    return [warn(note) for note in notes]
