@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 import poolreg as pr
+from poolreg._errors import quiet
 from poolreg.data import _evidence
 from poolreg.kernels._config import settings
 from poolreg.results._repeat import repeat
@@ -27,12 +28,9 @@ def plate(design, axes, rng):
     risk, assay = rng.choice([0.005, 0.01, 0.015]), pr.Assay(rng.choice([0.9, 0.95, 0.99]), 0.99)
     _, results, people = study(design, 1, risk, assay, rng)
     data = pr.PooledData.from_matrix(design, results, assay=assay)
-    with (
-        warnings.catch_warnings(record=True) as caught,
-        mock.patch("poolreg._errors.quiet") as quiet,
-    ):
+    quiet.set(False)  # repeat() holds warnings back
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        quiet.get.return_value = False
         found = pr.decode(data, risk).posterior
     right = (
         grid_posteriors(results.reshape(axes, -1), risk, assay)
@@ -54,7 +52,7 @@ def posteriors():
         error, warned, more = zip(
             *repeat(plate, count, design, axes, seed=0, n_jobs=-1), strict=True
         )
-        people += more
+        people += more * (design.shape == (48, 384))
         yield {"Design": name, "Plates": count, "Within 0.01": sum(e < 0.01 for e in error),
                "Largest error": max(error), "Warned": sum(warned)}  # fmt: skip
     everyone = pd.concat(people)

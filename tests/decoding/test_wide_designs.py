@@ -103,13 +103,16 @@ def test_a_published_design_is_decoded_the_same_each_time():
 
 
 def test_crowded_plates_warn(monkeypatch):
+    monkeypatch.setattr(_posteriors, "LATTICE_EFFORT", 0)
     monkeypatch.setattr(_posteriors, "CHAIN_EFFORT", 1e7)
     monkeypatch.setattr(_approximation, "LARGEST_SIZE", 1000)
     design, rng = reed_solomon(384), np.random.default_rng(3)
-    with pytest.warns(pr.FitWarning, match="more positives than its design can resolve") as caught:
-        pr.decode(pr.PooledData.from_matrix(design, np.ones(48), assay=ASSAY), 0.1)
-    assert all(part in str([w.message for w in caught]) for part in ["hardly", "off by"])
-    with pytest.warns(pr.FitWarning, match="more positives than their design can resolve"):
+    with pytest.warns(pr.FitWarning, match="more positives than the design can resolve") as caught:
+        pr.decode(pr.PooledData.from_matrix(design, np.arange(48) > 4, assay=ASSAY), 0.01)
+    assert all(part in str([w.message for w in caught]) for part in ["every pool", "off by"])
+    with pytest.warns(pr.FitWarning, match="every pool could have one"):
+        pr.prevalence(pr.PooledData.from_matrix(design, np.arange(48) > 4, assay=ASSAY))
+    with pytest.warns(pr.FitWarning, match="more positives than the design can resolve"):
         pr.prevalence(simulate_plates(design, 10, 0.06, ASSAY, rng))
 
 

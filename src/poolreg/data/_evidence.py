@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from poolreg._errors import DataError, listing
-from poolreg._typing import Floats
+from poolreg._typing import Bools, Floats
 from poolreg.data._accuracy import Accuracy
 from poolreg.data._records import Records, Tests
 from poolreg.kernels import TooWideError, _evidence
@@ -26,6 +26,7 @@ class Focus(NamedTuple):
     size: float | Floats  # of the beam, by unit; 0 leaves a block as it is
     seed: int = 0
     error: float = np.nan  # of the estimates that result, in standard errors
+    saturated: str = ""  # any plates on which every pool may hold a positive, in words
 
 
 class Evidence(Accuracy):
@@ -70,9 +71,25 @@ class Evidence(Accuracy):
     def exact(self) -> bool:
         return not len(self.sampled)
 
-    def where(self, unit: int) -> str:
-        """For a message about a unit in a wide block, which is always one row."""
-        return self._records.table.where(int(unit))
+    def name_plates(self, marked: Bools) -> str:
+        """Wide blocks, for a message. `marked` is by `sampled`, whose units are rows."""
+        units = self.sampled[marked]
+        more = len(np.unique(self.plan.blocks()[units])) - 1
+        where = self._records.table.where(int(units.min()))
+        return f"The plate of {where}" + f", and {more:,} more," * int(more > 0)
+
+    def saturated(self, posterior: Floats) -> Bools:
+        """By `sampled`: whether less than one pool of its block is expected to be clear."""
+        tests, blocks = self.tests, self.plan.blocks()
+        with np.errstate(divide="ignore"):
+            clear = np.exp(np.bincount(tests.test, np.log1p(-posterior.clip(max=1))[tests.member]))
+        return np.bincount(blocks[tests.a_member], clear)[blocks[self.sampled]] < 1
+
+    def if_all_positive(self, accuracy: Floats) -> Floats:
+        """Each block's log-likelihood if everyone is positive."""
+        by_test = self.outcomes(accuracy).log_probability[self._outcome, 0, 1]
+        blocks = self.plan.blocks()
+        return np.bincount(blocks[self.tests.a_member], by_test, blocks.max() + 1).astype(float)
 
     def draw(self, focus: Focus) -> _evidence.Plan:
         """The plan, with its wide blocks sampled afresh."""

@@ -17,7 +17,7 @@ from poolreg.kernels._engine import weigh
 
 AIM, TOLERATED = 0.0028, 0.004  # for the largest standard error among a block's posteriors
 # The most that one block gets: its members, times the sizes of all its runs.
-LATTICE_EFFORT, CHAIN_EFFORT = 3e7, 1e10
+LATTICE_EFFORT, CHAIN_EFFORT = 1e8, 1e10
 _RUNS, _FIRST_STEPS = 8, 50_000
 
 # From sizes by unit and a round's number, each run's log weights and posteriors, by unit.
@@ -36,16 +36,19 @@ def posteriors(evidence: Evidence, log_weight: Floats, accuracy: Floats) -> Floa
     def lattices(size: Floats, number: int) -> Iterator[tuple[Floats, Floats]]:
         for seed in range(number * _RUNS, (number + 1) * _RUNS):
             plan = evidence.draw(Focus(log_odds, accuracy, size, seed))
-            terms, found = _evidence.weigh_blocks(plan, outcomes, log_weight, settings())
-            yield np.bincount(blocks, terms).astype(float)[blocks], found[:, 1]
+            each, found = _evidence.weigh_blocks(plan, outcomes, log_weight, settings())
+            yield np.bincount(blocks, each).astype(float)[blocks], found[:, 1]
 
     def chains(size: Floats, number: int) -> Iterator[tuple[Floats, Floats]]:
         found = evidence.plan.run_chains(outcomes, log_odds, size, number, _RUNS, settings())
         return zip(*found, strict=True)
 
     average = _Average(len(posterior), units, block)
-    error = average.refine(lattices, np.full(len(wide), FIRST_SIZE), LATTICE_EFFORT / members)
+    error = average.refine(lattices, np.full(len(wide), FIRST_SIZE), LATTICE_EFFORT / members, 3)
     posterior[units] = average.mean()
+    # If the risks are right, so high a likelihood ratio arises in under 1% of data sets.
+    ratio = evidence.if_all_positive(accuracy)[blocks[units]] - average.log_weight()
+    overrun = ratio > np.log(100 * len(wide))
     if (crowded := error > AIM).any():
         average, budget = _Average(len(posterior), units, block), CHAIN_EFFORT / members.clip(400)
         left = average.refine(chains, crowded * (budget / 20).clip(max=_FIRST_STEPS), budget, 10)
@@ -53,20 +56,15 @@ def posteriors(evidence: Evidence, log_weight: Floats, accuracy: Floats) -> Floa
         posterior[units] = np.where(better[block], average.mean(), posterior[units])
         error = np.where(better, left, error)
 
-    tests = evidence.tests
-    with np.errstate(divide="ignore"):
-        clear = np.exp(np.bincount(tests.test, np.log1p(-posterior.clip(max=1))[tests.member]))
     problems = {
-        "hardly a pool is clear": np.bincount(blocks[tests.a_member], clear)[wide] < 1,
-        f"posteriors may be off by {3 * error.max():.2g}": error > TOLERATED,
+        "every pool could have one": overrun | evidence.saturated(posterior),
+        f"posteriors may be off by {3 * error.max():.2g}": error[block] > TOLERATED,
     }
     for problem, poor in problems.items():
         if poor.any():
-            others = f" (and {poor.sum() - 1:,} more)" * int(poor.sum() > 1)
             warn(
-                f"The plate of {evidence.where(units[poor[block]].min())}{others} holds more "
-                f"positives than its design can resolve: {problem}. Retest its specimens, alone "
-                "or in smaller pools."
+                f"{evidence.name_plates(poor)} may hold more positives than the design can "
+                f"resolve: {problem}. Retest its specimens, alone or in smaller pools."
             )
     return posterior
 
@@ -77,15 +75,16 @@ class _Average:
     def __init__(self, n_units: int, units: Ints, block: Ints) -> None:
         self._n_units, self._units, self._block = n_units, units, block
         self._top = np.full(len(units), -1e300)  # the largest log weight, which is taken out
+        self._spent = np.zeros(block.max() + 1)  # by block: the sizes of its runs
         self._sums = np.zeros((2, len(units)))  # w, w p
         self._squares = np.zeros((3, len(units)))  # w², w² p, w² p²
 
-    def refine(self, runs: Runs, size: Floats, budget: Floats, patience: float = 1) -> Floats:
+    def refine(self, runs: Runs, size: Floats, budget: Floats, patience: float) -> Floats:
         """Add rounds of runs, and return the errors. All arrays are by block.
 
         A block is given up when it seems to need more than `patience` times its budget.
         """
-        spent, by_unit, number = np.zeros(len(size)), np.zeros(self._n_units), 0
+        spent, by_unit, number = self._spent, np.zeros(self._n_units), 0
         while size.any():
             by_unit[self._units], number = size[self._block], number + 1
             for log_weight, posterior in runs(by_unit, number):
@@ -107,6 +106,11 @@ class _Average:
         self._sums = shrink * self._sums + weight * powers[:2]
         self._squares = shrink**2 * self._squares + weight**2 * powers
         self._top = top
+
+    def log_weight(self) -> Floats:
+        """Of the mean run. For lattices it is the block's log-likelihood."""
+        with np.errstate(divide="ignore"):
+            return np.asarray(self._top + np.log(self._sums[0] / self._spent[self._block]))
 
     def mean(self) -> Floats:
         with np.errstate(invalid="ignore"):

@@ -1,12 +1,13 @@
 """Who is negative, who is positive, and whom to retest."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from poolreg._errors import DataError, listing, warn
+from poolreg._errors import DataError, listing, quietly, warn
 from poolreg._typing import Floats
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.fitting._checks import check_likelihood_data
@@ -86,7 +87,8 @@ def _risk_and_accuracy(data: PooledData, risk: Any) -> tuple[Floats, Floats]:
         own = records_of(risk.data) is records_of(data)
         risk = risk.predict(None if own else data.frame)
     if risk is None or not set(labels) <= set(estimates):
-        estimates = dict(prevalence(data, interval="wald").iloc[0])
+        with nullcontext() if data.exact else quietly():  # the posteriors have their own checks
+            estimates = dict(prevalence(data, interval="wald").iloc[0])
     if risk is None and (risk := estimates["estimate"]) > 1 - 1e-6:
         warn(
             "The data holds more positives than its pools can resolve: the prevalence is estimated "
