@@ -1,6 +1,7 @@
 """Designs too wide for exact sums, and narrow ones that are treated as if they were."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -72,6 +73,24 @@ def test_estimates_match_the_exact_ones(both, records, estimator, formula, assay
     assert pickle.loads(pickle.dumps(forced)).loglike(forced.params) == pytest.approx(
         forced.loglike(forced.params), abs=1e-9
     )
+
+
+def test_close_models_are_compared_on_one_sample(both, records):
+    exact, forced = both(*records)
+    right = pr.glm("~ x + I(x**2)", exact).lr_test(pr.glm("~ x", exact)).statistic
+    larger, smaller = pr.glm("~ x + I(x**2)", forced), pr.glm("~ x", forced)
+    found = larger.lr_test(replace(smaller, llf=smaller.llf + 1)).statistic
+    assert np.sqrt(found) == pytest.approx(np.sqrt(right), abs=0.05)
+
+
+def test_an_accuracy_fitted_at_its_bound(both):
+    arguments = study(grid(6, 2), 30, 0.03, pr.Assay(), np.random.default_rng(4))
+    with pytest.warns(pr.FitWarning, match="specificity"):
+        exact, forced = (
+            pr.glm("~ x", d) for d in both(*arguments, assay=pr.Assay(0.99, "estimate"))
+        )
+    assert exact.params["specificity"] == forced.params["specificity"] == 1
+    assert (abs(forced.params - exact.params) < exact.bse / 20)[:2].all()
 
 
 def test_prevalence_matches_the_exact_one(both, records):

@@ -9,6 +9,7 @@ from scipy import special
 
 from poolreg._errors import warn
 from poolreg._typing import Floats
+from poolreg.data._accuracy import CEILING
 from poolreg.data._evidence import FIRST_SIZE, Evidence, Focus
 from poolreg.kernels import _evidence
 from poolreg.kernels._engine import weigh
@@ -19,6 +20,7 @@ LARGEST_SIZE = 32_000
 
 def focus_on(evidence: Evidence, risk: Floats, accuracy: Floats) -> Evidence:
     """The evidence, sampled well enough for a fit near these risks (by unit) and this accuracy."""
+    accuracy = accuracy.clip(1 - CEILING, CEILING)
     typical = risk[evidence.sampled].mean()
     # A rough fit may have ruled out people whom the next one needs.
     risk = np.clip(0.9 * risk + 0.1 * typical, 0.1 / len(risk), 0.9)

@@ -3,13 +3,13 @@
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from poolreg._errors import DataError
+from poolreg._errors import DataError, quietly
 from poolreg._typing import Floats, Seed
 from poolreg.data._assay import DilutionAssay
 from poolreg.data._pooled import PooledData, evidence_of, records_of
@@ -251,6 +251,9 @@ class LikelihoodFit(ParametricFit):
                 f"lr_test needs a smaller model, but it has {smaller._df:g} parameters against "
                 f"{self._df:g}. Call larger.lr_test(smaller)."
             )
+        if not self.data.exact:  # two samples of the states would each add their own error
+            with quietly():
+                smaller = cast(LikelihoodFit, smaller._refit(self.data))
         self._check_nests(smaller)
         df = self._df - smaller._df
         return ChiSquareTest.of(max(2 * (self.llf - smaller.llf), 0), df)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from poolreg._errors import quietly
+from poolreg._errors import quiet, quietly
 from poolreg.data._approximation import check_error
 from poolreg.data._pooled import PooledData, evidence_of, focused
 
@@ -17,7 +17,8 @@ def refined(estimator: Estimator) -> Estimator:
 
     @wraps(estimator)
     def estimate(formula: Any, data: PooledData, *arguments: Any, **options: Any) -> Any:
-        if evidence_of(data).exact:
+        # A refit to a fit's own data shares its sample, so that their errors cancel.
+        if evidence_of(data).exact or (evidence_of(data).focus and quiet.get()):
             return estimator(formula, data, *arguments, **options)
         with quietly():
             rough = estimator(formula, data, *arguments, **options)
