@@ -26,7 +26,7 @@ def by_long_chains(data, risk):
 
 def plate(design, axes, rng):
     risk, assay = rng.choice([0.005, 0.01, 0.015]), pr.Assay(rng.choice([0.9, 0.95, 0.99]), 0.99)
-    _, results, people = study(design, 1, risk, assay, rng)
+    _, results, _ = study(design, 1, risk, assay, rng)
     data = pr.PooledData.from_matrix(design, results, assay=assay)
     quiet.set(False)  # repeat() holds warnings back
     with warnings.catch_warnings(record=True) as caught:
@@ -37,11 +37,10 @@ def plate(design, axes, rng):
         if axes
         else by_long_chains(data, risk)
     )
-    return abs(found - right).max(), bool(caught), people.assign(posterior=found)
+    return abs(found - right).max(), bool(caught)
 
 
 def posteriors():
-    people = []
     for name, design, axes, count in [
         ("20×20 array", grid(20, 2), 2, 200),
         ("10×10×10 cube", grid(10, 3), 3, 30),
@@ -49,13 +48,18 @@ def posteriors():
         ("Reed–Solomon 384×48", reed_solomon(384), 0, 20),
         *((f"Random 384×48, {k} each", random_design(48, 384, k), 0, 4) for k in (3, 4, 5, 6)),
     ]:
-        error, warned, more = zip(
-            *repeat(plate, count, design, axes, seed=0, n_jobs=-1), strict=True
-        )
-        people += more * (design.shape == (48, 384))
+        error, warned = zip(*repeat(plate, count, design, axes, seed=0, n_jobs=-1), strict=True)
         yield {"Design": name, "Plates": count, "Within 0.01": sum(e < 0.01 for e in error),
                "Largest error": max(error), "Warned": sum(warned)}  # fmt: skip
-    everyone = pd.concat(people)
+
+
+def decoded(design, rng):
+    data = simulate_plates(design, 1, 0.006, pr.Assay(0.9, 0.99), rng, slope=0.5)
+    return data.frame.assign(posterior=pr.decode(data, data.frame.risk).posterior)
+
+
+def calibration():
+    everyone = pd.concat(repeat(decoded, 200, reed_solomon(384), seed=0, n_jobs=-1))
     for span, group in everyone.groupby(pd.cut(everyone.posterior, [-1, 0.01, 0.1, 0.5, 0.9, 1])):
         yield {"Posterior": span, "People": len(group), "Expected": round(group.posterior.sum()),
                "Positive": int(group.status.sum())}  # fmt: skip
@@ -94,5 +98,5 @@ def coverage(count=400):
 
 
 def rows():
-    for part in posteriors, estimates, coverage:
+    for part in posteriors, calibration, estimates, coverage:
         yield from part()
