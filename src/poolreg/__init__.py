@@ -27,8 +27,8 @@ if _TYPE_CHECKING:
     from poolreg.likelihood.prevalence._estimator import prevalence as prevalence
     from poolreg.likelihood.prevalence._vector_index import vector_index as vector_index
     from poolreg.likelihood.smooth._estimator import gam as gam
-    from poolreg.moments._local_polynomial import local_polynomial as local_polynomial
-    from poolreg.moments._single_index import single_index as single_index
+    from poolreg.moments.curve._estimator import local_polynomial as local_polynomial
+    from poolreg.moments.index._estimator import single_index as single_index
     from poolreg.simulation import protocols as protocols
     from poolreg.simulation._simulate import simulate as simulate
     from poolreg.terms._links import Link as Link
@@ -47,9 +47,9 @@ _HOMES = {
     "glm": "likelihood.glm._estimator",
     "glm_missing": "likelihood.missing._estimator",
     "kernels": "kernels",
-    "local_polynomial": "moments._local_polynomial",
+    "local_polynomial": "moments.curve._estimator",
     "multiplex_glm": "likelihood.multiplex._estimator",
-    "single_index": "moments._single_index",
+    "single_index": "moments.index._estimator",
     "planning": "planning",
     "prevalence": "likelihood.prevalence._estimator",
     "prevalence_difference": "likelihood.prevalence._difference",

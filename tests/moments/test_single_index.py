@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import poolreg as pr
 from benchmarks.accuracy.single_index import glucose_study, standardised
-from poolreg.moments._index_search import IndexProblem
+from poolreg.moments.index._search import IndexProblem
 from tests.oracles.differences import jacobian
 from tests.oracles.smoothing import smooth, smooth_without_own_pool
 

@@ -4,8 +4,6 @@ import numpy as np
 from scipy import special
 
 from poolreg._typing import Floats, Ints
-from poolreg.moments._covariates import Points
-from poolreg.moments._sample import Sample
 
 LEVEL = 0.005  # of each test
 _POOLS_PER_BAND = 30
@@ -48,31 +46,3 @@ def bands_that_differ(n_pools: Floats, observed: Floats, expected: Floats) -> In
 
     # Among many bands, a steady trend shows better between the smaller and the larger half.
     return band if differ(band) or differ(np.asarray(band > band[-1] // 2, np.int64)) else None
-
-
-def misses_the_curve(sample: Sample, bandwidth: Floats, degree: int) -> bool:
-    """Whether residuals along one covariate, in a few groups or in many, are more than noise.
-
-    The little bias that the best bandwidth leaves is offset by the noise that the curve absorbs.
-    """
-    x, response = sample.points.x[0], sample.responses[0]
-    first = np.unique(np.searchsorted(x, x[np.arange(400) * len(x) // 400]))
-    count = np.diff(first, append=len(x))
-    middle = Points(x[None, first + count // 2], np.empty((0, len(first)), np.int64))
-    fitted = sample.smooth(middle, bandwidth, degree)[0]
-    sums, squares = np.add.reduceat(response, first), np.add.reduceat(response**2, first)
-    fitted = np.where(np.isnan(fitted), sums / count, fitted)
-    residual, squares = sums - count * fitted, squares - 2 * fitted * sums + count * fitted**2
-    residual -= count * residual.sum() / len(x)
-
-    def too_large(n_groups: int) -> bool:
-        group = np.unique(n_groups * first // len(x), return_inverse=True)[1]
-        n, total, own = (np.bincount(group, each) for each in (count, residual, squares))
-        variance = np.maximum(
-            own, n * squares.sum() / len(x)
-        )  # one with no positive is not precise
-        return len(n) > 2 and bool(
-            (total**2 / (variance + 1e-300)).sum() > special.chdtri(len(n) - 1, 2 * LEVEL)
-        )
-
-    return too_large(8) or too_large(24)

@@ -18,7 +18,7 @@ from scipy import optimize, special
 
 from poolreg._errors import DataError, warn
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.data._assay import AnyAssay, Assay, binomial
+from poolreg.data._assay import AnyAssay, Assay, CountAssay, binomial
 from poolreg.data._describe import describe_sizes
 from poolreg.moments._departures import bands_that_differ, losses_are_linked
 from poolreg.moments._pools import Pools
@@ -39,6 +39,10 @@ class PoolModel:
     @property
     def mean_clear(self) -> float:
         return float(np.average(np.broadcast_to(self.clear, len(self.size)), weights=self.people))
+
+    @property
+    def dilutes(self) -> bool:
+        return any(isinstance(assay, CountAssay) for assay in self.assays)
 
     def take(self, kinds: Bools) -> "PoolModel":
         assays = tuple(assay for assay, kept in zip(self.assays, kinds, strict=True) if kept)

@@ -1,23 +1,24 @@
 """The fitted prevalence curve, and what can be read from it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError, listing, quote, suggest, warn
 from poolreg._typing import Bools, Floats
-from poolreg.data._assay import CountAssay
 from poolreg.data._table import Columns, Frame, Table, as_list
 from poolreg.fitting._estimates import normal_quantile
-from poolreg.moments._covariates import Covariates, Points
-from poolreg.moments._linear_part import LinearPart
+from poolreg.moments._checks import say_if_thin
 from poolreg.moments._pseudo import CountedModel, PoolModel
-from poolreg.moments._sample import Sample
-from poolreg.moments._smoothing import Smoothing
-from poolreg.results._fit import Fit, ParametricFit
+from poolreg.moments.curve._covariates import Covariates, Points
+from poolreg.moments.curve._limits import score_limits
+from poolreg.moments.curve._pool_size import errors_by_size
+from poolreg.moments.curve._sample import Sample
+from poolreg.moments.curve._smoothing import Smoothing
+from poolreg.results._fit import Fit
 from poolreg.results._predictor import interval_frame
 from poolreg.results._summary import Summary
 
@@ -173,36 +174,7 @@ class LocalPolynomialFit(Fit):
             By pool size: individuals, the best bandwidth, and error, which is the mean integrated
             squared error over the central range, weighted by the covariate's density.
         """
-        if self._choice.error is None:
-            raise DataError(
-                "The pilot fit needs one continuous covariate, and the bandwidth "
-                '"plugin" or "local-plugin".'
-            )
-        assay = self._model.assays[0]
-        if any(other != assay for other in self._model.assays):
-            raise DataError("The pilot fit must use one assay for all its pools.")
-        listed = list(sizes) if isinstance(sizes, Iterable) else []
-        if not listed or not all(isinstance(n, Integral) and n >= 1 for n in [n_tests, *listed]):
-            raise DataError("n_tests and a list of sizes must be whole numbers of at least 1.")
-        size, count = np.array(listed, np.int64), np.full(len(listed), float(n_tests))
-        hidden, model = self._model.hidden, self._model
-        missing = 1 - model.share if isinstance(model, CountedModel) else model.missing
-        clear = 1 - (1 - model.mean_clear) * (1 - missing) / (1 - model.missing)
-        plan = PoolModel(size, (assay,) * len(size), count, missing, hidden, clear)
-        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            rule, specimens = self._choice.error, plan.people * (1 - missing)
-            bandwidth = rule.best(np.nan_to_num(rule.pilot.variances(plan) / specimens, nan=np.inf))
-            noise = (
-                rule.variances(self._sample, plan, bandwidth.clip(self._bandwidth[0])) / specimens
-            )
-            error = rule.error(bandwidth, noise, np.asarray((size - 1) * (1 - missing), float))
-        error[np.isnan(error)] = np.inf
-        columns = {
-            "individuals": [int(n) * int(n_tests) for n in listed],
-            "bandwidth": bandwidth,
-            "error": error,
-        }
-        return pd.DataFrame(columns, index=pd.Index(size, name="pool_size"))
+        return errors_by_size(self._sample, self._model, self._choice, n_tests, sizes)
 
     def optimal_pool_size(self, n_tests: int, sizes: Iterable[int] = range(1, 51)) -> int:
         """The pool size with the least error in `pool_size_errors`.
@@ -281,29 +253,17 @@ class LocalPolynomialFit(Fit):
         return np.zeros(1), np.zeros(1)
 
     def _interval(self, at: Points, table: Table | None, alpha: float) -> pd.DataFrame:
-        """The risks that lie within z standard errors of the estimate, each by its own variance.
-
-        Unlike estimate ± z standard errors, this does not shrink to a point at an estimate of 0.
-        """
         z = normal_quantile(alpha)
         fitted = self._sample.smooth(at, self._bandwidth, self.degree, variance=True)
         (curve, present), (shift, extra) = self._ratio(fitted), self._linear_terms(table, at)
         risk = (curve + shift).clip(0, 1)
         share = self._model.people * self._choice.weights**2
-        none, half, full = (
-            z**2 * fitted[-1] * (share @ self._model.variance(np.array([p]), present) / share.sum())
-            + z**2 * extra
-            for p in (0.0, 0.5, 1.0)
-        )
-        # The variance is a quadratic in the risk, so the limits are the roots of another.
-        bend = 2 * (none + full) - 4 * half
-        slope = full - none - bend + 2 * bend * risk
-        own = np.maximum(none + (slope - bend * risk) * risk, 0)
-        lead = np.where(bend < 1, 1 - bend, np.nan)
-        root = np.sqrt(slope**2 + 4 * lead * own)
-        limits = np.clip([risk + (slope + sign * root) / (2 * lead) for sign in (-1, 1)], 0, 1)
-        limits[:, bend >= 1] = [[0], [1]]
-        return interval_frame(risk, limits[0], limits[1])
+
+        def variance(p: float) -> Floats:
+            of_one = share @ self._model.variance(np.array([p]), present) / share.sum()
+            return np.asarray(fitted[-1] * of_one + extra)
+
+        return interval_frame(risk, *score_limits(risk, variance, z))
 
     def _landmarks(self, alpha: float) -> pd.DataFrame:
         """The curve along each covariate, with the others at their median or commonest level."""
@@ -324,40 +284,6 @@ class LocalPolynomialFit(Fit):
         return self._interval(at, None, alpha).set_axis(labels)
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PartlyLinearFit(LocalPolynomialFit, ParametricFit):
-    """What `local_polynomial` returns with `linear`. `params` are differences in risk."""
-
-    _linear: LinearPart
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        summary = super().summary(alpha)
-        tables = {"Linear terms": self._estimates.table(alpha), **summary.tables}
-        facts = {**summary.facts, "linear": self._linear.formula.text}
-        return replace(summary, title="Partly linear prevalence curve", facts=facts, tables=tables)
-
-    def _linear_names(self) -> list[str]:
-        return list(self._estimates.terms)
-
-    def _linear_terms(self, table: Table | None, at: Points | None = None) -> tuple[Floats, Floats]:
-        part = self._linear
-        z = np.zeros((len(part.names), 1)) if table is None else part.encode(table)
-        if at is None:
-            return part.coefficients @ z, np.zeros(1)
-        return part.coefficients @ z, part.variance(
-            z, at, self._sample, self._bandwidth, self.degree
-        )
-
-
-def say_if_thin(values: Floats, table: Table) -> Floats:
-    if (thin := np.isnan(values)).any():
-        warn(
-            f"There is too little data near {table.where(thin)}, so the prediction there is NaN. "
-            "A wider bandwidth or a transformed covariate would reach further."
-        )
-    return values
-
-
 def _or_else(values: Floats, fallback: Floats) -> Floats:
     return np.where(np.isnan(values), fallback, values)
 
@@ -375,7 +301,7 @@ def _known(risk: Floats, who: str) -> Bools:
 
 
 def _describe(model: PoolModel) -> str:
-    if any(isinstance(assay, CountAssay) for assay in model.assays):
+    if model.dilutes:
         return "corrected for dilution"
     if model.hidden or isinstance(model, CountedModel):
         return "missing specimens, known by their count in each pool"

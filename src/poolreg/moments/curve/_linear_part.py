@@ -10,10 +10,11 @@ from poolreg._typing import Floats, Ints
 from poolreg.data._suitability import MISSING_COVARIATE
 from poolreg.data._table import Table
 from poolreg.fitting._estimates import Estimates, variances
-from poolreg.moments._covariates import Covariates, Points, check_plain_terms
+from poolreg.moments._checks import check_plain_terms
 from poolreg.moments._pseudo import Pseudo
-from poolreg.moments._sample import Sample
 from poolreg.moments._whitening import Whitening, columns_by_term, slope_columns
+from poolreg.moments.curve._covariates import Covariates, Points
+from poolreg.moments.curve._sample import Sample
 from poolreg.terms._formula import Formula
 
 

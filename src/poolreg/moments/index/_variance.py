@@ -14,7 +14,7 @@ import scipy.linalg
 from poolreg._errors import DataError
 from poolreg._typing import Floats, Ints
 from poolreg.kernels._moments import Smoother
-from poolreg.moments._index_search import IndexProblem
+from poolreg.moments.index._search import IndexProblem
 
 REACH, FURTHEST = 4.0, 0.4  # in standard errors, and as the tangent of a turn
 LEAST_SIGNAL = 0.35  # the measurement is itself noisy

@@ -11,15 +11,15 @@ from poolreg._typing import Bools, Floats
 from poolreg.data._pooled import PooledData, check_data, records_of
 from poolreg.fitting._estimates import Estimates
 from poolreg.kernels._moments import Smoother
-from poolreg.moments._covariates import check_plain_terms
-from poolreg.moments._index_fit import RiskIndexFit, SingleIndexFit
-from poolreg.moments._index_search import IndexProblem, Minimum, search, separation
-from poolreg.moments._index_totals import read_totals
-from poolreg.moments._index_variance import direction_covariance
+from poolreg.moments._checks import check_plain_terms
+from poolreg.moments._extent import Extent
 from poolreg.moments._pools import Pools
 from poolreg.moments._randomness import check_presence, check_random, column_traits
-from poolreg.moments._sample import Extent
 from poolreg.moments._whitening import Whitening, columns_by_term, slope_columns
+from poolreg.moments.index._fit import RiskIndexFit, SingleIndexFit
+from poolreg.moments.index._search import IndexProblem, Minimum, search, separation
+from poolreg.moments.index._totals import read_totals
+from poolreg.moments.index._variance import direction_covariance
 from poolreg.terms._formula import Formula
 
 _MISSING = (

@@ -13,10 +13,11 @@ from numpy.polynomial.polyutils import mapdomain
 from poolreg._typing import Floats, Ints
 from poolreg.kernels._engine import products
 from poolreg.kernels._moments import Smoother
-from poolreg.moments._covariates import Points
-from poolreg.moments._cross_validation import cross_validate
+from poolreg.moments._extent import Extent
 from poolreg.moments._pseudo import PoolModel
-from poolreg.moments._sample import Extent, Sample
+from poolreg.moments.curve._covariates import Points
+from poolreg.moments.curve._cross_validation import cross_validate
+from poolreg.moments.curve._sample import Sample
 
 # By kernel and odd degree: the equivalent kernel's integrated square, and its first moment that
 # is not zero.
@@ -57,7 +58,7 @@ def kernel_pilot(sample: Sample, outcome: Ints, extent: Extent) -> Pilot:
     sample = replace(sample, weights=None, kernel="gaussian")
     bandwidth = cross_validate(sample, outcome, extent, 0, np.array([np.nan]), MOST_FOR_PILOT)
     low, high = extent.central(0.1)[0]
-    grid = Points(low + (high - low) * _GRID[None], np.empty((0, len(_GRID)), np.int64))
+    grid = Points.along(low + (high - low) * _GRID)
     fitted = sample.smooth(grid, bandwidth, 0)
     for row, responses in zip(fitted, sample.responses, strict=True):
         known = ~np.isnan(row)  # there may be gaps in the data
@@ -121,7 +122,7 @@ class ErrorModel:
 
         A window takes its variance from all the risks in it, by the square of the kernel.
         """
-        grid = Points(self.low + self.length * _GRID[None], np.empty((0, len(_GRID)), np.int64))
+        grid = Points.along(self.low + self.length * _GRID)
         tried, found = np.geomspace(bandwidth.min(), bandwidth.max(), 4), []
         for width in tried:
             fitted = sample.smooth(grid, np.array([width / np.sqrt(2)]), 1)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import optimize
 
 from poolreg._typing import Floats, Ints
-from poolreg.moments._sample import Extent, Sample
+from poolreg.moments._extent import Extent
+from poolreg.moments.curve._sample import Sample
 
 # Sums over two or three continuous covariates cost the square of the number of individuals.
 MOST_FOR_SURFACES = 5000
@@ -44,7 +45,7 @@ def cross_validate(
     # The search runs in logarithms, in units of each covariate's range.
     unit = np.ones(len(given))
     unit[:n_continuous] = np.ptp(extent.bulk(), axis=1)
-    unit[:n_continuous] *= 1 if sample.kernel == "gaussian" else 2.2
+    unit[:n_continuous] *= sample.stretch
     narrowest = -np.log(max(len(part), 16)) / (1 + max(n_continuous, 1))
     widest = np.log(0.5)
     if too_wide is not None:

@@ -12,6 +12,7 @@ from poolreg._typing import Floats, Ints
 from poolreg.data._suitability import MISSING_COVARIATE
 from poolreg.data._table import Table
 from poolreg.kernels._moments import ascending
+from poolreg.moments._checks import check_plain_terms
 from poolreg.terms._factor import Factor
 from poolreg.terms._formula import Formula
 from poolreg.terms._syntax import Code
@@ -23,6 +24,11 @@ class Points(NamedTuple):
 
     x: Floats  # (continuous covariate, individual)
     codes: Ints  # (discrete covariate, individual)
+
+    @classmethod
+    def along(cls, x: Floats) -> "Points":
+        """Values of the only covariate."""
+        return cls(x[None], np.empty((0, len(x)), np.int64))
 
     def take(self, which: Any) -> "Points":
         positions = np.flatnonzero(which) if which.dtype == bool else which
@@ -112,17 +118,6 @@ class Covariates:
                 self.formula.expressions[covariate.code](clean), clean
             )
         return Points(x, codes)
-
-
-def check_plain_terms(formula: Formula, estimator: str) -> None:
-    special = [s.label for s in formula.smooths] + [f"offset({o.label})" for o in formula.offsets]
-    if special:
-        raise DataError(
-            f"{estimator} cannot use {special[0]}. Name the covariates alone, as in '~ age', or "
-            "use pr.gam."
-        )
-    if not any(term.factors for term in formula.written):
-        raise DataError(f"{estimator} needs a covariate, as in '~ age'.")
 
 
 def _classify(code: Code, formula: Formula, clean: Table) -> Covariate:

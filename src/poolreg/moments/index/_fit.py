@@ -13,7 +13,7 @@ from poolreg._typing import Floats, Seed
 from poolreg.data._table import Columns, Frame, Table
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.kernels._moments import Smoother
-from poolreg.moments._curve_fit import say_if_thin
+from poolreg.moments._checks import say_if_thin
 from poolreg.moments._whitening import Whitening, slope_columns
 from poolreg.results._bootstrap import Bootstrap
 from poolreg.results._fit import ParametricFit

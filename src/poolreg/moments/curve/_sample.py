@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.kernels._moments import Smoother, ascending
-from poolreg.moments._covariates import Points
+from poolreg.moments._extent import Extent
+from poolreg.moments.curve._covariates import Points
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,11 @@ class Sample:
 
     def __len__(self) -> int:
         return len(self.pool)
+
+    @property
+    def stretch(self) -> float:
+        """The bandwidth that smooths as much as a Gaussian's of 1."""
+        return 1.0 if self.kernel == "gaussian" else 2.2
 
     def smooth(
         self,
@@ -76,7 +82,7 @@ class Sample:
         """The normal reference rule for each continuous covariate, from its central 80%."""
         deviation = np.ptp(Extent(np.sort(self.points.x, axis=1)).central(0.1), axis=1) / 2.56
         rate = len(self) ** (-1 / (4 + len(deviation)))
-        return np.asarray(deviation * rate * (1 if self.kernel == "gaussian" else 2.2))
+        return np.asarray(deviation * rate * self.stretch)
 
     def within(self, limits: Floats) -> Bools:
         """Who lies within a lower and an upper limit for each continuous covariate."""
@@ -96,30 +102,6 @@ class Sample:
             responses=self.responses.take(kept, axis=1),
             weights=None if self.weights is None else self.weights[kept],
         )
-
-
-@dataclass(frozen=True)
-class Extent:
-    """Where everyone's continuous covariates lie."""
-
-    ascending: Floats  # (covariate, individual), each row sorted by itself
-
-    def central(self, tail: float) -> Floats:
-        """A lower and an upper quantile of each; the whole range if ties make them equal."""
-        x = self.ascending
-        position = np.array([tail, 1 - tail]) * (x.shape[1] - 1)
-        below = position.astype(int)
-        limits = x[:, below] + (position - below) * (x[:, below + 1] - x[:, below])
-        return np.where(limits[:, :1] < limits[:, 1:], limits, x[:, [0, -1]])
-
-    def bulk(self) -> Floats:
-        """The least and the greatest value of each, but for outliers that would decide a fit."""
-        limits = self.central(0.1)
-        for row, x in zip(limits, self.ascending, strict=True):
-            margin = 20 * (row[1] - row[0])
-            first, end = np.searchsorted(x, [row[0] - margin, row[1] + margin])
-            row[:] = x[first], x[end - 1]
-        return limits
 
 
 def some_pools(pool: Ints, columns: Iterable[Floats | Ints], outcome: Ints, step: int) -> Bools:

@@ -11,17 +11,18 @@ import pandas as pd
 
 from poolreg._errors import DataError, check_choice, listing, quote, suggest, warn
 from poolreg._typing import Floats, Ints
-from poolreg.data._assay import CountAssay
 from poolreg.data._pooled import PooledData, check_data, records_of
 from poolreg.kernels._moments import KERNELS
-from poolreg.moments._covariates import Covariates, Points
-from poolreg.moments._curve_fit import LocalPolynomialFit, PartlyLinearFit
-from poolreg.moments._linear_part import LinearPart
+from poolreg.moments._extent import Extent
 from poolreg.moments._pools import Pools, read_pools
 from poolreg.moments._pseudo import PoolModel, pseudo_responses
 from poolreg.moments._randomness import check_presence, check_random, column_traits
-from poolreg.moments._sample import Extent, Sample
-from poolreg.moments._smoothing import choose_smoothing
+from poolreg.moments.curve._covariates import Covariates, Points
+from poolreg.moments.curve._fit import LocalPolynomialFit
+from poolreg.moments.curve._linear_fit import PartlyLinearFit
+from poolreg.moments.curve._linear_part import LinearPart
+from poolreg.moments.curve._sample import Sample
+from poolreg.moments.curve._smoothing import choose_smoothing
 from poolreg.terms._formula import Formula
 
 Bandwidth: TypeAlias = str | float | Sequence[float] | Mapping[str, float]
@@ -131,7 +132,7 @@ def _estimate(
             np.ptp(extent.central(0.1), axis=1) * len(sample) ** -0.2,
             np.zeros(len(covariates.discrete)),
         ]
-        rough[: len(covariates.continuous)] *= 1 if kernel == "gaussian" else 2.2
+        rough[: len(covariates.continuous)] *= sample.stretch
         curve = part.fitted(
             sample, pseudo, np.where(np.isnan(given), rough, given), used_degree
         ).removed_from(sample)
@@ -144,7 +145,7 @@ def _estimate(
         sample = part.removed_from(sample)
     if not resampled:
         chosen = np.where(np.isnan(given), choice.bandwidth, 0)
-        notes += _check_skew(covariates, extent, chosen / (1 if kernel == "gaussian" else 2.2))
+        notes += _check_skew(covariates, extent, chosen / sample.stretch)
     if choice.rule not in ("plugin", "local-plugin"):
         # A resample repeats pools, and a pool's twin would draw cross-validation towards zero.
         bandwidth = dict(zip(covariates.names, choice.bandwidth.tolist(), strict=True))
@@ -224,7 +225,7 @@ def _read_bandwidth(
                 'bandwidth="local-plugin" is for one continuous covariate and degree 0 or 1. '
                 'Use "cv".'
             )
-        if bandwidth == "plugin" and _dilutes(model) and degree <= 1:
+        if bandwidth == "plugin" and model.dilutes and degree <= 1:
             bandwidth = "local-plugin"
         return bandwidth if one_curve else "cv", widths
     if isinstance(bandwidth, Mapping | pd.Series):
@@ -269,10 +270,6 @@ def _check_skew(covariates: Covariates, extent: Extent, bandwidth: Floats) -> tu
             )
             notes.append(warn(message))
     return tuple(notes)
-
-
-def _dilutes(model: PoolModel) -> bool:
-    return any(isinstance(assay, CountAssay) for assay in model.assays)
 
 
 def _traits(covariates: Covariates, sample: Sample, extent: Extent) -> Iterator[tuple[str, Floats]]:

@@ -1,0 +1,1 @@
+"""`local_polynomial`: prevalence as a curve in a few covariates."""

@@ -1,0 +1,1 @@
+"""`single_index`: a curve in one linear combination of the covariates."""
