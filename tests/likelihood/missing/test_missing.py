@@ -422,3 +422,42 @@ def test_summary_and_tests():
     ):
         with pytest.raises(pr.DataError, match="lr_test"):
             large.lr_test(other)
+
+
+@pytest.fixture(scope="module")
+def gappy():
+    return people(900, u=0.2, specimen=0.2)
+
+
+@pytest.mark.parametrize(
+    ("formula", "odds", "fault"),
+    [
+        ("~ u + z", "~ status + I(z**2)", "lacking 'u' cannot make 'missing"),
+        ("~ u + z", "~ z:status", "lacking 'u' cannot make 'missing"),
+        ("~ u + z", "~ z + status + offset(0.5 * u)", "cannot make the offset"),
+        ("~ I(u**3) + z", "~ z + status", "cannot make 'I"),
+        ("~ z + offset(u**3 / 9)", "~ z + status", "cannot make the offset"),
+        ("~ u + z", "~ I(2 * z + 1) + status", None),
+        ("~ z + offset(0.8 * u)", "~ z + offset(0.3 * status)", None),
+    ],
+)
+def test_lr_test_needs_nested_terms(gappy, formula, odds, fault):
+    data = pooled(gappy)
+    large = pr.glm_missing("~ u + z + u:z", data, mechanism="logistic")
+    small = pr.glm_missing(formula, data, mechanism={"u": odds})
+    if fault:
+        with pytest.raises(pr.DataError, match=fault):
+            large.lr_test(small)
+    else:
+        assert large.lr_test(small).statistic == pytest.approx(2 * (large.llf - small.llf))
+
+
+def test_lr_test_needs_the_same_covariates(gappy):
+    large = pr.glm_missing("~ u + z + u:z", pooled(gappy))
+    for change, fault in [
+        ({"u": 10 * gappy.u}, "same values and gaps"),
+        ({"u": gappy.u.fillna(0).mask(gappy.z > 2.5)}, "same values and gaps"),
+        ({"z": gappy.w}, "cannot make 'z'"),
+    ]:
+        with pytest.raises(pr.DataError, match=fault):
+            large.lr_test(pr.glm_missing("~ u + z", pooled(gappy.assign(**change))))

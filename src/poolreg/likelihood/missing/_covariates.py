@@ -170,14 +170,18 @@ class Sample:
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(rows)), copy=False)
         return Table(frame, rows if source is None else source[rows])
 
-    def filled(self) -> Table:
-        """Everyone, with other people's values in the gaps: enough to learn columns and scales."""
+    def stand_ins(self) -> Floats:
+        """`values`, with other people's in the gaps."""
         values = self.values.copy()
         for own in values:
             gaps = np.isnan(own)
             if gaps.any():
                 own[gaps] = np.resize(own[~gaps], gaps.sum())
-        return self.at(np.arange(len(self.table)), values)
+        return values
+
+    def filled(self) -> Table:
+        """Everyone, with stand-ins in the gaps: enough to learn columns and scales."""
+        return self.at(np.arange(len(self.table)), self.stand_ins())
 
 
 class LinearColumns:

@@ -113,7 +113,6 @@ def _estimate(
     )
     converged, notes = _diagnose(found.solution, model, regression, sample)
     estimates, more = _estimates(found, model, regression)
-    for_prediction = model.without_missingness()
     return MissingFit(
         data=data,
         link=link,
@@ -128,8 +127,8 @@ def _estimate(
         _notes=(*map(warn, specified.notes), *notes, *found.notes, *more),
         _estimates=estimates,
         _formula=formula,
-        _model=for_prediction,
-        _parameters=found.solution.parameters[: len(for_prediction.labels)],
+        _joint=model,
+        _parameters=found.solution.parameters[: len(model.without_missingness().labels)],
         _mechanism="ignorable"
         if missingness.ignorable
         else "logistic, not at random" + missingness.assumed,

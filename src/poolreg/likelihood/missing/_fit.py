@@ -18,6 +18,7 @@ from poolreg.fitting._matrix import Matrix
 from poolreg.likelihood.missing._covariates import Sample
 from poolreg.likelihood.missing._likelihood import integrate
 from poolreg.likelihood.missing._model import JointModel
+from poolreg.likelihood.missing._nesting import check_nested
 from poolreg.likelihood.missing._nodes import Nodes, Quadrature
 from poolreg.results._averages import Means, Setting, Shares, with_setting
 from poolreg.results._fit import LikelihoodFit
@@ -29,13 +30,17 @@ from poolreg.results._summary import Summary
 class MissingFit(PredictorFit):
     """What `glm_missing` returns. Predictions average the risk over missing covariates."""
 
-    _model: JointModel  # without the missingness
-    _parameters: Floats  # its working ones
+    _joint: JointModel
+    _parameters: Floats  # the working ones of `_model`
     _mechanism: str
     _counts: dict[str, int]  # by pattern
     _orders: dict[int, int]  # of the quadrature, by dimension
     _shift: float  # its error, in standard errors
     _status: Floats  # the posterior
+
+    @property
+    def _model(self) -> JointModel:
+        return self._joint.without_missingness()
 
     @property
     def patterns(self) -> pd.DataFrame:
@@ -196,19 +201,8 @@ class MissingFit(PredictorFit):
     def _check_nests(self, smaller: LikelihoodFit) -> None:
         if not isinstance(smaller, MissingFit):
             raise DataError("lr_test compares fits of the same kind: two from pr.glm_missing.")
-        ours, theirs = (
-            {
-                part: set(fit.params.index[fit._parts() == part])
-                for part in ("risk", "covariates", "missingness")
-            }
-            for fit in (self, smaller)
-        )
-        same = {part: ours[part] == theirs[part] for part in ours}
-        alike = bool(ours["missingness"]) == bool(theirs["missingness"])
-        if not (same["covariates"] and alike and (same["missingness"] or same["risk"])):
-            raise DataError(
-                "The log-likelihood includes the models of covariates and missingness, so lr_test "
-                "needs two fits that use the same columns, and differ either in the formula or in "
-                "the patterns' formulas. To test a whole covariate, use wald_test."
-            )
+        check_nested(smaller._joint, smaller._sample(), self._joint, self._sample())
         super()._check_nests(smaller)
+
+    def _sample(self) -> Sample:
+        return Sample.read(self._table(None), self._joint.linear.covariates)

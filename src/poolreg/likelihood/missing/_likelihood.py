@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poolreg._typing import Floats
+from poolreg._typing import Floats, Ints
 from poolreg.data._evidence import Evidence
 from poolreg.fitting._regression import bounds
 from poolreg.fitting._solver import Point
@@ -35,12 +35,20 @@ def integrate(nodes: Nodes, parameters: Floats, posterior: Floats | None = None)
         own = _missing.integrate(
             model.layout, parameters, code or 0, chunk.columns, chunk.log_weight,
             _link_terms(model, chunk, parameters, size > 0) if code is None else None,
-            None if posterior is None else posterior[chunk.rows], settings(),
+            None if posterior is None else posterior.take(chunk.rows, axis=0), settings(),
         )  # fmt: skip
-        log_weight[chunk.rows], direction[chunk.rows] = own[:2]
+        _set_rows(log_weight, chunk.rows, own[0])
+        _set_rows(direction, chunk.rows, own[1])
         score += own[2]
         information += own[3]
     return Integrals(log_weight, direction, score, information)
+
+
+def _set_rows(table: Floats, rows: Ints, values: Floats) -> None:
+    """`table[rows] = values`, several times faster for moving each short row as one item."""
+    if table.size:
+        row = np.dtype((np.void, table.strides[0]))
+        table.view(row).put(rows, values.view(row))
 
 
 def _link_terms(model: JointModel, chunk: Chunk, parameters: Floats, derivatives: bool) -> Floats:
@@ -67,6 +75,7 @@ class Likelihood:
         self.size = len(nodes.model.labels)
         evidence.check_size(self.size + len(evidence.parameters))
         self.lower, self.upper = bounds(self.size, len(evidence.parameters))
+        self._last: tuple[Floats, Point] | None = None
         sample = nodes.sample
         # The core works on standardised covariates; this returns their density to the user's units.
         self._units = sum(
@@ -84,6 +93,14 @@ class Likelihood:
         return weigh(self.evidence.plan, outcomes, log_weight)[1]
 
     def __call__(self, parameters: Floats) -> Point:
+        """The last point is kept, since a climb starts where the check of its rule was made."""
+        last = self._last
+        if last is None or not np.array_equal(last[0], parameters):
+            last = self._last = parameters.copy(), self._evaluate(parameters)
+        value, score, information = last[1]
+        return Point(value, score.copy(), information.copy())
+
+    def _evaluate(self, parameters: Floats) -> Point:
         accuracy = parameters[self.size :]
         posterior = self.posterior(parameters)
         if np.isnan(posterior).any():

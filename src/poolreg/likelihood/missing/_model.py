@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from poolreg._typing import Floats, Ints
+from poolreg.data._table import Table
 from poolreg.fitting._scaling import Scaling
 from poolreg.likelihood.missing._covariates import LinearColumns
+from poolreg.likelihood.missing._patterns import STATUS
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link
 
@@ -51,6 +53,18 @@ class Block(NamedTuple):
     @property
     def offset(self) -> int:
         return self.first + len(self.scaling.scale)
+
+    def with_status(self, table: Table) -> Table:
+        if self.status is None:
+            return table
+        return Table(table.frame.assign(**{STATUS: self.status}), table.source_rows)
+
+    def write(self, table: Table, columns: Floats) -> None:
+        """Fills its part of the model's (column, row). A term may have no value in some rows."""
+        terms = self.formula.encode_clean(self.with_status(table))
+        with np.errstate(invalid="ignore", over="ignore"):
+            columns[self.first : self.offset] = self.scaling.apply(terms).dense
+        columns[self.offset] = 0 if terms.offset is None else terms.offset
 
 
 class Layout(NamedTuple):

@@ -14,7 +14,6 @@ from poolreg._typing import Floats, Ints
 from poolreg.data._table import Table
 from poolreg.likelihood.missing._covariates import Sample
 from poolreg.likelihood.missing._model import Block, JointModel, pattern_column, with_levels
-from poolreg.likelihood.missing._patterns import STATUS
 
 # Gauss-Hermite orders from coarse to fine, by the number of continuous covariates missing.
 ORDERS = {
@@ -193,10 +192,8 @@ class Nodes:
 
 
 def _evaluate(block: Block, table: Table, columns: Floats, nodes: int, continuous: bool) -> None:
-    if block.status is not None:
-        table = Table(table.frame.assign(**{STATUS: block.status}), table.source_rows)
     try:
-        terms = block.formula.encode_clean(table)
+        block.write(table, columns)
     except DataError as error:
         if not continuous:
             raise
@@ -205,12 +202,10 @@ def _evaluate(block: Block, table: Table, columns: Floats, nodes: int, continuou
             "those observed. Let the term accept any number, as bs(x, df=4, extrapolation='clip') "
             "does; or write C(x) if x has only the observed values."
         ) from error
-    with np.errstate(invalid="ignore", over="ignore"):
-        columns[block.first : block.offset] = block.scaling.apply(terms).dense
-    columns[block.offset] = 0 if terms.offset is None else terms.offset
     finite = np.isfinite(columns[block.first : block.offset + 1])
     if not finite.all():
         # Where a term has no value at any node, the observed values are at fault.
         never = ~finite.all(axis=0).reshape(-1, nodes).any(axis=1)
         if never.any():
-            block.formula.encode(table.take(nodes * np.flatnonzero(never)))  # raises, naming it
+            faulty = block.with_status(table.take(nodes * np.flatnonzero(never)))
+            block.formula.encode(faulty)  # raises, naming it

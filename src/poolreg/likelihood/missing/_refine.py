@@ -37,8 +37,12 @@ def solve(risk: Regression, quadrature: Quadrature) -> Refined:
     bounds = objective.lower, objective.upper
     if not coarsest:
         return Refined(objective, maximise(objective, start, *bounds), 0.0, [])
-    rough = maximise(objective, start, *bounds, tolerance=0.1, max_steps=5).parameters
-    return refine(risk, quadrature, rough, {d: rules[1] for d, rules in quadrature.orders.items()})
+    rough = maximise(
+        objective, start, *bounds, tolerance=0.1, max_steps=5, everywhere=_everywhere(risk)
+    )
+    return refine(
+        risk, quadrature, rough.parameters, {d: rules[1] for d, rules in quadrature.orders.items()}
+    )
 
 
 def refine(
@@ -57,7 +61,8 @@ def refine(
 
     def likelihood(rungs: dict[int, int], anchor: Floats) -> Likelihood:
         orders = {dimension: ladders[dimension][rung] for dimension, rung in rungs.items()}
-        return Likelihood(risk.evidence, Nodes(quadrature, orders, anchor))
+        known = (check for check in checks if check.nodes.orders == orders)
+        return next(known, None) or Likelihood(risk.evidence, Nodes(quadrature, orders, anchor))
 
     def held(objective: Objective) -> Objective:
         return pin(objective) if pin else objective
@@ -65,11 +70,18 @@ def refine(
     rungs = {dimension: ladders[dimension].index(order) for dimension, order in orders.items()}
     start, shift, evaluations = rough, np.nan, 0
     size = max(len(quadrature.sample.table) / 2500, 1)
+    checks: list[Likelihood] = []  # the last one, which is often the next round's rule
     for _ in range(ROUNDS):
         objective = likelihood(rungs, start)
+        checks.clear()
         bounds = objective.lower, objective.upper
         solution = maximise(
-            held(objective), start, *bounds, tolerance=1e-6, max_steps=STEPS_PER_ROUND
+            held(objective),
+            start,
+            *bounds,
+            tolerance=1e-6,
+            max_steps=STEPS_PER_ROUND,
+            everywhere=_everywhere(risk) and not pin,
         )
         evaluations += solution.evaluations
         stuck, start = np.array_equal(start, solution.parameters), solution.parameters
@@ -83,8 +95,8 @@ def refine(
             continue
         shift, short = 0.0, {}
         for dimension, rung in rungs.items():
-            check = held(likelihood(rungs | {dimension: rung + 1}, start))
-            moved, change = _error(solution, check(start))
+            checks = [likelihood(rungs | {dimension: rung + 1}, start)]
+            moved, change = _error(solution, held(checks[0])(start))
             shift = max(shift, moved)
             enough = moved <= MAX_SHIFT * np.sqrt(size) and change <= MAX_CHANGE * size
             if not enough and rung + 2 < len(ladders[dimension]):  # the last rule only checks
@@ -106,6 +118,11 @@ def refine(
             "distribution of a person's missing covariates. That tail was left out."
         )
     return Refined(objective, solution._replace(evaluations=evaluations), shift, notes)
+
+
+def _everywhere(risk: Regression) -> bool:
+    """Whether all parameters have a value, so that a last small step need not be tried."""
+    return risk.link._code is not None and not risk.evidence.parameters
 
 
 def _error(solution: Solution, finer: Point) -> tuple[float, float]:
