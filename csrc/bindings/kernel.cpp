@@ -1,5 +1,6 @@
 // The kernel engine.
 #include "arrays.hpp"
+#include "poolreg/kernel/index.hpp"
 #include "poolreg/kernel/solve.hpp"
 #include "poolreg/kernel/surface.hpp"
 
@@ -73,10 +74,46 @@ py::tuple solve(const Doubles& sums, const Indices& entry, const Doubles& size, 
   return py::make_tuple(coefficient, inverse_row);
 }
 
+// (criterion, its derivative in each index); the latter is empty unless asked for.
+py::tuple index_criterion(const Doubles& index, const Indices& start, const Doubles& response,
+                          const Doubles& total, const Doubles& variance, bool leave_out,
+                          bool with_gradient, Settings settings) {
+  const Index n = index.size(), n_pools = total.size();
+  const kernel::IndexProblem problem{n,
+                                     n_pools,
+                                     checked(index, "index", {any}),
+                                     checked(start, "start", {n_pools + 1}),
+                                     checked(response, "response", {n_pools}),
+                                     checked(total, "total", {any}),
+                                     checked(variance, "variance", {n_pools}),
+                                     leave_out};
+  Doubles gradient(with_gradient ? n : 0);
+  double* out = with_gradient ? gradient.mutable_data() : nullptr;
+  const double value = released(settings, [&](const Execution& execution) {
+    return kernel::index_criterion(problem, out, execution);
+  });
+  return py::make_tuple(value, gradient);
+}
+
+py::tuple ascending(const Doubles& x, Settings settings) {
+  const Index n = x.size();
+  const double* values = checked(x, "x", {any});
+  Indices order(n);
+  Doubles sorted(n);
+  released(settings,
+           [&, to = sorted.mutable_data(), from = order.mutable_data()](const Execution&) {
+             require(kernel::all_finite(n, values), "x must be finite");
+             sort_ascending(n, values, to, from);
+           });
+  return py::make_tuple(order, sorted);
+}
+
 }  // namespace
 
 PYBIND11_MODULE(_kernel, module) {
   module.def("moments", moments);
   module.def("surface_moments", surface_moments);
   module.def("solve", solve);
+  module.def("index_criterion", index_criterion);
+  module.def("ascending", ascending);
 }

@@ -8,9 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from poolreg.kernels import _kernel
 from poolreg.kernels._arrays import as_floats
+from poolreg.kernels._config import settings
 from poolreg.kernels._moments import KERNELS, Smoother, ascending, kernel_moments
-from tests.oracles.smoothing import hat, kernel_sums
+from tests.oracles.smoothing import hat, index_criterion, kernel_sums, surface_sums
 
 LAYOUTS = {
     "normal": lambda rng, n: rng.normal(size=n),
@@ -122,6 +124,64 @@ def test_surfaces_and_variances(simd, kernel, degree, n_covariates):
         assert_allclose(without.coefficients[..., i], y @ matrix.T, atol=1e-9)
 
 
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_large_surfaces_match_direct_sums(simd, layout):
+    rng, n = np.random.default_rng(7), 2500
+    x, y = np.array([LAYOUTS[layout](rng, n) for _ in "xy"]), rng.normal(size=(2, n))
+    pool = np.where(rng.random(n) < 0.3, 0, rng.integers(-1, 400, n))
+    some = np.r_[0:n:97, n - 3 : n]
+    for degree, widths, weights in [(0, [0.2, 0.7], None), (1, [0.9, 0.5], rng.random(n))]:
+        bandwidth, own = np.array(widths), 1 if weights is None else weights
+        smoother = Smoother(x, bandwidth, degree, "gaussian", weights, pool)
+        others = own * ((pool[some, None] != pool) | (pool < 0))
+        for found, kept, power in [
+            (smoother.sums(y, x), own, 1),
+            (smoother.sums(y, x, pool), others, 1),
+            (smoother._sums(weights, y, x, None, len(KERNELS)), own, 2),
+        ]:
+            exact = surface_sums(x, y, kept, x[:, some], bandwidth, degree, power)
+            assert_allclose(found[:, some], exact, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("bandwidths", [[1e5, 1e5], [0.3, 1e5], [1e5, 0.3]], ids=str)
+def test_a_large_plane_is_exact(bandwidths):
+    x = np.random.default_rng(8).random((2, 2000))
+    y = 1 + 2 * x[:1] - 3 * x[1:]
+    fitted = Smoother(x, np.array(bandwidths), 1).fit(y, x).coefficients[0]
+    assert_allclose(fitted[0], y[0], atol=1e-9)
+    assert_allclose(fitted[1:].T / bandwidths, np.tile([2, -3], (2000, 1)), atol=1e-6)
+
+
+@pytest.mark.parametrize("leave_out", [True, False])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_index_criterion_matches_direct_sums(simd, layout, leave_out):
+    rng = np.random.default_rng(9)
+    sizes = rng.permutation([129, 128, 1, 1, 2, *rng.integers(1, 7, 20)])
+    pool, start = np.repeat(np.arange(25), sizes), np.append(0, sizes.cumsum())
+    index, turn = 3 * LAYOUTS[layout](rng, len(pool)), rng.normal(size=len(pool))
+    by_pool = *rng.normal(size=(2, 25)), sizes.astype(float)
+    value, gradient = _kernel.index_criterion(index, start, *by_pool, leave_out, True, settings())
+    exact = index_criterion(index + 1e-30j * turn, pool, *by_pool, leave_out)
+    assert value == pytest.approx(exact.real, rel=1e-8)
+    assert gradient @ turn == pytest.approx(exact.imag / 1e-30, rel=1e-6)
+
+
+@pytest.mark.parametrize("start", [[0, 2, 4], [1, 2, 3], [0, 3, 3], [0, 5, 3], [0, 3]], ids=str)
+def test_index_pools_are_checked(start):
+    with pytest.raises(ValueError):
+        _kernel.index_criterion(np.ones(3), np.array(start), *np.ones((3, 2)), True, True, (1, 0))
+
+
+def test_surfaces_and_indices_give_the_same_bits_on_threads(monkeypatch):
+    rng, results = np.random.default_rng(10), []
+    x, by_pool = rng.normal(size=(2, 40_000)), rng.uniform(1, 2, (3, 8000))
+    for threads in "1", "3":
+        monkeypatch.setenv("POOLREG_NUM_THREADS", threads)
+        found = _kernel.index_criterion(x[0], 5 * np.arange(8001), *by_pool, True, True, settings())
+        results.append(np.append(Smoother(x, np.array([0.1, 2]), 1).sums(x, x), found[1]))
+    assert_array_equal(*results)
+
+
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_threads_give_the_same_bits(monkeypatch, kernel):
     rng = np.random.default_rng(6)
@@ -177,6 +237,16 @@ def test_ascending_order(values):
     assert (values == x[order]).all()
     assert_array_equal(np.sort(order), np.arange(len(x)))
     assert_array_equal(x[order], np.sort(x))
+
+
+@pytest.mark.parametrize("n", [30, 3000, 40_000])
+def test_ascending_order_is_stable_at_any_spread(n):
+    rng = np.random.default_rng(11)
+    powers = [rng.choice([-1, 1], n) * 10 ** rng.uniform(-320, top, n) for top in (-305, 9, 308)]
+    for x in [layout(rng, n) for layout in LAYOUTS.values()] + powers:
+        order, values = ascending(x)
+        assert_array_equal(order, x.argsort(kind="stable"))
+        assert_array_equal(values, x[order])
 
 
 def test_needs_only_numpy_and_copies_nothing():

@@ -35,3 +35,15 @@ def solve(
     settings: tuple[int, int],
     /,
 ) -> tuple[Floats, Floats]: ...
+def index_criterion(
+    index: Floats,
+    start: Ints,
+    response: Floats,
+    total: Floats,
+    variance: Floats,
+    leave_out: bool,
+    with_gradient: bool,
+    settings: tuple[int, int],
+    /,
+) -> tuple[float, Floats]: ...
+def ascending(x: Floats, settings: tuple[int, int], /) -> tuple[Ints, Floats]: ...

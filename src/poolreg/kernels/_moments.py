@@ -111,26 +111,8 @@ def kernel_moments(
 
 
 def ascending(x: Floats) -> tuple[Ints, Floats]:
-    """An argsort of finite values, and the values in that order; far faster than NumPy's argsort.
-
-    Sorting values is far faster than sorting positions, so each value is rounded to a whole number
-    whose last bits carry its position. Any near ties that this swaps are put right afterwards.
-    """
-    bits = len(x).bit_length()
-    scaled = x / 2  # so that the range cannot overflow
-    scaled -= scaled.min(initial=np.inf)
-    scaled /= scaled.max(initial=0) or 1
-    scaled *= 2.0 ** (62 - bits)
-    order = scaled.astype(np.int64)
-    order <<= bits
-    order |= np.arange(len(x))
-    order.sort()
-    order &= (1 << bits) - 1
-    nearly = x.take(order)
-    if not (nearly[1:] < nearly[:-1]).any():
-        return order, nearly
-    mended = nearly.argsort(kind="stable")
-    return order.take(mended), nearly.take(mended)
+    """A stable argsort of finite values, and the values in that order; far faster than NumPy's."""
+    return _kernel.ascending(x, settings())
 
 
 class LocalFit(NamedTuple):

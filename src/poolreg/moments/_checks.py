@@ -26,5 +26,3 @@ def say_if_thin(values: Floats, table: Table) -> Floats:
             "A wider bandwidth or a transformed covariate would reach further."
         )
     return values
-
-

@@ -29,5 +29,3 @@ class Extent:
             first, end = np.searchsorted(x, [row[0] - margin, row[1] + margin])
             row[:] = x[first], x[end - 1]
         return limits
-
-

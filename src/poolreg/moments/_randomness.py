@@ -24,7 +24,7 @@ def check_random(
         if strata is not None:
             own = strata[pool]
             scores -= (np.bincount(own, scores) / np.bincount(own).clip(1))[own]
-        if not (spread := np.abs(scores).max()) > 1e-12 * np.abs(values).max():
+        if not (spread := _largest(scores)) > 1e-12 * _largest(values):
             continue
         scores /= spread
         totals = np.bincount(pool, scores)
@@ -44,6 +44,10 @@ def check_random(
         f"so the pools were not formed at random and the estimates are biased. {advice}"
     )
     return (warn(message),)
+
+
+def _largest(values: Floats) -> float:
+    return float(max(values.max(), -values.min()))
 
 
 def column_traits(names: Iterable[str], columns: Floats) -> Iterator[tuple[str, Floats]]:

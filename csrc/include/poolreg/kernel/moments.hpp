@@ -17,13 +17,19 @@
 namespace poolreg::kernel {
 namespace detail {
 
+// As parallel_ranges, but with one copy of the threads' code for all the engine's loops.
+inline void each_range(const Execution& execution, Index n, Index grain,
+                       double nanoseconds_per_item, const std::function<void(Index, Index)>& body) {
+  parallel_ranges(execution, n, grain, nanoseconds_per_item, std::cref(body));
+}
+
 // Calls body(cell) for each cell, where all the cells together cost `nanoseconds`.
-template <class Body>
-void each_cell(const Execution& execution, Index n_cells, double nanoseconds, Body body) {
-  parallel_ranges(execution, n_cells, 1 + n_cells / 256, nanoseconds / n_cells,
-                  [&](Index begin, Index end) {
-                    for (Index cell = begin; cell < end; ++cell) body(cell);
-                  });
+inline void each_cell(const Execution& execution, Index n_cells, double nanoseconds,
+                      const std::function<void(Index)>& body) {
+  each_range(execution, n_cells, 1 + n_cells / 256, nanoseconds / n_cells,
+             [&](Index begin, Index end) {
+               for (Index cell = begin; cell < end; ++cell) body(cell);
+             });
 }
 
 inline void sum_gaussian(const Window& window, const Sources& sources, const Targets& targets,
@@ -36,7 +42,7 @@ inline void sum_gaussian(const Window& window, const Sources& sources, const Tar
     (n_columns, sources, from.cells[cell], value.data());
   });
   const double per_node = std::min<Index>(from.size(), 400) * (1 + 0.05 * n_rows);
-  parallel_ranges(execution, to.size(), 64, per_node, [&](Index begin, Index end) {
+  each_range(execution, to.size(), 64, per_node, [&](Index begin, Index end) {
     POOLREG_DISPATCH(execution.level, sum_nodes)
     (window, from, value.data(), to, sums.data(), begin, end);
   });
@@ -76,13 +82,12 @@ inline Lists by_label(Index n, const Index* label, Index n_labels) {
 inline void leave_pools_out(const Window& window, const Sources& sources, const Index* pool,
                             const Targets& targets, const Index* left_out,
                             const Execution& execution) {
-  constexpr Index small = 128;
   const Index n_pools = 1 + std::max(*std::max_element(pool, pool + sources.n),
                                      *std::max_element(left_out, left_out + targets.n));
   const Lists members = by_label(sources.n, pool, n_pools);
   const Index stride = 1 + window.n_columns;
   std::vector<double> by_pool(sources.n * stride);
-  parallel_ranges(execution, length(members.items), 16384, 10, [&](Index begin, Index end) {
+  each_range(execution, length(members.items), 16384, 10, [&](Index begin, Index end) {
     for (Index k = begin; k < end; ++k) {
       const Index i = members.items[k], ahead = members.items[std::min(k + 24, end - 1)];
       __builtin_prefetch(sources.x + ahead);
@@ -93,14 +98,14 @@ inline void leave_pools_out(const Window& window, const Sources& sources, const 
         by_pool[k * stride + 1 + column] = sources.value(column, i);
     }
   });
-  const double per_target = 3.0 * std::min(small, sources.n / std::max<Index>(n_pools, 1));
-  parallel_ranges(execution, targets.n, 2048, per_target, [&](Index begin, Index end) {
+  const double per_target = 3.0 * std::min(small_pool, sources.n / std::max<Index>(n_pools, 1));
+  each_range(execution, targets.n, 2048, per_target, [&](Index begin, Index end) {
     POOLREG_DISPATCH(execution.level, subtract_pools)
-    (window, by_pool.data(), members, targets, left_out, small, begin, end);
+    (window, by_pool.data(), members, targets, left_out, small_pool, begin, end);
   });
   std::vector<Index> large;
   for (Index p = 0; p < n_pools; ++p)
-    if (members[p].size() > small) large.push_back(p);
+    if (members[p].size() > small_pool) large.push_back(p);
   if (large.empty()) return;
 
   const Lists points = by_label(targets.n, left_out, n_pools);

@@ -7,6 +7,7 @@
 #pragma once
 
 #include <array>
+#include <utility>
 
 #include "poolreg/kernel/window.hpp"
 
@@ -28,6 +29,15 @@ struct Chebyshev {
       for (int m = 0; m < cell_nodes; ++m)
         lagrange[j][m] = (m ? 2.0 : 1.0) / cell_nodes * std::cos(m * angle);
     }
+  }
+
+  // Node j's Lagrange polynomial at z from -1 to 1, by Clenshaw's recurrence.
+  double share(int j, double z) const {
+    double next = 0, after = 0;
+#pragma GCC unroll 20
+    for (int m = cell_nodes - 1; m > 0; --m)
+      after = std::exchange(next, 2 * z * next + (lagrange[j][m] - after));
+    return z * next + (lagrange[j][0] - after);
   }
 
   static const Chebyshev& table() {
@@ -66,6 +76,13 @@ struct Nodes {
   }
 
   Index size() const { return length(anchor); }
+
+  // The first node that may be within reach of cells anchored from `low` to `high`, and the end.
+  std::array<Index, 2> near(double low, double high, double bandwidth) const {
+    const double margin = (reach + cell_width) * bandwidth;
+    return {std::lower_bound(anchor.begin(), anchor.end(), low - margin) - anchor.begin(),
+            std::upper_bound(anchor.begin(), anchor.end(), high + margin) - anchor.begin()};
+  }
 
  private:
   void add(double at, double beyond) {

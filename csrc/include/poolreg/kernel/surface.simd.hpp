@@ -1,4 +1,4 @@
-// Direct sums in several covariates, for a vector of points at once.
+// Sums in several covariates, for a vector of points at once.
 
 template <int n_covariates, int n_terms>
 inline void sum_surface_of(const kernel::Surface surface, double* sums, Index begin, Index end) {
@@ -47,4 +47,34 @@ inline void sum_surface(const kernel::Surface& surface, double* sums, Index begi
   const auto two = surface.degree ? sum_surface_of<2, 3> : sum_surface_of<2, 1>;
   const auto three = surface.degree ? sum_surface_of<3, 4> : sum_surface_of<3, 1>;
   (surface.n_covariates == 2 ? two : three)(surface, sums, begin, end);
+}
+
+// Adds the sums of a line whose second covariate is anchor + offset, from those `along` it.
+inline void add_line(const kernel::Surface strip, double anchor, double offset, const double* along,
+                     double* sums) {
+  const bool squared = kernel::Window{strip.kernel, 1, 0, 1}.squared();
+  const Index n = strip.n_points;
+  const double inverse = 1 / strip.bandwidth[1];
+  each_vector(n, [&](auto at) {
+    const Vec u = within_reach(((anchor - at(strip.at + n)) + offset) * inverse);
+    Vec height = gaussian_peak * gaussian_height(u * u);
+    if (squared) height *= height;
+    double* to = sums;
+    const auto add = [&](Index row, Vec factor) {
+      at.set(to, at(to) + factor * at(along + row * n));
+      to += n;
+    };
+    if (!strip.degree) {
+      for (Index row = 0; row <= strip.n_responses; ++row) add(row, height);
+      return;
+    }
+    for (Index row = 0; row < 3; ++row) add(row, height);
+    for (Index row = 0; row < 2; ++row) add(row, height * u);
+    add(0, height * u * u);
+    for (Index row = 3; row < 3 + 2 * strip.n_responses; row += 2) {
+      add(row, height);
+      add(row + 1, height);
+      add(row, height * u);
+    }
+  });
 }

@@ -7,7 +7,10 @@ POOLREG_INLINE Vec within_reach(Vec u) {
 
 POOLREG_INLINE Vec gaussian_height(Vec square) {
   constexpr double limit = kernel::reach * kernel::reach;
-  return square < limit ? exp(-0.5 * square) : Vec{};
+  // As exp does, but within reach nothing can underflow.
+  const Vec x = -0.5 * square, shifted = x * 1.4426950408889634 + rounder, k = shifted - rounder;
+  const Vec fraction = 1 + expm1_series((x - k * log2_high) - k * log2_low);
+  return square < limit ? (Vec)((Bits)fraction + ((Bits)shifted << 52)) : Vec{};
 }
 
 POOLREG_INLINE Vec parabola_height(Vec u) { return 0.75 * at_least(1 - u * u, 0); }

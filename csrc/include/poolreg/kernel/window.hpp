@@ -16,6 +16,9 @@ enum class Kernel { gaussian, epanechnikov, gaussian_squared, epanechnikov_squar
 // Beyond this many bandwidths the Gaussian is below 2e-22 of its peak, and counts as zero.
 inline constexpr double reach = 10;
 
+// Up to this size, a pool that is left out has its own terms summed directly.
+inline constexpr Index small_pool = 128;
+
 // Sums have a column for the weights and one for each response, and a row for each power of each.
 struct Window {
   Kernel kernel;

@@ -36,5 +36,3 @@ class PartlyLinearFit(LocalPolynomialFit, ParametricFit):
         return part.coefficients @ z, part.variance(
             z, at, self._sample, self._bandwidth, self.degree
         )
-
-

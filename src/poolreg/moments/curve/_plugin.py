@@ -29,7 +29,7 @@ _CONSTANTS = {
 }
 # The pilot only enters an integral, so this many individuals are plenty to choose its bandwidth.
 MOST_FOR_PILOT = 10_000
-_BLOCK = 8192  # individuals whose powers fit in the cache
+_BLOCK = 32768  # individuals whose powers fit in the cache
 _LEAST_PRESENT = 0.05
 _GRID = (np.arange(200) + 0.5) / 200
 
@@ -209,7 +209,9 @@ def _scaled(sample: Sample, extent: Extent, tail: float) -> tuple[Floats, Floats
     kept = slice(np.searchsorted(x, least), np.searchsorted(x, most, "right"))
     weights = None if sample.weights is None else sample.weights[kept]
     responses = np.ascontiguousarray(sample.responses[:, kept])
-    return (x[kept] - low) / (high - low), responses, weights
+    z = x[kept] - low
+    z /= high - low
+    return z, responses, weights
 
 
 def _polynomial(z: Floats, response: Floats, weights: Floats | None, degree: int) -> Polynomial:
@@ -219,19 +221,26 @@ def _polynomial(z: Floats, response: Floats, weights: Floats | None, degree: int
     domain = z[0], z[-1]
     degree = min(degree, int(np.count_nonzero(z[1:] != z[:-1])))
     # Rows are the powers and then the response, so one product gives both sides of the equations.
-    rows, total = np.ones((degree + 2, _BLOCK)), np.zeros((degree + 2, degree + 2))
+    rows, total = np.ones((degree + 2, min(len(z), _BLOCK))), np.zeros((degree + 2, degree + 2))
     for first in range(0, len(z), _BLOCK):
         block = slice(first, first + _BLOCK)
         own = rows[:, : len(z[block])]
         own[1], own[-1] = mapdomain(z[block], domain, (-1, 1)), response[block]
         for k in range(2, degree + 1):
             np.multiply(own[k - 1], own[1], own[k])
-        total += products(own, [], np.ones(own.shape[1]) if weights is None else weights[block])[1]
+        total += products(own, [], own[0] if weights is None else weights[block])[1]
     return Polynomial(np.linalg.lstsq(total[:-1, :-1], total[:-1, -1], rcond=1e-14)[0], domain)
 
 
 def _values(curve: Polynomial, z: Floats) -> Floats:
-    return np.concatenate([curve(block) for block in np.array_split(z, 1 + len(z) // _BLOCK)])
+    """As curve(z), but by Horner's rule in place."""
+    coefficients, (shift, scale) = curve.coef[::-1], curve.mapparms()
+    values, mapped = np.full(len(z), coefficients[0]), z * scale
+    mapped += shift
+    for coefficient in coefficients[1:]:
+        values *= mapped
+        values += coefficient
+    return values
 
 
 def _second_times_fourth(z: Floats, response: Floats, weights: Floats | None) -> float:

@@ -12,7 +12,9 @@ from poolreg.moments.curve._sample import Sample
 from poolreg.moments.curve._smoothing import Smoothing
 
 
-def errors_by_size(sample: Sample, model: PoolModel, choice: Smoothing, n_tests: int, sizes: Iterable[int]) -> pd.DataFrame:
+def errors_by_size(
+    sample: Sample, model: PoolModel, choice: Smoothing, n_tests: int, sizes: Iterable[int]
+) -> pd.DataFrame:
     """The table of `pool_size_errors`, from the parts of the pilot fit."""
     if choice.error is None:
         raise DataError(
@@ -32,9 +34,7 @@ def errors_by_size(sample: Sample, model: PoolModel, choice: Smoothing, n_tests:
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         rule, specimens = choice.error, plan.people * (1 - missing)
         bandwidth = rule.best(np.nan_to_num(rule.pilot.variances(plan) / specimens, nan=np.inf))
-        noise = (
-            rule.variances(sample, plan, bandwidth.clip(choice.bandwidth[0])) / specimens
-        )
+        noise = rule.variances(sample, plan, bandwidth.clip(choice.bandwidth[0])) / specimens
         error = rule.error(bandwidth, noise, np.asarray((size - 1) * (1 - missing), float))
     error[np.isnan(error)] = np.inf
     columns = {
@@ -43,4 +43,3 @@ def errors_by_size(sample: Sample, model: PoolModel, choice: Smoothing, n_tests:
         "error": error,
     }
     return pd.DataFrame(columns, index=pd.Index(size, name="pool_size"))
-

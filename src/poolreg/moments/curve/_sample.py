@@ -125,6 +125,8 @@ def some_pools(pool: Ints, columns: Iterable[Floats | Ints], outcome: Ints, step
 def _ranks(column: Floats | Ints) -> NDArray[np.uint32]:
     if column.dtype.kind == "i":  # already a code
         return column.astype(np.uint32)
+    if (column[1:] > column[:-1]).all():
+        return np.arange(1, len(column) + 1, dtype=np.uint32)
     if (column[1:] < column[:-1]).any():
         return np.unique(column, return_inverse=True)[1].astype(np.uint32)
     return np.cumsum(np.append(True, column[1:] != column[:-1]), dtype=np.uint32)

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from poolreg._typing import Floats, Ints
-from poolreg.kernels._moments import Smoother, ascending
+from poolreg.kernels import _kernel
+from poolreg.kernels._config import settings
 
-# A trace of an observation at the overall mean, with no slope, is added to every window. It keeps
-# the criterion smooth where the index has an isolated value, and is negligible elsewhere.
-RIDGE = 1e-4
 _SCREENING_BANDWIDTH = 0.3
 _N_STARTS = 4
 _WIDEST = 10.0
@@ -38,10 +36,16 @@ class IndexProblem:
     variance: Floats  # of each total, in proportion
     mates: Floats | float = 0.0
 
-    @property
+    @cached_property
     def response(self) -> Floats:
         """By pool: the pseudo-response of its members."""
         return self.total - self.mates
+
+    @cached_property
+    def _by_pool(self) -> tuple[Floats, Ints]:
+        """The covariates pool after pool, and where each pool starts."""
+        order = np.argsort(self.pool, kind="stable")
+        return self.x.take(order, axis=1), np.append(0, np.bincount(self.pool).cumsum())
 
     def criterion(
         self, scaled: Floats, leave_out: bool, gradient: bool = True
@@ -50,34 +54,18 @@ class IndexProblem:
 
         `scaled` is the coefficients over the bandwidth, on which alone the criterion depends.
         """
-        order, index = ascending(scaled @ self.x)
-        index, pool = index[None], self.pool[order]
-        response, left_out = self.response[pool], pool if leave_out else None
-        degree = 2 if gradient else 1
-        sums = Smoother(index, np.ones(1), degree, pool=pool).sums(response[None], index, left_out)
-        weight, side = sums[: 2 * degree + 1], sums[2 * degree + 1 :]
-        zeroth, first, second = weight[0] + RIDGE, weight[1], weight[2] + RIDGE
-        determinant = zeroth * second - first**2
-        level = (second * side[0] - first * side[1]) / determinant
-        residual = self.total - np.bincount(pool, level)
-        value = float(residual @ (residual / self.variance)) / len(self.total)
-        if not gradient:
-            return value, np.empty(0)
-
-        # Moving a neighbour at distance u moves the criterion by the derivative in u of
-        # K(u) (a + b u) (response - level - slope u), and moving the individual does the opposite.
-        slope = (zeroth * side[1] - first * side[0]) / determinant
-        pull = (-2 / len(self.total) * residual / self.variance)[pool] / determinant
-        a, b = pull * second, -pull * first
-        factors = np.array([a, b, a * level, a * slope + b * level, b * slope])
-        as_centre = _moves(factors[:, None] * weight[:4], factors[:2, None] * side)
-        back = Smoother(index, np.ones(1), 3, pool=pool).sums(factors, index, left_out)
-        back = back[7:].reshape(5, 4, -1)
-        back[:, 1::2] *= -1  # seen from the neighbour, u changes sign
-        as_neighbour = _moves(back, back[:2] * response)
-        by_individual = np.empty(len(order))
-        by_individual[order] = as_neighbour - as_centre
-        return value, self.x @ by_individual
+        x, start = self._by_pool
+        value, by_individual = _kernel.index_criterion(
+            scaled @ x,
+            start,
+            self.response,
+            self.total,
+            self.variance,
+            leave_out,
+            gradient,
+            settings(),
+        )
+        return value, x @ by_individual if gradient else by_individual
 
     def joint_criterion(self, point: Floats, frugal: bool) -> tuple[float, Floats]:
         """The cross-validation criterion in a direction and, last, the log of the bandwidth.
@@ -170,14 +158,6 @@ class IndexProblem:
         residual = ((self.total - line @ totals) / self.variance)[self.pool]
         axes = np.linalg.eigh((self.x * residual) @ self.x.T)[1]
         return np.array([line, axes[:, 0], axes[:, -1]])
-
-
-def _moves(plain: Floats, with_response: Floats) -> Floats:
-    """The summed derivative, from kernel sums (factor, power) without and with the response."""
-    a, b = with_response
-    _, _, constant, linear, square = plain
-    rising = b[0] - linear[0] - 2 * square[1]
-    return np.asarray(rising - (a[1] + b[2] - constant[1] - linear[2] - square[3]))
 
 
 def search(
