@@ -42,9 +42,8 @@ class Scaling:
             centre, scale = self.centre[block.places[0]], self.scale[block.places[0]]
             count, first, values = block.band
             if values is not None:
-                values = (
-                    values[rows] if (centre, scale) == (0, 1) else (values[rows] - centre) * scale
-                )
+                values = values[rows] if isinstance(rows, slice) else values.take(rows, axis=0)
+                values = values if (centre, scale) == (0, 1) else (values - centre) * scale
             bands.append(Band(count, first[rows], values))
         return bands
 

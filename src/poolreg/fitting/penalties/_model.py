@@ -9,11 +9,12 @@ from poolreg._typing import Floats
 from poolreg.fitting._regression import Regression
 from poolreg.fitting._solver import Objective, Point, Solution, maximise
 
+NEAR = 0.2  # a move of the coefficients that leaves the information much as it was
 TETHER = 1e-6  # a precision, on the mean square of the unpenalised part of the predictor
 
 
 class PenalisedModel:
-    def __init__(self, regression: Regression) -> None:
+    def __init__(self, regression: Regression, clustered: bool = False) -> None:
         self.regression, self.lower, self.upper = regression, regression.lower, regression.upper
         self._n_accuracy = len(regression.evidence.parameters)
         # (penalty, parameter): the diagonal of each
@@ -23,10 +24,11 @@ class PenalisedModel:
         units = plan.order[: plan.n_tested]
         self.frequency = alike.frequency[units] if alike else np.broadcast_to(1.0, len(units))
         self._last: tuple[Floats, Floats | None, Point] | None = None
+        self._squares: list[Floats] = []  # where, and what; shared with those `for_search`
         self._thinning, self._tether = 1, np.zeros((len(self.lower),) * 2)
-        self.large = regression.link._code is not None and len(units) >= max(
-            100_000, 4000 * len(self.lower)
-        )
+        # The likelihood is then all but quadratic, and a sample of the blocks gives a good start.
+        many = len(units) >= max(100_000, 4000 * len(self.lower))
+        self.large = many and regression.link._code is not None and not clustered
 
     def for_search(self, thinning: int = 1) -> "PenalisedModel":
         """The model on one block in so many, held so that even a level with no positive has a
@@ -92,4 +94,8 @@ class PenalisedModel:
 
     def squared_scores(self, parameters: Floats) -> Floats:
         """A second estimate of the information, which leaves out what pool-mates share."""
-        return self.weighted_gram(self.working_values(parameters)[0] ** 2 / self.frequency)
+        kept = self._squares
+        if not (self.large and kept and np.abs(kept[0] - parameters).max() < NEAR):
+            scores = self.working_values(parameters)[0]
+            kept[:] = parameters, self.weighted_gram(scores**2 / self.frequency)
+        return kept[1]

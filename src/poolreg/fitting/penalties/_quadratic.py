@@ -43,10 +43,9 @@ class Quadratic(NamedTuple):
         """About the model's last fit, which had those penalties."""
         parameters, diagonal = solution.parameters, np.exp(logs) @ model.roughness
         information = concave_part(model.last_evaluated()[1].information)
-        if not model.large:
-            # A direction with a score but, by chance, no curvature would promise an endless gain
-            # from a small penalty. Squared scores cannot vanish like that.
-            information = _at_least(information, model.squared_scores(parameters) / 2)
+        # A direction with a score but, by chance, no curvature would promise an endless gain from a
+        # small penalty. Squared scores cannot vanish like that.
+        information = _at_least(information, model.squared_scores(parameters) / 2)
         information = information + np.diag(diagonal)
         covariance = invert(information, solution.free)
         return cls(model.roughness, logs, parameters, covariance)
@@ -64,26 +63,33 @@ class Slice:
         weights, penalties = at.roughness[j, own], np.exp(grid)[:, None]
         across = at.covariance[:, own] * np.sqrt(weights)
         variances, turn = np.linalg.eigh(across[own] * np.sqrt(weights)[:, None])
-        variances = variances.clip(0, np.exp(-at.logs[j]))
+        self._variances = variances.clip(0, np.exp(-at.logs[j]))
         self._directions, self._signal = across @ turn, (at.mode[own] * np.sqrt(weights)) @ turn
-        # By (grid, coordinate): the ratio of the precision there to that here, and what moves.
-        stretch = 1 - np.exp(at.logs[j]) * variances + penalties * variances
-        self._change = (np.exp(at.logs[j]) - penalties) / stretch
+        stretch, self._change = self._stretch(penalties)
         others = np.exp(np.delete(at.logs, j)) @ np.delete(at.roughness, j, 0)[:, own] / weights
         terms = self._change * self._signal**2 - np.log(stretch) + np.log(others + penalties)
         self.log_evidence: Floats = terms.sum(axis=1) / 2
-        share, left = penalties / (others + penalties), penalties * variances / stretch
+        share, left = penalties / (others + penalties), penalties * self._variances / stretch
         squares = share**2 - 2 * share * (left @ turn.T**2) + left**2
         self._jeffreys = np.sqrt(squares.sum(axis=1).clip(1e-30))
 
+    def _stretch(self, penalties: Floats) -> tuple[Floats, Floats]:
+        """By coordinate: the ratio of its precision to that now, and the factor in what moves."""
+        now = np.exp(self._at.logs[self._j])
+        stretch = 1 - now * self._variances + penalties * self._variances
+        return stretch, (now - penalties) / stretch
+
     def best(self) -> Quadratic:
-        """At the highest restricted likelihood."""
-        k, logs = self.log_evidence.argmax(), self._at.logs.copy()
-        logs[self._j], moved = self._grid[k], self._directions * self._change[k]
-        mode = self._at.mode + moved @ self._signal
-        return Quadratic(
-            self._at.roughness, logs, mode, self._at.covariance + moved @ self._directions.T
-        )
+        """At the highest restricted likelihood, by a parabola through three points."""
+        at, grid, k = self._at, self._grid, int(self.log_evidence.argmax())
+        logs = at.logs.copy()
+        logs[self._j] = grid[k]
+        if 0 < k < len(grid) - 1:
+            rise, fall = np.abs(np.diff(self.log_evidence[k - 1 : k + 2]))
+            logs[self._j] += (grid[1] - grid[0]) * (rise - fall) / (rise + fall) / 2
+        moved = self._directions * self._stretch(np.exp(logs[self._j]))[1]
+        covariance = at.covariance + moved @ self._directions.T
+        return Quadratic(at.roughness, logs, at.mode + moved @ self._signal, covariance)
 
     def averaged(self) -> tuple[float, Floats, Floats]:
         """Under Jeffreys's prior: the median log penalty, and the mean and covariance of the move

@@ -8,7 +8,7 @@ from scipy import linalg, optimize
 from poolreg._typing import Bools, Floats
 from poolreg.fitting._profile import Maximum, Profile
 from poolreg.fitting._solver import Point, Solution, invert, maximise
-from poolreg.fitting.penalties._model import PenalisedModel
+from poolreg.fitting.penalties._model import NEAR, PenalisedModel
 from poolreg.fitting.penalties._quadratic import Quadratic, Slice, concave_part
 
 # Added to the criterion's curvature, so that a search stops where it has all but levelled off.
@@ -19,7 +19,8 @@ WEAKEST_RIDGE = 0.01  # a standard deviation of 10 on the link's scale
 class Smoothness(NamedTuple):
     logs: Floats  # of the penalties
     parameters: Floats  # near the penalised maximum
-    restricted: Maximum | None = None  # the criterion, if it is a likelihood
+    span: "Span | None" = None  # if some were chosen by restricted likelihood
+    restricted: Maximum | None = None  # that criterion, unless the model is large
 
     def posterior(
         self, model: PenalisedModel, solution: Solution, information: Floats
@@ -29,10 +30,9 @@ class Smoothness(NamedTuple):
         The centre is the mean of the modes, as each penalty varies in turn. The covariance is
         that at the median penalties, plus that of those modes.
         """
-        if not self.restricted or not solution.point.usable:
+        if not (span := self.span) or not solution.point.usable:
             return None
         at, logs = Quadratic.of(model, self.logs, solution), self.logs.copy()
-        span = Span(self.restricted.lower, self.restricted.upper, logs)
         centre, spread = solution.parameters, np.zeros_like(information)
         for j in span.chosen:
             logs[j], move, more = Slice(at, j, span.grid(j)).averaged()
@@ -89,6 +89,12 @@ class Span(NamedTuple):
     def grid(self, j: int) -> Floats:
         return np.linspace(self.lower[j], self.upper[j], 120)
 
+    def search(self, at: Quadratic) -> Quadratic:
+        """One penalty at a time."""
+        for j in self.chosen * min(len(self.chosen), 2):
+            at = Slice(at, j, self.grid(j)).best()
+        return at
+
 
 class RestrictedLikelihood:
     """The Laplace approximation to the marginal likelihood, in the log penalties."""
@@ -97,6 +103,7 @@ class RestrictedLikelihood:
         self.model, self.parameters = model, parameters
         self.at: Floats | None = None
         self.drift = np.zeros(model.roughness.shape)  # d parameters / d log penalties
+        self.moving, self.measured = np.zeros(len(self.drift)), np.full(len(self.drift), np.inf)
         self.failures = 0
 
     def guess(self, logs: Floats) -> Floats:
@@ -112,7 +119,7 @@ class RestrictedLikelihood:
         # Fits fail again and again on the edge of where a link such as the log gives probabilities.
         if self.failures > 1:
             return Point.out_of_reach(len(logs))
-        solution = model.solve(np.exp(logs), self.guess(logs), 1e-2 if model.large else 1e-4)
+        solution = model.solve(np.exp(logs), self.guess(logs), 1e-4)
         (near, point), diagonal, free = model.last_evaluated(), each.sum(axis=0), solution.free
         volume = _log_determinant(point, diagonal, free)
         if solution.status == "failed" or not np.isfinite(volume):
@@ -124,12 +131,15 @@ class RestrictedLikelihood:
         drift = -pulls @ (
             covariance if concave is point.information else invert(solution.point.information, free)
         )
-        # The information moves with the estimate; one more pass for each penalty measures how.
-        moving = np.zeros(len(logs))
-        for j in np.flatnonzero(np.abs(drift).max(axis=1) > 1e-4 + model.large).tolist():
+        # The information moves with the estimate. A pass for each penalty measures how, and that
+        # holds until the penalty has changed by much.
+        for j in np.flatnonzero(np.abs(logs - self.measured) > 0.5).tolist():
             step = 1e-4 / max(np.abs(drift[j]).max(), 1e-2)
             moved = model.likelihood(np.clip(near + step * drift[j], model.lower, model.upper))
-            moving[j] = np.nan_to_num((_log_determinant(moved, diagonal, free) - volume) / step)
+            self.moving[j] = np.nan_to_num(
+                (_log_determinant(moved, diagonal, free) - volume) / step
+            )
+            self.measured[j] = logs[j]
         penalised = diagonal > 0
         shares = each[:, penalised] / diagonal[penalised]  # where penalties overlap
         gap = shares.sum(axis=1) - pulls @ parameters - each @ np.diagonal(covariance)
@@ -137,7 +147,7 @@ class RestrictedLikelihood:
         # Exact for a quadratic log-likelihood, which is all that a Newton step needs.
         information = shares @ shares.T - each @ covariance**2 @ each.T - np.diag(gap - 2 * DAMPING)
         self.parameters, self.at, self.drift = parameters, logs, drift
-        return Point(value, (gap - moving) / 2, information / 2 + pulls @ drift.T)
+        return Point(value, (gap - self.moving) / 2, information / 2 + pulls @ drift.T)
 
 
 def _log_determinant(likelihood: Point, diagonal: Floats, free: Bools) -> float:
@@ -152,19 +162,14 @@ def _log_determinant(likelihood: Point, diagonal: Floats, free: Bools) -> float:
 def by_restricted_likelihood(model: PenalisedModel, given: Floats) -> Smoothness:
     """A grid search on a quadratic approximation finds the highest mode, and Newton's method its
     top. `given` has NaN for the log penalties that are to be chosen."""
-    search = rough = model.for_search()
-    if model.large:
-        rough = model.for_search(len(model.frequency) // 40_000 + 6)
-    span = Span.of(rough, given)
-    solution = rough.solve(np.exp(span.middle), model.start(), 0.1 if model.large else 1e-3)
-    if model.large:
-        start = solution.parameters if solution.status == "converged" else model.start()
-        solution = search.solve(np.exp(span.middle), start, 1.0)
+    if model.large and (quick := _on_samples(model, given)):
+        return quick
+    search = model.for_search()
+    span = Span.of(search, given)
+    solution = search.solve(np.exp(span.middle), model.start(), 1e-3)
     if solution.status == "failed":
         return Smoothness(span.middle, solution.parameters)
-    at = Quadratic.of(search, span.middle, solution)
-    for j in span.chosen * min(len(span.chosen), 2):
-        at = Slice(at, j, span.grid(j)).best()
+    at = span.search(Quadratic.of(search, span.middle, solution))
     near = (
         np.abs(at.mode - solution.parameters).max() < 2 and model.regression.link._code is not None
     )
@@ -175,4 +180,28 @@ def by_restricted_likelihood(model: PenalisedModel, given: Floats) -> Smoothness
     if not best.point.usable:
         return Smoothness(span.middle, solution.parameters)
     found = Maximum(criterion, best, span.lower, span.upper)
-    return Smoothness(best.parameters, criterion.guess(best.parameters), found)
+    return Smoothness(best.parameters, criterion.guess(best.parameters), span, found)
+
+
+def _on_samples(model: PenalisedModel, given: Floats) -> Smoothness | None:
+    """For a large model the quadratic approximation is enough, if the fit stays near it.
+
+    The first steps are on samples of the blocks, with light penalties.
+    """
+    thinning = len(model.frequency) // 40_000 + 6
+    span = Span.of(model.for_search(thinning), given)
+    logs, start = (span.lower + span.middle) / 2, model.start()
+    for times in thinning, 5:
+        start = model.for_search(times).solve(times * np.exp(logs), start, NEAR).parameters
+    whole = model.for_search()
+    for _ in range(3):
+        solution = whole.solve(np.exp(logs), start, NEAR)
+        if solution.status != "converged":
+            break
+        at = span.search(Quadratic.of(whole, logs, solution))
+        if (moved := np.abs(at.mode - solution.parameters).max()) < NEAR:
+            return Smoothness(at.logs, at.mode, span)
+        if moved > 2:
+            break
+        logs, start = at.logs, at.mode
+    return None
