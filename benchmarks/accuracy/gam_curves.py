@@ -40,14 +40,14 @@ def study(model, pools, size, rng):
     found, truth = fit.predict_interval(GRID), curve(model, GRID.x)
     covered = (found.lower <= truth) & (truth <= found.upper)
     error = 1000 * np.trapezoid((found.estimate - truth) ** 2, GRID.x)
-    return error, covered.mean(), covered[truth > 0.01].mean(), fit.converged
+    return error, covered[truth > 0.01].mean(), fit.converged
 
 
 def rows():
     ratios = []
     for (pools, size), published in PUBLISHED.items():
         for model, theirs in published.items():
-            error, covered, away_from_zero, converged = np.array(
+            error, covered, converged = np.array(
                 repeat(study, 200, model, pools, size, seed=0, n_jobs=-1)
             ).T
             ratios.append(np.median(error) / theirs)
@@ -58,7 +58,6 @@ def rows():
                 "`gam`": np.median(error),
                 "Ratio": ratios[-1],
                 "Coverage": f"{covered.mean():.1%}",
-                "Where risk exceeds 1%": f"{away_from_zero.mean():.1%}",
                 "Not converged": int((converged == 0).sum()),
             }
     yield {"Geometric mean of the ratios": np.exp(np.mean(np.log(ratios)))}

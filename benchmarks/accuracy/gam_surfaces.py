@@ -1,4 +1,4 @@
-"""Known seasons and surfaces from pools that mix places and days, beside mgcv on each individual."""
+"""Known seasons and surfaces from pools that mix places and days, beside mgcv on individuals."""
 
 import shutil
 import subprocess

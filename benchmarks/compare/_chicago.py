@@ -11,5 +11,5 @@ def chicago():
     if frame is None:
         return None
     date = pd.to_datetime(frame.Date)
-    frame = frame.assign(week=date.dt.day_of_year / 7, year=date.dt.year)
+    frame = frame.assign(day=date.dt.day_of_year, week=date.dt.day_of_year / 7, year=date.dt.year)
     return pr.PooledData.from_pools(frame, size="NumMosquitos", result="WnvPresent")

@@ -47,3 +47,17 @@ class GAM:
 
     def peakmem_fit(self, people, term):
         pr.gam(f"~ {term}", self.data)
+
+
+class Terms:
+    params = [["s(x1, by=C(x2 > 0))", "s(x1, x2)", "te(x1, x2)", "s(x1, period=3.14)"]]
+    param_names = ["term"]
+
+    def setup(self, term):
+        self.data = curved(50_000)
+
+    def time_gam(self, term):
+        pr.gam(f"~ {term}", self.data)
+
+    def peakmem_gam(self, term):
+        pr.gam(f"~ {term}", self.data)

@@ -31,3 +31,11 @@ def panels(ax: Any, count: int = 1) -> list[Any]:
 def literal(text: object) -> str:
     """A user's text, which matplotlib would read as mathematics between dollar signs."""
     return str(text).replace("$", r"\$")
+
+
+def short_dates(axis: Any, values: Any) -> None:
+    if values.dtype.kind == "M":
+        from matplotlib import dates
+
+        axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))  # type: ignore[no-untyped-call]
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]

@@ -55,3 +55,51 @@ def test_accuracy_against_pool_size():
     assay = pr.BiomarkerAssay(np.linspace(0.05, 0.15, 12), np.linspace(0.6, 1.4, 12), threshold=0.3)
     line = assay.plot(pool_sizes=[1, 3, 5]).lines[1]
     assert_allclose(line.get_ydata(), [assay.positive_probability(size, 1) for size in (1, 3, 5)])
+
+
+@pytest.fixture(scope="module")
+def traps():
+    """On a triangle, twice as wide as it is high."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.random(60), "y": rng.random(60)}).eval("y = x * y / 2")
+    frame = frame.reset_index(names="trap").sample(4000, replace=True, random_state=0)
+    day = rng.integers(0, 730, 4000)
+    frame["date"] = pd.Timestamp("2021-01-01") + pd.to_timedelta(day, "D")
+    yield pr.simulate(
+        frame, special.expit(np.sin(day / 58) + frame.x - 3), pr.protocols.Dorfman(3), seed=0
+    )
+    pyplot.close("all")
+
+
+def test_curves_by_level_share_axes_and_match_predictions(traps):
+    fit = pr.gam("~ C(year(date)) + s(dayofyear(date), by=year(date))", traps)
+    years, curves = fit.plot()
+    assert [label.get_text() for label in years.get_xticklabels()] == ["2021", "2022"]
+    assert [line.get_label() for line in curves.lines] == ["2021", "2022"]
+    for line in curves.lines:
+        dates = pd.to_datetime([f"{line.get_label()}-02-01", f"{line.get_label()}-09-01"])
+        drawn = np.interp(dates.day_of_year, *line.get_data())
+        assert_allclose(drawn, fit.predict({"date": dates}), rtol=1e-3)
+
+
+@pytest.mark.parametrize("estimator", [pr.gam, pr.glm])
+def test_dates_stand_on_the_axis(traps, estimator):
+    fit = estimator("~ s(date)" if estimator is pr.gam else "~ date", traps)
+    ax = fit.plot()
+    x, y = ax.lines[0].get_data()
+    assert_allclose(y, fit.predict({"date": x}))
+    ax.figure.canvas.draw()
+    assert "2022" in [label.get_text() for label in ax.get_xticklabels()]
+
+
+def test_a_surface_is_a_map_with_a_blank_away_from_its_points(traps):
+    fit = pr.gam("~ s(I(1 * x), y, k=20) + te(date, x, k=4) + (1 | trap)", traps)
+    ax, other, effects = fit.plot()
+    assert (ax.get_aspect(), other.get_aspect(), effects.get_ylabel()) == (1, "auto", "trap")
+    assert len(ax.lines[0].get_xdata()) == 60
+
+    def coloured(point):
+        return any(path.contains_point(point) for path in ax.collections[0].get_paths())
+
+    assert coloured((0.7, 0.15)) and not coloured((0.1, 0.4))
+    assert fit.plot(kind="surface", variables=["x", "y"]).get_aspect() == 1

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.sparse
 
 from poolreg._errors import DataError, check_choice, quietly, quote
-from poolreg._plotting import COLOURS, literal, panels
+from poolreg._plotting import COLOURS, literal
 from poolreg._typing import Floats, Ints
 from poolreg.data._clusters import Clusters, within
 from poolreg.data._pooled import records_of
@@ -21,7 +21,8 @@ from poolreg.fitting._scaling import Scaling
 from poolreg.fitting.random._averages import average_risk, logit_limits
 from poolreg.results._averages import Means, Setting, Shares, with_setting
 from poolreg.results._checked_fit import CheckedFit
-from poolreg.results._predictor import CLUSTERS, interval_frame
+from poolreg.results._plots import draw
+from poolreg.results._predictor import CLUSTERS, Limits, Panel, interval_frame
 from poolreg.results._summary import Summary
 from poolreg.terms._links import Link
 from poolreg.terms._syntax import INTERCEPT
@@ -253,29 +254,27 @@ class ClusterFit(CheckedFit):
         """As for any fit. ``kind="caterpillar"`` ranks the clusters' effects, with their limits."""
         if kind != "caterpillar" and (kind or variables is not None or self._variables):
             return super().plot(ax, variables=variables, kind=kind, alpha=alpha)
-        shown = [
-            (group, name.removeprefix("estimate"), table.sort_values(name))
+        return draw(self._caterpillars()[: 1 if hasattr(ax, "plot") else None], self, ax, alpha)
+
+    def _caterpillars(self) -> list[Panel]:
+        return [
+            Panel((), "caterpillar", False, partial(_caterpillar, group, table, name))
             for group, table in self.random_effects.items()
             for name in table.columns[::2]
         ]
-        axes, z = panels(ax, 1 if hasattr(ax, "plot") else len(shown)), normal_quantile(alpha)
-        for each, (group, suffix, table) in zip(axes, shown, strict=False):
-            effect, error = table[f"estimate{suffix}"], table[f"se{suffix}"]
-            place, labels = (
-                np.arange(len(table)),
-                table.index[:: 1 if len(table) <= 40 else len(table)],
-            )
-            each.axvline(0, color=COLOURS[-1], linewidth=0.8)
-            each.hlines(place, effect - z * error, effect + z * error, COLOURS[0], linewidth=0.8)
-            each.plot(effect, place, "o", color=COLOURS[0], markersize=3)
-            named = len(labels) == len(table)
-            each.set_yticks(
-                place if named else [], map(literal, labels) if named else [], size="x-small"
-            )
-            each.set(
-                xlabel=literal(f"effect on {suffix[1:] or 'the intercept'}"), ylabel=literal(group)
-            )
-        return axes[0] if len(axes) == 1 else np.array(axes)
+
+
+def _caterpillar(
+    group: str, table: pd.DataFrame, name: str, _: Limits, ax: Any, alpha: float
+) -> None:
+    table, suffix = table.sort_values(name), name.removeprefix("estimate")
+    effect, reach = table[name], normal_quantile(alpha) * table[f"se{suffix}"]
+    place, named = np.arange(len(table)), table.index[: len(table) * (len(table) <= 40)]
+    ax.axvline(0, color=COLOURS[-1], linewidth=0.8)
+    ax.hlines(place, effect - reach, effect + reach, COLOURS[0], linewidth=0.8)
+    ax.plot(effect, place, "o", color=COLOURS[0], markersize=3)
+    ax.set_yticks(place[: len(named)], map(literal, named), size="x-small")
+    ax.set(xlabel=literal(f"effect on {suffix[1:] or 'the intercept'}"), ylabel=literal(group))
 
 
 def _residual_variance(link: Link) -> float:

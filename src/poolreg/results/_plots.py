@@ -2,25 +2,21 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, Protocol
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError, check_choice, quote, suggest
-from poolreg._plotting import COLOURS, literal, panels
-from poolreg._typing import Floats
+from poolreg._plotting import COLOURS, literal, panels, short_dates
+from poolreg.data._dates import is_date, read_dates
 from poolreg.data._pooled import records_of
 from poolreg.data._table import Columns, Table, as_list
-from poolreg.results._predictor import Predictor
+from poolreg.results._maps import draw_map, near_only
+from poolreg.results._predictor import Limits, Panel, Predictor
 
 KINDS = ("curves", "coefficients", "surface")
-
-
-class Limits(Protocol):
-    """A fit, or its bootstrap."""
-
-    def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame: ...
 
 
 def plot(
@@ -37,26 +33,46 @@ def plot(
             raise DataError(
                 f"The fit has no variable {quote(name)}. {suggest(name, fit._variables)}"
             )
-    kind = kind or ("curves" if names else "coefficients")
-    check_choice("kind", kind, KINDS)
-    if kind == "coefficients" or not names:
+    if kind is not None:
+        check_choice("kind", kind, KINDS)
+    own = [panel for panel in fit._panels() if kind in (None, panel.kind)]
+    if kind == "coefficients" or not (names or own):
         return _coefficients(fit, source, ax, alpha)
-    table = records_of(fit.data).table
-    frame = pd.DataFrame({name: table.column(name) for name in fit._variables})
-    continuous = [name for name in names if _grid(fit, frame, name, 2) is not None]
+    frame = covariate_frame(fit)
     if kind == "surface":
-        if len(continuous) < 2 or (variables is not None and len(names) != 2):
-            raise DataError('A surface needs two continuous variables, as in variables=["x", "y"].')
-        return _surface(fit, frame, continuous[:2], ax)
+        chosen = [panel for panel in own if variables is None or set(panel.columns) == set(names)]
+        if not chosen:
+            return _surface(fit, frame, names, variables is not None, ax)
+    elif variables is None:
+        drawn = {name for panel in own for name in panel.columns}
+        chosen = own + [variable_panel(fit, frame, name) for name in names if name not in drawn]
+        chosen.sort(
+            key=lambda panel: names.index(panel.columns[0]) if panel.columns else len(names)
+        )
+    else:
+        chosen = []
+        for name in names:
+            found = [panel for panel in own if panel.columns == (name,)]
+            chosen += found or [variable_panel(fit, frame, name)]
     if variables is None and hasattr(ax, "plot"):  # one panel: the first curve
-        names = (continuous or names)[:1]
-    axes = panels(ax, len(names))
-    for name, each in zip(names, axes, strict=True):
-        _effect(fit, source, frame, name, each, alpha)
+        chosen = ([panel for panel in chosen if panel.continuous] or chosen)[:1]
+    return draw(chosen, source, ax, alpha)
+
+
+def draw(chosen: Sequence[Panel], source: Limits, ax: Any, alpha: float) -> Any:
+    axes = panels(ax, len(chosen))
+    for panel, each in zip(chosen, axes, strict=True):
+        panel.draw(source, each, alpha)
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
-def _typical(frame: pd.DataFrame, varied: dict[str, Any]) -> Table:
+def covariate_frame(fit: Predictor) -> pd.DataFrame:
+    table = records_of(fit.data).table
+    columns = {name: table.column(name) for name in fit._variables}
+    return pd.DataFrame({n: read_dates(c)[0] if is_date(c) else c for n, c in columns.items()})
+
+
+def typical(frame: pd.DataFrame, varied: dict[str, Any]) -> Table:
     """Rows in which other variables stay at a middle or most common value that did occur."""
     columns = {}
     for name in frame.columns.difference(list(varied)):
@@ -66,17 +82,19 @@ def _typical(frame: pd.DataFrame, varied: dict[str, Any]) -> Table:
     return Table(pd.DataFrame(varied).assign(**columns))
 
 
-def _grid(fit: Predictor, frame: pd.DataFrame, name: str, n: int) -> Floats | None:
-    """Points along a variable, or None if it has levels. Far outliers are left off."""
-    values = frame[name].dropna()
-    if values.dtype.kind not in "iuf" or values.nunique() <= 4:
-        return None
-    x = values.to_numpy(float)
-    low, high = np.quantile(x, [0.002, 0.998], method="nearest")
-    with suppress(DataError):  # numbers inside C() have no values between them
-        fit._predict(_typical(frame, {name: [low + (high - low) / np.pi]}))
-        return np.linspace(low, high, n)
-    return None
+def along(values: "pd.Series[Any]", n: int) -> np.ndarray:
+    """Evenly spaced numbers or dates. Far outliers are left off."""
+    low, high = values.dropna().quantile([0.002, 0.998], "nearest")
+    dated = values.dtype.kind == "M"
+    return pd.date_range(low, high, periods=n).to_numpy() if dated else np.linspace(low, high, n)
+
+
+def _is_continuous(fit: Predictor, frame: pd.DataFrame, name: str) -> bool:
+    if frame[name].dtype.kind in "iufM" and frame[name].nunique() > 4:
+        with suppress(DataError):  # numbers inside C() have no values between them
+            fit._predict(typical(frame, {name: along(frame[name], 1010)[321:322]}))
+            return True
+    return False
 
 
 def _series(limits: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
@@ -90,30 +108,49 @@ def draw_band(ax: Any, x: Any, limits: pd.DataFrame, rug: Any) -> None:
     for (label, part), colour in zip(_series(limits), COLOURS, strict=False):
         ax.fill_between(x, part["lower"], part["upper"], color=colour, alpha=0.2, linewidth=0)
         ax.plot(x, part["estimate"], color=colour, label=label)
-    ticks = np.sort(rug[(rug >= np.min(x)) & (rug <= np.max(x))])
+    draw_rug(ax, x, rug)
+
+
+def draw_rug(ax: Any, x: Any, values: Any) -> None:
+    ticks = np.sort(values[(values >= np.min(x)) & (values <= np.max(x))])
     ticks = ticks[:: len(ticks) // 400 + 1]
     ax.vlines(
         ticks, 0, 0.025, "black", transform=ax.get_xaxis_transform(), alpha=0.25, linewidth=0.6
     )
+    short_dates(ax.xaxis, ticks)
 
 
-def _effect(
-    fit: Predictor, source: Limits, frame: pd.DataFrame, name: str, ax: Any, alpha: float
+def variable_panel(fit: Predictor, frame: pd.DataFrame, name: str) -> Panel:
+    continuous = _is_continuous(fit, frame, name)
+    levels = None if continuous else list(pd.factorize(frame[name], sort=True)[1])
+    return Panel((name,), "curves", continuous, partial(effect, fit, frame, name, name, levels))
+
+
+def effect(
+    fit: Predictor,
+    frame: pd.DataFrame,
+    name: str,
+    label: str,
+    levels: Sequence[object] | None,
+    source: Limits,
+    ax: Any,
+    alpha: float,
 ) -> None:
-    grid = _grid(fit, frame, name, 200)
-    if grid is not None:
-        limits = source._predict_interval(_typical(frame, {name: grid}), alpha)
-        draw_band(ax, grid, limits, frame[name].dropna().to_numpy(float))
+    """Of one column: a curve, or a point for each of its sorted values, labelled by `levels`."""
+    if levels is None:
+        grid = along(frame[name], 200)
+        limits = source._predict_interval(typical(frame, {name: grid}), alpha)
+        draw_band(ax, grid, limits, frame[name].dropna().to_numpy(grid.dtype))
     else:
-        levels = pd.factorize(frame[name], sort=True)[1]
-        limits = source._predict_interval(_typical(frame, {name: levels}), alpha)
+        values = pd.factorize(frame[name], sort=True)[1]
+        limits = source._predict_interval(typical(frame, {name: values}), alpha)
         series = _series(limits)
-        for k, ((label, part), colour) in enumerate(zip(series, COLOURS, strict=False)):
+        for k, ((own, part), colour) in enumerate(zip(series, COLOURS, strict=False)):
             place = np.arange(len(levels)) + 0.15 * (k - (len(series) - 1) / 2)
             ax.vlines(place, part["lower"], part["upper"], colour)
-            ax.plot(place, part["estimate"], "o", color=colour, label=label)
-        _label_levels(ax, list(levels))
-    ax.set(xlabel=literal(name), ylabel=literal(fit._quantity))
+            ax.plot(place, part["estimate"], "o", color=colour, label=own)
+        _label_levels(ax, levels)
+    ax.set(xlabel=literal(label), ylabel=literal(fit._quantity))
     if fit._range[0] == 0:
         ax.set_ylim(bottom=0)
     if limits.columns.nlevels > 1:
@@ -148,22 +185,18 @@ def _coefficients(fit: Predictor, source: Limits, ax: Any, alpha: float) -> Any:
     return ax
 
 
-def _surface(fit: Predictor, frame: pd.DataFrame, names: list[str], ax: Any) -> Any:
-    across, up = np.meshgrid(*(np.asarray(_grid(fit, frame, name, 50)) for name in names))
-    values = fit._predict(
-        _typical(frame, dict(zip(names, [across.ravel(), up.ravel()], strict=True)))
-    )
-    layers = values.reshape(*across.shape, -1)
+def _surface(fit: Predictor, frame: pd.DataFrame, names: list[str], named: bool, ax: Any) -> Any:
+    continuous = [name for name in names if _is_continuous(fit, frame, name)]
+    if len(continuous) < 2 or (named and len(names) != 2):
+        raise DataError('A surface needs two continuous variables, as in variables=["x", "y"].')
+    points = frame[continuous[:2]].dropna()
+    grid = np.meshgrid(*(along(points[name], 50) for name in points))
+    values = fit._predict(typical(frame, dict(zip(points, map(np.ravel, grid), strict=True))))
+    layers, infections = values.reshape(50, 50, -1), records_of(fit.data).infections
     axes = panels(ax, 1 if hasattr(ax, "plot") else layers.shape[2])
-    seen = frame[names].iloc[:: len(frame) // 1000 + 1].to_numpy(float, na_value=np.nan)
-    infections = records_of(fit.data).infections
     for k, each in enumerate(axes):
-        filled = each.contourf(across, up, layers[:, :, k], levels=12, cmap="YlGnBu")
         label = fit._quantity + f" of {infections[k]}" * (layers.shape[2] > 1)
-        each.figure.colorbar(filled, ax=each, label=literal(label))
-        each.plot(*seen.T, ".", color="black", alpha=0.2, markersize=2)
-        each.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
-        each.set(xlim=across[0, [0, -1]], ylim=up[[0, -1], 0])
+        draw_map(each, grid, near_only(layers[:, :, k], grid, points, False), points, label)
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 

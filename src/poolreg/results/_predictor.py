@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,21 @@ from poolreg.data._table import Columns, Frame, Table
 
 CLUSTERS = ("known", "average", "typical")
 Rows = TypeVar("Rows", Floats, pd.DataFrame)
+
+
+class Limits(Protocol):
+    """A fit, or its bootstrap."""
+
+    def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame: ...
+
+
+class Panel(NamedTuple):
+    """One part of a fit's picture."""
+
+    columns: tuple[str, ...]  # that it shows
+    kind: str
+    continuous: bool
+    draw: Callable[[Limits, Any, float], None]  # on some axes, for an alpha
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,6 +48,10 @@ class Predictor(ABC):
     def _for_prediction(self) -> Self:
         """Without the data, or anything else of its size."""
         return replace(self, data=None)  # type: ignore[arg-type]
+
+    def _panels(self) -> list[Panel]:
+        """For terms that a plain curve in one variable would not show."""
+        return []
 
     def _resampled_clusters(self, cluster: Columns | None) -> Columns | None:
         """What a bootstrap resamples, given its argument."""

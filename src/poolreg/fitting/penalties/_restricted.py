@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from poolreg._typing import Bools, Floats
-from poolreg.fitting._profile import Maximum, Profile
+from poolreg.fitting._profile import Maximum
 from poolreg.fitting._solver import Point, Solution, invert, maximise
 from poolreg.fitting.penalties._model import NEAR, PenalisedModel
 from poolreg.fitting.penalties._quadratic import Quadratic, Slice, concave_part
@@ -43,22 +43,24 @@ class Smoothness(NamedTuple):
     def limit(self, j: int, z: float) -> float:
         """The log penalty at which the restricted likelihood's signed root is z, or an infinity."""
         assert self.restricted
-        profile = Profile(self.restricted, np.eye(len(self.logs))[j])
-        room = (self.restricted.upper if z > 0 else self.restricted.lower)[j] - self.logs[j]
+        criterion, best, lower, upper, _ = self.restricted
+        room, own = (upper if z > 0 else lower)[j] - self.logs[j], np.arange(len(lower)) == j
+        known = {0.0: best}
 
         def excess(distance: float) -> float:
-            return (
-                float(np.sqrt(2 * min(profile.fall(distance), 1e6))) - abs(z)
-                if distance
-                else -abs(z)
-            )
+            if distance not in known:
+                start = known[min(known, key=lambda other: abs(other - distance))].parameters
+                held = (np.where(own, self.logs + distance, bound) for bound in (lower, upper))
+                known[distance] = maximise(criterion, start, *held, tolerance=0.5, everywhere=True)
+            fall = best.point.value - known[distance].point.value
+            return float(np.sqrt(2 * np.clip(fall, 0, 1e6))) - abs(z)
 
         inner, outer = 0.0, np.sign(z) * min(1, abs(room))
         while excess(outer) < 0:
             if outer == room:
                 return z * np.inf
             inner, outer = outer, np.sign(z) * min(2 * abs(outer), abs(room))
-        return float(self.logs[j] + optimize.brentq(excess, inner, outer, xtol=5e-3))
+        return float(self.logs[j] + optimize.brentq(excess, inner, outer, xtol=0.02))
 
 
 class Span(NamedTuple):

@@ -131,11 +131,11 @@ def _fit(
     _, df, more = survey_clusters(terms, [own[rows] for own in codes], fixed, evidence)
     design = make_design(columns, evidence.rows)
     regression = Regression(data, design, link)
-    model = PenalisedModel(regression)
+    model = PenalisedModel(regression, clustered=bool(terms))
     sandwich = None if cluster is None else Sandwich(regression, table, columns, cluster)
 
     smoothness = _choose(model, penalty, fixed.penalties)
-    penalties, tolerance = np.exp(smoothness.logs), 2e-5 if model.large else 1e-8
+    penalties, tolerance = np.exp(smoothness.logs), 1e-3 if model.large else 1e-8
     solution = model.solve(penalties, smoothness.parameters, tolerance)
     information = concave_part(model.last_evaluated()[1].information)
     posterior = None if sandwich else smoothness.posterior(model, solution, information)

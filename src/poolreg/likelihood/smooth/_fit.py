@@ -20,11 +20,13 @@ from poolreg.fitting.penalties._walls import narrowed
 from poolreg.fitting.sampling._posterior import Drawn
 from poolreg.kernels._engine import Band
 from poolreg.likelihood.smooth._exact import Detail, covariate
+from poolreg.likelihood.smooth._panels import TermPanels
 from poolreg.results._averages import Means, Setting, Shares, with_setting
 from poolreg.results._checked_fit import CheckedFit, fitted_regression
 from poolreg.results._cluster_fit import ClusterFit
 from poolreg.results._first_pools import Fitted
 from poolreg.results._fit import LikelihoodFit
+from poolreg.results._predictor import Panel
 from poolreg.results._sampled_fit import shifted
 from poolreg.results._summary import Summary
 from poolreg.terms._columns import Columns
@@ -108,6 +110,9 @@ class GAMFit(CheckedFit):
     def summary(self, alpha: float = 0.05) -> Summary:
         tables = self._tables(self._estimates.table(alpha))
         return Summary(TITLE, self._facts(), tables, self._notes)
+
+    def _panels(self) -> list[Panel]:
+        return TermPanels(self, self._formula).all()
 
     def _check_nests(self, smaller: LikelihoodFit) -> None:
         if isinstance(smaller, ClusterFit) and not isinstance(smaller, GAMFit):

@@ -20,6 +20,7 @@ from poolreg.fitting._solver import invert
 from poolreg.fitting.penalties._restricted import Smoothness
 from poolreg.likelihood.smooth._fit import TITLE, GAMFit
 from poolreg.results._cluster_fit import ClusterFit
+from poolreg.results._predictor import Panel
 from poolreg.results._summary import Summary
 from poolreg.terms._additive import with_effects
 from poolreg.terms._random import RandomTerm
@@ -109,6 +110,9 @@ class MixedGAMFit(GAMFit, ClusterFit):
         )
 
     _predictor, _means = ClusterFit._predictor, ClusterFit._means
+
+    def _panels(self) -> list[Panel]:
+        return super()._panels() + self._caterpillars()
 
     def _with(self, table: Table, known: bool) -> tuple[Matrix, Floats, Floats | float]:
         none = [np.full(len(table), -1)] * len(self._terms)
