@@ -191,7 +191,9 @@ def _surface(fit: Predictor, frame: pd.DataFrame, names: list[str], named: bool,
         raise DataError('A surface needs two continuous variables, as in variables=["x", "y"].')
     points = frame[continuous[:2]].dropna()
     grid = np.meshgrid(*(along(points[name], 50) for name in points))
-    values = fit._predict(typical(frame, dict(zip(points, map(np.ravel, grid), strict=True))))
+    values = fit._predict(
+        typical(frame, dict(zip(continuous[:2], map(np.ravel, grid), strict=True)))
+    )
     layers, infections = values.reshape(50, 50, -1), records_of(fit.data).infections
     axes = panels(ax, 1 if hasattr(ax, "plot") else layers.shape[2])
     for k, each in enumerate(axes):

@@ -135,7 +135,7 @@ class MixedGAMFit(GAMFit, ClusterFit):
 
     @one_blas_thread()
     def _sd_limits(self, z: float) -> Floats:
-        last = np.arange(-len(self._terms), 0).tolist()
+        last = range(len(self._smoothness.logs))[-len(self._terms) :]
         logs = np.array([[self._smoothness.limit(j, side) for side in (z, -z)] for j in last])
         return np.asarray(np.exp(-logs / 2) * [[abs(term.basis.item())] for term in self._terms])
 

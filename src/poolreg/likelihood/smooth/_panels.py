@@ -51,7 +51,8 @@ class TermPanels:
         for code in dict.fromkeys(code for term in self._formula.written for code in term.factors):
             if self._names.get(code) == given(code):
                 factor = self._formula.factors.get(code)
-                levels = factor and list(factor.levels[np.unique(np.asarray(self._values[code]))])
+                seen = np.unique(self._frame[given(code)])
+                levels = list(factor.levels[seen]) if factor else None
                 draw = partial(effect, self._fit, self._frame, given(code), code.label, levels)
                 found.append(Panel(self._columns([code]), "curves", not factor, draw))
         for term in self._formula.curves:

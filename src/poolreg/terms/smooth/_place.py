@@ -32,6 +32,7 @@ def place_smooths(
     Smooths may share a straight part, as s(x) and te(x, z) do. The earlier one then has it.
     """
     terms: list[SmoothTerm] = []
+    seen: dict[str, Floats] = {}
     held = {frozenset([c.by.label]) for c in calls if c.by and c.by.label.strip("`") in linear}
     for call in calls:
         if any(term.call.label == call.label for term in terms):
@@ -48,14 +49,28 @@ def place_smooths(
             _check_spread(call, x, "among those tested")
         number = [call.by.label] if call.by and own is None else []
         basis, straight = _basis(call, x), []
+        names = [_known_as(c.label, each, seen) for c, each in zip(call.covariates, x, strict=True)]
         for factors in ((),) * len(number) + basis.straight:
-            product = frozenset([call.covariates[k].label for k in factors] + number)
+            product = frozenset([names[k] for k in factors] + number)
             if own is not None or product not in held:
                 straight.append(Straight(factors, int(product in held)))
             held.add(product)
         terms.append(SmoothTerm(call, basis, first, own, tuple(straight)).centred(values))
         first += len(terms[-1].names)
     return terms
+
+
+def _known_as(label: str, x: Floats, seen: dict[str, Floats]) -> str:
+    """A covariate in other units, such as I(0.75 * lon), has the same straight part."""
+    for other, values in seen.items():
+        if other == label or _on_a_line(x, values, 1e-13):
+            return other
+    seen[label] = x
+    return label
+
+
+def _on_a_line(x: Floats, z: Floats, tolerance: float) -> bool:
+    return bool(abs(np.asarray(np.corrcoef(x, z))[0, 1]) > 1 - tolerance)
 
 
 def _basis(call: SmoothCall, x: Sequence[Floats]) -> Basis:
@@ -98,7 +113,7 @@ def _check_spread(call: SmoothCall, x: Sequence[Floats], where: str) -> None:
             f"{call.label} needs four or more distinct points {where}, and has {count}. Use a "
             f"factor for the places instead.{in_level}"
         )
-    if min(map(np.ptp, x)) == 0 or abs(np.asarray(np.corrcoef(x))[0, 1]) > 1 - 1e-7:
+    if min(map(np.ptp, x)) == 0 or _on_a_line(x[0], x[1], 1e-7):
         raise DataError(
             f"The points of {names} lie on a line {where}, so {call.label} cannot be a surface. "
             f"Use a curve in the distance along that line.{in_level}"
