@@ -1,20 +1,22 @@
 """Runs the scripts of a folder, each of which yields rows of a Markdown table."""
 
 import importlib
+import os
 import pkgutil
 import sys
 from pathlib import Path
 
 import pandas as pd
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+BESIDE_THE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared"
+SHARED = Path(os.environ.get("POOLREG_DATA") or BESIDE_THE_CHECKOUT).resolve()
 
 
 def shared(name):
-    """A file of real or reference data, kept beside the checkout; None if it is not there."""
+    """A file of real or reference data, from the folder POOLREG_DATA; None if it is not there."""
     if (SHARED / name).is_file():
         return pd.read_csv(SHARED / name)
-    print(f"skipped: ../shared/{name} is absent", file=sys.stderr)
+    print(f"skipped: {SHARED / name} is absent; set POOLREG_DATA", file=sys.stderr)
     return None
 
 

@@ -1,10 +1,10 @@
 import json
-from pathlib import Path
 
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
+from benchmarks.runner import SHARED
 from poolreg.kernels._config import LEVELS
 
 settings.register_profile(
@@ -21,20 +21,22 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+def kept_outside(name):
+    if not (SHARED / name).is_file():
+        pytest.skip(f"{SHARED / name} is absent; set POOLREG_DATA")
+    return SHARED / name
 
 
 @pytest.fixture(scope="session")
 def shared():
     """Reads a CSV file of real or reference data, which is kept outside the project."""
-    if not SHARED.is_dir():
-        pytest.skip("the reference data (../shared) is not beside this checkout")
-    return lambda name: pd.read_csv(SHARED / name)
+    return lambda name: pd.read_csv(kept_outside(name))
 
 
 @pytest.fixture(scope="session")
-def expected(shared):
-    return json.loads((SHARED / "reference" / "expected.json").read_text())
+def expected():
+    return json.loads(kept_outside("reference/expected.json").read_text())
 
 
 @pytest.fixture(params=LEVELS)
