@@ -12,8 +12,8 @@ from poolreg.cli._input import Input, with_dates
 from poolreg.cli._where import matching
 from poolreg.data._clusters import within
 from poolreg.data._dates import DateCall, with_by
+from poolreg.data._keys import group_rows
 from poolreg.data._table import Table
-from poolreg.likelihood.prevalence._keys import group_rows
 
 
 def index_of(found: Input, options: argparse.Namespace, by: list[str]) -> pd.DataFrame:

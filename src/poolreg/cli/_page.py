@@ -18,9 +18,9 @@ from poolreg.cli._input import Input, read_input
 from poolreg.cli._strata import labels_of, number
 from poolreg.cli._timeline import UNITS, Timeline, date_call, with_years
 from poolreg.cli._wording import assumed, was_read
+from poolreg.data._keys import group_rows
 from poolreg.data._pooled import records_of
 from poolreg.data._table import Table
-from poolreg.likelihood.prevalence._keys import group_rows
 
 _HEADINGS = {
     "infection": "Pathogen",

@@ -7,8 +7,8 @@ import pandas as pd
 
 from poolreg._typing import Floats
 from poolreg.data._dates import DateCall, days, is_date, with_by
+from poolreg.data._keys import group_rows, year_of
 from poolreg.data._table import Table
-from poolreg.likelihood.prevalence._keys import group_rows, year_of
 
 UNITS = {
     "epiweek": "CDC week",

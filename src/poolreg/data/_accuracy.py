@@ -7,7 +7,7 @@ import numpy as np
 
 from poolreg._errors import DataError
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.data._assay import Assay, CountAssay, Validated
+from poolreg.data._assay import Assay, CountAssay, SensitivityBySize, Validated
 from poolreg.data._levels import number
 from poolreg.data._records import Records, Tests
 from poolreg.kernels._engine import Outcomes, Pass
@@ -130,6 +130,20 @@ class Accuracy:
         for parameter, value in zip(self.parameters, estimates, strict=True):
             accuracy[parameter[:3]] = value
         return accuracy[self._first]
+
+    def by_test(self, estimates: Floats) -> tuple[Ints, Floats] | None:
+        """Each test's row in a table of (specificity, sensitivity), for the first infection.
+
+        None if a result depends on how many in the pool are positive.
+        """
+        if not self.dilutes:
+            return self.tests.assay, self.accuracy(estimates)[:, 0]
+        assays, rates = list(self.tests.assays.values()), self.accuracy(estimates)[self._assay, 0]
+        for outcome in np.flatnonzero(self._dilutes[self._assay]):
+            if not isinstance(assay := assays[self._assay[outcome]], SensitivityBySize):
+                return None
+            rates[outcome] = assay.specificity, assay.positive_probabilities(self._size[outcome])[1]
+        return self._outcome, rates
 
     def outcomes(self, estimates: Floats, *, derivatives: bool = False) -> Outcomes:
         """What the engine needs, at these values of `parameters`."""

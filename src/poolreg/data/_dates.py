@@ -107,6 +107,17 @@ class DateCall(NamedTuple):
         return cls(match[1], match[3], match[4] == "True" if match[4] else None) if match else None
 
 
+def date_call(name: object, table: Table) -> DateCall | None:
+    """None unless it is a call. A column of that very name comes first."""
+    call = DateCall.parse(name)
+    return None if call is None or name in table.frame.columns else call
+
+
+def source_of(name: str, table: Table) -> str:
+    """The column that an entry of `by=` is made from."""
+    return call.column if (call := date_call(name, table)) else name
+
+
 def with_by(table: Table, by: Columns | None, dayfirst: bool | None = None) -> Table:
     """The table, with a column for each entry of `by=`, named just as the entry is written.
 
@@ -117,8 +128,7 @@ def with_by(table: Table, by: Columns | None, dayfirst: bool | None = None) -> T
     """
     made, dates = {}, {}
     for entry in [] if by is None else as_list(by):
-        call = DateCall.parse(entry)
-        if call is None or entry in table.frame.columns:
+        if (call := date_call(entry, table)) is None:
             table.column(entry)
             continue
         if call.function not in DATE_FUNCTIONS:

@@ -11,10 +11,10 @@ from scipy import special
 
 from poolreg._errors import DataError, check_choice, quote, suggest
 from poolreg._typing import Floats, Ints
-from poolreg.data._dates import with_by
+from poolreg.data._keys import group_rows, labelled, names_in
 from poolreg.data._levels import blank
 from poolreg.data._records import Records
-from poolreg.data._table import Columns, Table, as_list
+from poolreg.data._table import Columns, Table
 from poolreg.fitting._clustered import ClusteredEstimates, student_quantile
 from poolreg.fitting._estimates import Estimates, variances
 from poolreg.fitting._matrix import CHUNK, Matrix
@@ -87,12 +87,11 @@ class Averager:
         self, table: Table, weights: Floats, by: Columns | None, alpha: float
     ) -> pd.DataFrame:
         quantile = student_quantile(alpha, self._df)
-        keys, group = _groups(table, by)
+        keys, group, _ = group_rows(table, names_in(by))
         spread = self._spread(self._of(table, weights, group, {}))
         lower, upper = spread.at(np.array([-quantile, quantile])).T
-        found = pd.DataFrame({"estimate": spread.mean, "lower": lower, "upper": upper})
-        found.loc[np.bincount(group, weights) == 0] = np.nan
-        return _labelled(keys, found)
+        found = np.where(np.bincount(group, weights) > 0, [spread.mean, lower, upper], np.nan)
+        return labelled(keys, dict(zip(("estimate", "lower", "upper"), found, strict=True)))
 
     def contrast(
         self,
@@ -119,7 +118,7 @@ class Averager:
         lower, upper = comparison.limits(scale, quantile)
         pvalue = 2 * special.stdtr(self._df, -comparison.statistic())
         found = {"estimate": estimate, "lower": lower, "upper": upper, "pvalue": pvalue}
-        return _labelled(pd.DataFrame({variable: values[1:]}), pd.DataFrame(found))
+        return labelled(pd.DataFrame({variable: values[1:]}), found)
 
     @property
     def _df(self) -> float:
@@ -212,25 +211,3 @@ def values_to_set(
     if len(found) < 2:
         raise DataError(f"{quote(variable)} has one value, so there is nothing to compare it with.")
     return found
-
-
-def _groups(table: Table, by: Columns | None) -> tuple[pd.DataFrame, Ints]:
-    """Sorted keys, of which a blank is the last; and each row's group."""
-    table, group = with_by(table, by), np.zeros(len(table), np.int64)
-    found = {name: table.levels(name) for name in ([] if by is None else as_list(by))}
-    for codes, levels in found.values():
-        group = pd.factorize(group * (len(levels) + 1) + codes % (len(levels) + 1), sort=True)[0]
-    first = np.unique(group, return_index=True)[1]
-    keys = {
-        name: pd.Series(levels.array.take(codes[first], allow_fill=True))
-        if levels.inferred_type == "string"  # which has one spelling, whatever its spaces
-        else table.column(name).take(first).reset_index(drop=True)
-        for name, (codes, levels) in found.items()
-    }
-    return pd.DataFrame(keys), group
-
-
-def _labelled(keys: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
-    if taken := [name for name in keys if name in found]:
-        raise DataError(f"Rename the column {quote(taken[0])}: the result has one of that name.")
-    return pd.concat([keys, found], axis=1)

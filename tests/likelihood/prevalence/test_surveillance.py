@@ -166,3 +166,59 @@ def test_a_kit_that_changed(frame):
     for kit, message in ("newer", "has 'newer' in row 0"), (None, "is blank in row 0"):
         with pytest.raises(pr.DataError, match=message):
             pools(frame.assign(kit=kit), assay=KITS, assay_column="kit")
+
+
+def test_exact_limits_rise_with_the_positives_whatever_the_assay():
+    frame = pd.DataFrame({"size": 25, "n": 400, "wnv": range(401)})
+    data = pools(frame.assign(g=frame.wnv), n_pools="n", assay=pr.Assay(0.95, 0.98))
+    with pytest.warns(pr.FitWarning, match="g=400, 0 of 400 pools are negative.* sensitivity"):
+        found = pr.prevalence(data, by="g", interval="exact")
+    assert (np.diff(found[["lower", "upper"]], axis=0) >= 0).all()
+    assert (found.lower < found.upper).all()
+    least = int(stats.binom.ppf(0.025, 400, 0.02))
+    chance = oracle.chances(found.upper[: least + 1], 25, (0.95, 0.98))[0]
+    assert_allclose(stats.binom.cdf(least, 400, chance), 0.025)
+    with pytest.warns(pr.FitWarning, match="should give 8.0. Its specificity"):
+        pr.prevalence(pools(frame[:1], n_pools="n", assay=pr.Assay(0.95, 0.98)), interval="exact")
+
+
+@pytest.mark.parametrize("interval", ["exact", "skew-score"])
+def test_a_sensitivity_by_size_is_a_kit_for_each_size(frame, interval):
+    kits = {size: pr.Assay(1 - size / 50, 0.99) for size in range(1, 9)}
+    by_size = pools(frame, assay=pr.Assay(lambda size: 1 - size / 50, 0.99))
+    by_kit = pools(frame.assign(kit=frame["size"]), assay=kits, assay_column="kit")
+    found, right = (pr.prevalence(d, by="size", interval=interval) for d in (by_size, by_kit))
+    assert_frame_equal(found, right)
+
+
+@pytest.mark.parametrize("assay", [pr.Assay(lambda size: 0.9), KITS["old"]], ids=["size", "plain"])
+def test_a_last_stratum_without_a_test(frame, assay):
+    empty = pd.concat([frame, pd.DataFrame({"size": [0]})])
+    found, right = (pools(each, assay=assay) for each in (empty, frame))
+    assert_allclose(
+        pr.prevalence(found, by="site")[LIMITS][:2], pr.prevalence(right, by="site")[LIMITS]
+    )
+    assert_allclose(*(pr.prevalence_difference(d, "site")[LIMITS] for d in (found, right)))
+
+
+def test_a_last_stratum_without_a_test_under_dilution(frame):
+    assay = pr.BiomarkerAssay(stats.norm(0.1, 0.02), stats.lognorm(0.5), threshold=0.2)
+    empty = pd.concat([frame, pd.DataFrame({"size": [0]})])
+    found, right = (pr.prevalence(pools(each, assay=assay), by="site") for each in (empty, frame))
+    assert_allclose(found[LIMITS], [*right[LIMITS].to_numpy(), [np.nan, 0, 1]])
+
+
+def test_a_week_with_the_wrong_kind_of_year(frame):
+    winter = pools(frame.assign(d=np.resize(["2024-12-20", "2024-12-30"], len(frame))))
+    with pytest.warns(pr.FitWarning, match=r'wrong year .* Use "epiyear\(d\)"'):
+        pr.prevalence(winter, by=["year(d)", "epiweek(d)"])
+    assert len(pr.prevalence(winter, by=["year(d)", "month(d)"])) == 1
+    assert len(pr.prevalence(pools(frame.assign(d="2024-07-01")), by=["year(d)", "week(d)"])) == 1
+
+
+def test_averages_sort_and_warn_as_prevalence_does(frame):
+    dated = frame.assign(d=np.resize(["2025-01-08", "2024-12-20"], len(frame)))
+    fit = pr.glm("~ site", pools(dated))
+    assert fit.average(by="epiweek(d)")["epiweek(d)"].tolist() == [51, 2]
+    with pytest.warns(pr.FitWarning, match=r'add "epiyear\(d\)" to by'):
+        fit.average(dated.replace("2024-12-20", "2024-01-10"), by="epiweek(d)")

@@ -3,32 +3,34 @@
 import numpy as np
 from scipy import special
 
-from poolreg._errors import DataError
+from poolreg._errors import DataError, warn
 from poolreg._typing import Floats, Ints
-from poolreg.data._pooled import PooledData, evidence_of, records_of
+from poolreg.data._keys import describe
+from poolreg.data._pooled import PooledData, records_of
 from poolreg.kernels import _prevalence
 from poolreg.kernels._config import settings
-from poolreg.likelihood.prevalence._keys import describe
 from poolreg.likelihood.prevalence._segments import Separate
 from poolreg.likelihood.prevalence._strata import Strata
 
 METHODS = ("firth", "mle", "mir")  # these two are in the core's order
 INTERVALS = ("skew-score", "score", "lrt", "wald")
+IMPLAUSIBLE = 0.01  # the chance of a false alarm about the assay, over all strata
 
 
 class Cells(Separate):
-    def __init__(self, data: PooledData, strata: Strata, accuracy: Floats) -> None:
+    def __init__(self, data: PooledData, strata: Strata, kind: Ints, accuracy: Floats) -> None:
+        """`kind` is each test's row of `accuracy`, which holds specificity and sensitivity."""
         tests, self._strata = records_of(data).tests, strata
+        self.warnings: list[str] = []
         self._cells, self._starts = _prevalence.gather(
             strata.of_unit[tests.a_member], len(strata), tests.size, tests.frequency,
-            tests.result[:, 0] == 1, tests.assay, evidence_of(data).accuracy(accuracy)[:, 0],
-            settings(),
+            tests.result[:, 0] == 1, kind, accuracy, settings(),
         )  # fmt: skip
 
     def estimate(self, method: str, interval: str, z: float) -> Floats:
         """Rows of estimates, lower limits and upper limits."""
         if interval == "exact":
-            return self._exact(self.estimate(method, "lrt", z), z)
+            return self._exact(self.estimate(method, "wald", z), z)
         choices = METHODS.index(method), INTERVALS.index(interval)
         return _prevalence.estimate(self._cells, self._starts, *choices, z, settings()).T
 
@@ -42,7 +44,7 @@ class Cells(Separate):
     def maximum(self) -> Floats:
         return np.asarray(special.logit(self.estimate("mle", "wald", 1)[0]))
 
-    def _exact(self, by_ratio: Floats, z: float) -> Floats:
+    def _exact(self, found: Floats, z: float) -> Floats:
         """Clopper and Pearson's limits for the share of positive pools, as prevalences."""
         kinds = np.diff(self._starts)
         if (kinds > 1).any():
@@ -52,14 +54,34 @@ class Cells(Separate):
                 f'in {where} they are not. Use the default, "skew-score".'
             )
         size, pools, positive, sensitivity, specificity = self._cells.T
-        tail, negative = special.ndtr(-z), pools - positive
-        least = np.where(positive > 0, special.betaincinv(positive, negative + 1, tail), 0)
-        most = np.where(negative > 0, special.betainccinv(positive + 1, negative, tail), 1)
+        tail, tested = special.ndtr(-z), np.flatnonzero(kinds)
+        most = self._most(positive, pools, 1 - specificity, tail, "positive", "specificity")
+        least = 1 - self._most(
+            pools - positive, pools, 1 - sensitivity, tail, "negative", "sensitivity"
+        )
         infected = (np.stack([least, most]) - (1 - specificity)) / (sensitivity + specificity - 1)
+        infected[0, positive == 0], infected[1, positive == pools] = 0, 1
         with np.errstate(divide="ignore"):
-            lower, upper = -np.expm1(np.log1p(-infected.clip(0, 1)) / size)
-        # Results that the assay could hardly give at any prevalence would leave a single point.
-        found, tested = by_ratio.copy(), kinds == 1
-        found[1, tested] = np.where(lower < 1, lower, by_ratio[1, tested])
-        found[2, tested] = np.where(upper > 0, upper, by_ratio[2, tested])
+            found[1:, tested] = -np.expm1(np.log1p(-infected.clip(0, 1)) / size)
         return found
+
+    def _most(
+        self, count: Floats, pools: Floats, error: Floats, tail: float, result: str, rate: str
+    ) -> Floats:
+        """The upper limit for the chance of a result, which the assay's `error` alone can give.
+
+        A count too low even for that would leave no interval, so it is raised until there is one.
+        """
+        chance = special.bdtr(count, pools.astype(np.int64), error)
+        if (chance < IMPLAUSIBLE / max(len(chance), 1)).any():
+            k = int(chance.argmin())
+            where = describe(self._strata.keys, int(np.flatnonzero(np.diff(self._starts))[k]))
+            message = (
+                f"In {where}, {count[k]:,.0f} of {pools[k]:,.0f} pools are {result}, where the "
+                f"assay's errors alone should give {pools[k] * error[k]:,.1f}. Its {rate} is "
+                "probably higher than stated, and the limits are then too narrow."
+            )
+            self.warnings.append(warn(message))
+        count, low = count.copy(), chance <= tail
+        count[low] = np.floor(special.bdtrik(tail, pools[low], error[low])) + 1
+        return np.where(count < pools, special.betainccinv(count + 1, pools - count, tail), 1)

@@ -10,13 +10,13 @@ from scipy import special
 from poolreg._errors import DataError, check_choice, quote, suggest
 from poolreg._typing import Floats, Ints
 from poolreg.data._dates import with_by
+from poolreg.data._keys import Keys, group_rows, names_in
 from poolreg.data._levels import match_levels
 from poolreg.data._pooled import PooledData, records_of
 from poolreg.data._table import Columns, Table
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.likelihood.prevalence._cells import Cells
 from poolreg.likelihood.prevalence._estimator import check_offered
-from poolreg.likelihood.prevalence._keys import Keys, group_rows, names_in
 from poolreg.likelihood.prevalence._likelihoods import Likelihood
 from poolreg.likelihood.prevalence._limits import fit_strata
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root

@@ -9,10 +9,10 @@ from poolreg._errors import DataError, quote, suggest
 from poolreg._typing import Floats
 from poolreg.data._clusters import within
 from poolreg.data._dates import DateCall, is_date, read_dates, with_by
+from poolreg.data._keys import Keys, describe, group_rows, names_in, year_of
 from poolreg.data._levels import find_levels, match_levels
 from poolreg.data._records import Records
 from poolreg.data._table import Columns, Frame, Table
-from poolreg.likelihood.prevalence._keys import Keys, describe, group_rows, names_in, year_of
 
 
 class Effort(NamedTuple):

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError, check_choice, quietly
+from poolreg.data._keys import group_rows, names_in
 from poolreg.data._pooled import PooledData, records_of
 from poolreg.data._table import Columns
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.likelihood.prevalence._cells import INTERVALS, METHODS
 from poolreg.likelihood.prevalence._clustered import over_clusters
-from poolreg.likelihood.prevalence._keys import group_rows, names_in
 from poolreg.likelihood.prevalence._limits import fit_strata
 from poolreg.likelihood.prevalence._strata import Strata
 from poolreg.likelihood.prevalence._tables import check_per, for_each_infection, make_table

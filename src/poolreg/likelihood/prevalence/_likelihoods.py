@@ -45,13 +45,17 @@ class Blocks(Separate):
         log_weight = special.log_expit(np.stack([-logit, logit], axis=1))[self._strata.of_unit]
         return _evidence.weigh_blocks(self._evidence.plan, self._outcomes, log_weight, settings())
 
+    def _sums(self, by_unit: Floats) -> Floats:
+        strata = self._strata
+        return np.bincount(strata.of_unit, by_unit * self._frequency, len(strata)).astype(float)
+
     def value(self, logit: Floats) -> Floats:
-        values = np.bincount(self._strata.of_unit, self._pass(logit)[0] * self._frequency)
+        values = self._sums(self._pass(logit)[0])
         if not np.isfinite(values).all():
             raise DataError(
                 "Some results have probability zero under the assay. Check its accuracy."
             )
-        return values.astype(float)
+        return values
 
     def at(self, strata: Ints, logit: Floats) -> Floats:
         """A pass for each time that a stratum repeats."""
@@ -61,20 +65,14 @@ class Blocks(Separate):
             full = self._strata.guess.copy()
             full[strata[now]] = logit[now]
             values, posterior = self._pass(full)
-            value, negative, positive = (
-                np.bincount(self._strata.of_unit, part * self._frequency, len(full))
-                for part in (values, *posterior.T)
-            )
+            value, negative, positive = map(self._sums, (values, *posterior.T))
             score = positive / special.expit(full) - negative / special.expit(-full)
             found[:, now] = value[strata[now]], score[strata[now]]
         return found
 
     def slope(self, logit: Floats) -> Floats:
         """The log odds that one EM step gains, which has the score's sign."""
-        negative, positive = (
-            np.bincount(self._strata.of_unit, posterior * self._frequency) + 1e-300
-            for posterior in self._pass(logit)[1].T
-        )
+        negative, positive = (self._sums(part) + 1e-300 for part in self._pass(logit)[1].T)
         return np.asarray((np.log(positive / negative) - logit) * self._strata.n_individuals)
 
     def maximum(self) -> Floats:
@@ -215,5 +213,5 @@ def likelihood_of(data: PooledData, strata: Strata) -> Likelihood:
 def separate(data: PooledData, strata: Strata, accuracy: Floats) -> Cells | Blocks:
     """For strata that share no pool, at these values of any estimated accuracy."""
     evidence = evidence_of(data)
-    simple = not evidence.dilutes and evidence.tests.depth.max() <= 1
-    return (Cells if simple else Blocks)(data, strata, accuracy)
+    rates = evidence.by_test(accuracy) if evidence.tests.depth.max() <= 1 else None
+    return Blocks(data, strata, accuracy) if rates is None else Cells(data, strata, *rates)

@@ -39,7 +39,8 @@ def fit_strata(data: PooledData, strata: Strata, method: str, interval: str, z: 
     likelihood = likelihood_of(data, strata)
     if isinstance(likelihood, Cells):
         estimates = likelihood.estimate(method, interval, z)
-        return Fitted(likelihood, estimates, {}, {"method": method, "interval": interval})
+        used = {"method": method, "interval": interval, "warnings": likelihood.warnings}
+        return Fitted(likelihood, estimates, {}, used)
     if method == "mir" or interval in ("score", "exact"):
         raise DataError(
             f'"mir", "score" and "exact" are not defined with {NOT_SIMPLE}. Use the defaults, '
@@ -54,7 +55,7 @@ def fit_strata(data: PooledData, strata: Strata, method: str, interval: str, z: 
         values, more = likelihood.accuracy()
         warnings += more
         accuracy = dict(zip(evidence_of(data).parameter_labels, values.tolist(), strict=True))
-    notes |= {"warnings": warnings} if warnings else {}
+    notes["warnings"] = warnings
     for text in describe_sums(evidence_of(data)).values():
         notes["note"] += f" The likelihood is {text}."
     return Fitted(likelihood, _from_likelihood(likelihood, strata, interval, z), accuracy, notes)

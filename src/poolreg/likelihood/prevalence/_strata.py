@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import special
 
 from poolreg._typing import Floats, Ints
+from poolreg.data._keys import Keys
 from poolreg.data._records import Records
-from poolreg.likelihood.prevalence._keys import Keys
 
 
 @dataclass(frozen=True)

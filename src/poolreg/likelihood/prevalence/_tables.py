@@ -9,6 +9,7 @@ import pandas as pd
 
 from poolreg._errors import DataError, quote
 from poolreg.data._infections import one_infection
+from poolreg.data._keys import labelled
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.fitting._checks import check_likelihood_data
 
@@ -27,11 +28,9 @@ def make_table(
     warnings: Sequence[str],
 ) -> pd.DataFrame:
     """`warnings` join any among the `notes`."""
-    for name in keys.columns.intersection(list(columns)):
-        raise DataError(f"Rename the column {quote(name)}: the result has one of that name.")
-    table = pd.concat([keys.reset_index(drop=True), pd.DataFrame(columns)], axis=1)
+    table = labelled(keys, columns)
     issued = [*warnings, *notes.get("warnings", [])]
-    table.attrs = dict([*notes.items(), *[("warnings", issued)] * bool(issued)])
+    table.attrs = {name: value for name, value in {**notes, "warnings": issued}.items() if value}
     return table
 
 

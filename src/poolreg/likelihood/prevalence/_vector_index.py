@@ -5,11 +5,11 @@ import pandas as pd
 
 from poolreg._errors import DataError, listing, warn
 from poolreg._typing import Floats, Ints
+from poolreg.data._keys import Keys, names_in
 from poolreg.data._pooled import PooledData, records_of
 from poolreg.data._table import Columns, Frame
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.likelihood.prevalence._effort import Effort, count_effort, read_effort
-from poolreg.likelihood.prevalence._keys import Keys, names_in
 from poolreg.likelihood.prevalence._limits import fit_strata, given_accuracy
 from poolreg.likelihood.prevalence._strata import Strata
 from poolreg.likelihood.prevalence._tables import for_each_infection, make_table

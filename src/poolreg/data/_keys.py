@@ -1,13 +1,14 @@
 """The rows of a table grouped by `by=`, in the order in which they are reported."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import quote, warn
+from poolreg._errors import DataError, quote, warn
 from poolreg._typing import Ints
-from poolreg.data._dates import DateCall, with_by
+from poolreg.data._dates import date_call, with_by
 from poolreg.data._levels import distinct
 from poolreg.data._table import Columns, Table, as_list
 
@@ -26,15 +27,27 @@ def names_in(by: Columns | None) -> list[str]:
 
 def year_of(name: str, table: Table) -> str | None:
     """For an entry such as "epiweek(d)", the one for its year."""
-    call = None if name in table.frame.columns else DateCall.parse(name)
+    call = date_call(name, table)
     if call is None or call.function not in YEAR_OF:
         return None
     return name.replace(call.function, YEAR_OF[call.function], 1).strip()
 
 
+def _other_years(name: str, names: list[str], table: Table) -> list[tuple[str, str]]:
+    """It paired with any year of the same dates, unless its own kind of year is there."""
+    calls = {other: call for other in names if (call := date_call(other, table))}
+    years = {
+        call.function: other
+        for other, call in calls.items()
+        if call.function in YEAR_OF.values() and call.column == calls[name].column
+    }
+    return [] if YEAR_OF[calls[name].function] in years else [(name, y) for y in years.values()]
+
+
 def group_rows(table: Table, names: list[str]) -> Keys:
     """Weeks and months are in time order, unless a group holds those of several years."""
     years = {name: year for name in names if (year := year_of(name, table))}
+    rivals = [pair for name in years for pair in _other_years(name, names, table)]
     table = with_by(table, [*names, *years.values()])
     found = {name: table.levels(name) for name in {*names, *years.values()}}
 
@@ -50,19 +63,26 @@ def group_rows(table: Table, names: list[str]) -> Keys:
 
     order, warnings = list(names), []
     of_row = number(order)
+    for name, other in rivals:
+        if not table.column(other).equals(table.column(years[name])):
+            message = (
+                f"{other} gives the wrong year for {name} to some dates near 1 January. Use "
+                f'"{years[name]}" in its place.'
+            )
+            warnings.append(warn(message))
     for name, year in years.items():
         place = order.index(name)
         dated = [*order[:place], year, *order[place:]]
-        if (in_time := number(dated)).max() == of_row.max():
+        if (in_time := number(dated)).max(initial=0) == of_row.max(initial=0):
             order, of_row = dated, in_time
         else:
             message = (
-                f"{name} puts dates of different years in one row. To keep the years apart, "
-                f'group by "{year}" and "{name}". If you mean to pool them, put the numbers in a '
-                "column of their own."
+                f"{name} puts dates of different years in one row. To keep them apart, add "
+                f'"{year}" to by. If you mean to pool them, put the numbers in a column of their '
+                "own."
             )
             warnings.append(warn(message))
-    example = np.empty(of_row.max() + 1, np.int64)
+    example = np.empty(of_row.max(initial=-1) + 1, np.int64)
     example[of_row] = np.arange(len(table))
     keys = table.frame[names].take(example).reset_index(drop=True)
     for name in names:  # text that differs by spaces has one spelling
@@ -77,3 +97,10 @@ def group_rows(table: Table, names: list[str]) -> Keys:
 def describe(keys: pd.DataFrame, row: int) -> str:
     """For a message."""
     return ", ".join(f"{name}={quote(keys[name].iloc[row])}" for name in keys) or "the data"
+
+
+def labelled(keys: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A result: its keys, and then these columns."""
+    for name in keys.columns.intersection(list(columns)):
+        raise DataError(f"Rename the column {quote(name)}: the result has one of that name.")
+    return pd.concat([keys.reset_index(drop=True), pd.DataFrame(columns)], axis=1)
