@@ -182,13 +182,13 @@ def test_exact_limits_rise_with_the_positives_whatever_the_assay():
         pr.prevalence(pools(frame[:1], n_pools="n", assay=pr.Assay(0.95, 0.98)), interval="exact")
 
 
-@pytest.mark.parametrize("interval", ["exact", "skew-score"])
+@pytest.mark.parametrize("interval", ["exact", "score", "lrt"])
 def test_a_sensitivity_by_size_is_a_kit_for_each_size(frame, interval):
     kits = {size: pr.Assay(1 - size / 50, 0.99) for size in range(1, 9)}
     by_size = pools(frame, assay=pr.Assay(lambda size: 1 - size / 50, 0.99))
     by_kit = pools(frame.assign(kit=frame["size"]), assay=kits, assay_column="kit")
-    found, right = (pr.prevalence(d, by="size", interval=interval) for d in (by_size, by_kit))
-    assert_frame_equal(found, right)
+    found = pr.prevalence(by_size, by="size", interval=interval)
+    assert_frame_equal(found, pr.prevalence(by_kit, by="size", method="mle", interval=interval))
 
 
 @pytest.mark.parametrize("assay", [pr.Assay(lambda size: 0.9), KITS["old"]], ids=["size", "plain"])

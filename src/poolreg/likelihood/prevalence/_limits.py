@@ -38,9 +38,12 @@ def fit_strata(data: PooledData, strata: Strata, method: str, interval: str, z: 
         data = _focused(data, strata)
     likelihood = likelihood_of(data, strata)
     if isinstance(likelihood, Cells):
-        estimates = likelihood.estimate(method, interval, z)
-        used = {"method": method, "interval": interval, "warnings": likelihood.warnings}
-        return Fitted(likelihood, estimates, {}, used)
+        used: dict[str, Any] = {"method": method, "interval": interval}
+        if evidence_of(data).dilutes:  # a sensitivity by pool size has the defaults of dilution
+            used = {k: {"firth": "mle", "skew-score": "lrt"}.get(v, v) for k, v in used.items()}
+            used["note"] = '"{method}" and "{interval}" were used, for dilution.'.format(**used)
+        estimates = likelihood.estimate(used["method"], used["interval"], z)
+        return Fitted(likelihood, estimates, {}, used | {"warnings": likelihood.warnings})
     if method == "mir" or interval in ("score", "exact"):
         raise DataError(
             f'"mir", "score" and "exact" are not defined with {NOT_SIMPLE}. Use the defaults, '
