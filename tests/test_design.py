@@ -36,7 +36,7 @@ def test_the_kernels_need_numpy_alone():
 def test_the_tested_lower_bounds_are_the_declared_ones():
     declared = (ROOT / "pyproject.toml").read_text()
     for name, version in re.findall(r"(\S+)==(\S+)", (ROOT / ".ci" / "oldest.txt").read_text()):
-        assert f'"{name}>={version.removesuffix(".0")}"' in declared
+        assert re.search(f'"{name}>={version.removesuffix(".0")}[",]', declared)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""A season beside random sites: the spread, and limits for one site and for their average."""
+"""A season beside random sites: the spread, and limits for each site and for their average."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ from scipy import special
 import poolreg as pr
 from poolreg.results._repeat import repeat
 
-GRID = pd.DataFrame({"day": np.linspace(0.1, 0.9, 17), "site": 0})
+GRID = pd.DataFrame({"day": np.linspace(0.1, 0.9, 40), "site": np.arange(40)})
 NODES = special.ndtri((np.arange(400) + 0.5) / 400)
 
 
@@ -23,7 +23,7 @@ def study(sites, pools, sd, rng):
     eta = season(GRID.day.to_numpy())
     mean = special.expit(eta[:, None] + sd * NODES).mean(axis=1)
     own, average = (fit.predict_interval(GRID, clusters=c) for c in ("known", "average"))
-    truth, spread = special.expit(eta + effect[0]), fit.variance_components.iloc[0]
+    truth, spread = special.expit(eta + effect[GRID.site]), fit.variance_components.iloc[0]
     return (
         spread.sd,
         spread.lower <= sd <= spread.upper,
@@ -41,7 +41,7 @@ def rows():
             "SD": sd,
             "Estimated": found[0],
             "Its coverage": f"{found[1]:.0%}",
-            "Coverage for one site": f"{found[2]:.1%}",
+            "Coverage for a site": f"{found[2]:.1%}",
             "Average, times the truth": found[3],
             "Coverage for the average": f"{found[4]:.1%}",
         }

@@ -232,3 +232,19 @@ def test_reference_chicago_held_out(shared, expected, model):
     clear = (1 - fit.predict(held)) ** held.NumMosquitos
     found = np.log(np.where(held.WnvPresent, 1 - clear, clear)).sum()
     assert found > expected["smooth_chicago"][model] - 1.5
+
+
+def test_sparse_clusters_do_not_raise_the_average():
+    """The joint mode alone puts the intercept about 0.13 above the exact integral's, at one sd."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"site": np.arange(1200) // 6, "x": rng.random(1200), "n": 20})
+    risk = special.expit(frame.x - 4.5 + rng.normal(0, 1, 200)[frame.site])
+    frame["y"] = rng.binomial(20, risk) > 0
+    data = pr.PooledData.from_pools(frame, size="n", result="y")
+    fit, exact = (
+        pr.gam("~ s(x) + (1 | site)", data, penalty=np.inf),
+        pr.glm("~ x + (1 | site)", data),
+    )
+    low, high = special.logit(fit.predict({"x": [0, 1]}, clusters="typical"))
+    at = [low, high - low, fit.params["sd[site]"]]
+    assert abs(exact.score(at)[0] / exact.hessian(at)[0, 0]) < 0.04

@@ -123,7 +123,7 @@ class RestrictedLikelihood:
             return Point.out_of_reach(len(logs))
         solution = model.solve(np.exp(logs), self.guess(logs), 1e-4)
         (near, point), diagonal, free = model.last_evaluated(), each.sum(axis=0), solution.free
-        volume = _log_determinant(point, diagonal, free)
+        volume = log_determinant(point, diagonal, free)
         if solution.status == "failed" or not np.isfinite(volume):
             self.failures += 1
             return Point.out_of_reach(len(logs))
@@ -138,9 +138,7 @@ class RestrictedLikelihood:
         for j in np.flatnonzero(np.abs(logs - self.measured) > 0.5).tolist():
             step = 1e-4 / max(np.abs(drift[j]).max(), 1e-2)
             moved = model.likelihood(np.clip(near + step * drift[j], model.lower, model.upper))
-            self.moving[j] = np.nan_to_num(
-                (_log_determinant(moved, diagonal, free) - volume) / step
-            )
+            self.moving[j] = np.nan_to_num((log_determinant(moved, diagonal, free) - volume) / step)
             self.measured[j] = logs[j]
         penalised = diagonal > 0
         shares = each[:, penalised] / diagonal[penalised]  # where penalties overlap
@@ -152,7 +150,8 @@ class RestrictedLikelihood:
         return Point(value, (gap - self.moving) / 2, information / 2 + pulls @ drift.T)
 
 
-def _log_determinant(likelihood: Point, diagonal: Floats, free: Bools) -> float:
+def log_determinant(likelihood: Point, diagonal: Floats, free: Bools) -> float:
+    """Of the penalised information among the `free` parameters; NaN if it has none."""
     if not likelihood.usable:
         return np.nan
     matrix = concave_part(likelihood.information) + np.diag(diagonal)

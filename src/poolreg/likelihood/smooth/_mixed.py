@@ -17,7 +17,7 @@ from poolreg.fitting._clustered import ClusteredEstimates
 from poolreg.fitting._estimates import variances
 from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._solver import invert
-from poolreg.fitting.penalties._restricted import Smoothness
+from poolreg.fitting.penalties._restricted import Smoothness, log_determinant
 from poolreg.likelihood.smooth._fit import TITLE, GAMFit
 from poolreg.results._cluster_fit import ClusterFit
 from poolreg.results._predictor import Panel
@@ -42,6 +42,10 @@ class MixedGAMFit(GAMFit, ClusterFit):
         cls, fit: GAMFit, terms: Sequence[RandomTerm], smoothness: Smoothness, df: Floats
     ) -> "MixedGAMFit":
         """Adds the standard deviations. `df` is that of each linear term."""
+        if fit.converged:
+            fit = _levelled(
+                fit, np.concatenate(_places(terms, len(fit._scaling.scale))), smoothness
+            )
         count, plain, best = len(terms), fit._estimates, smoothness.restricted
         size, first = len(fit._parameters), len(plain.names)
         spread, variance = np.exp(-smoothness.logs[-count:] / 2), np.zeros((count, count))
@@ -155,3 +159,31 @@ class MixedGAMFit(GAMFit, ClusterFit):
 def _places(terms: Sequence[RandomTerm], n_coefficients: int) -> list[Ints]:
     counts = [len(term.clusters) for term in terms]
     return np.split(np.arange(n_coefficients - sum(counts), n_coefficients), np.cumsum(counts)[:-1])
+
+
+def _levelled(fit: GAMFit, effects: Ints, smoothness: Smoothness) -> GAMFit:
+    """With the level of the risk that integrating over the effects would give.
+
+    At their joint mode it is too high where clusters have few positives. Laplace's approximation
+    adds half a log determinant, and this is a Newton step on that, in the level alone.
+    """
+    assert fit._checked and fit._surface
+    (model, covariance), at, estimates = fit._checked, fit._parameters, fit._estimates
+    diagonal = np.exp(smoothness.logs) @ model.roughness
+    here = model.likelihood(at)
+    level = np.where(np.isinf(model.upper), here.information[0], 0)
+    level[effects] = 0
+    along = covariance @ level / np.sqrt(level @ covariance @ level)  # one standard error
+    among = np.isin(np.arange(len(at)), effects)
+    there = model.likelihood((at + 1e-3 * along).clip(model.lower, model.upper))
+    slope = (
+        log_determinant(there, diagonal, among) - log_determinant(here, diagonal, among)
+    ) / 2e-3
+    moved = (at - slope * along).clip(model.lower, model.upper)
+    if not np.isfinite(slope) or not (point := model.likelihood(moved)).usable:
+        return fit
+    estimates = replace(estimates, values=estimates.values + estimates.jacobian @ (moved - at))
+    maximum = fit._surface.maximum
+    maximum = maximum._replace(solution=maximum.solution._replace(parameters=moved))
+    surface = replace(fit._surface, maximum=maximum, estimates=estimates)
+    return replace(fit, llf=point.value, _parameters=moved, _estimates=estimates, _surface=surface)
