@@ -19,7 +19,7 @@ def rows():
             frame, pool="pool", result="result", specimen="specimen", assay=ASSAY
         )
         taken, one_unit = seconds(lambda: fit(data).bse), unit("~ x", frame.fillna(0))
-        yield in_units("2,500 people, missing not at random", taken, one_unit, 20)
+        yield in_units("2,500 people, missing not at random", taken, one_unit, 4)
     for n in 10_000, 100_000, 1_000_000:
         work = partial(fit, study(MODELS["i"], n, np.random.default_rng(0)))
         memory, taken = resident_bytes(work), seconds(work)

@@ -13,7 +13,7 @@ from benchmarks.compare._timing import (
     unit,
 )
 from benchmarks.runner import shared
-from benchmarks.suites.moments import GRID, SEMIPARAMETRIC, readings
+from benchmarks.suites.moments import GRID, SEMIPARAMETRIC, readings, surface
 from benchmarks.suites.population import pooled, population
 
 INDEX = "~ x1 + x2 + x3"
@@ -49,10 +49,12 @@ def rows():
     cases = {"pools of 5": many, "unpooled": pooled(frame, pr.protocols.Individual())}
     for name, data in cases.items() if rival else ():
         taken = seconds(partial(curve, data))
-        yield faster(f"Curve of 1,000,000 people, {name}", taken, "KernSmooth", rival, 3)
+        yield faster(f"Curve of 1,000,000 people, {name}", taken, "KernSmooth", rival, 10)
+    small, large = (surface(n).predict for n in (10_000, 100_000))
+    yield growth("Surface at everyone, 100,000 people against 10,000", small, large)
     yield from hepatitis()
     small, large = (partial(pr.single_index, INDEX, readings(n)) for n in (5000, 50_000))
-    yield in_units("Single index, 5,000 people", seconds(small), unit(INDEX, population(5000)), 50)
+    yield in_units("Single index, 5,000 people", seconds(small), unit(INDEX, population(5000)), 5)
     yield growth("Single index, 50,000 people against 5,000", small, large)
     for name, estimator in SEMIPARAMETRIC.items():
         small, large = (

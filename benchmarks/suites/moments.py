@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import poolreg as pr
-from poolreg.kernels._moments import KERNELS, kernel_moments
+from poolreg.kernels._moments import KERNELS, ascending, kernel_moments
 
 from .population import pooled, population
 
@@ -22,6 +22,11 @@ def readings(n):
     level = index**2 / 4 + np.random.default_rng(1).normal(0, 0.5, n)
     frame["reading"] = level.groupby(frame.pool).transform("mean")
     return pr.PooledData.from_measurements(frame, pool="pool", measurement="reading")
+
+
+def surface(n):
+    data = pooled(population(n), pr.protocols.MasterPool(5))
+    return pr.local_polynomial("~ x1 + x2", data, bandwidth=0.6)
 
 
 class KernelEngine:
@@ -55,6 +60,34 @@ class LocalPolynomial:
 
     def peakmem_curve(self, people, bandwidth):
         pr.local_polynomial("~ x1", self.data, bandwidth=bandwidth).predict(GRID)
+
+
+class Surface:
+    params = [10_000, 30_000, 100_000]
+    param_names = ["people"]
+
+    def setup(self, people):
+        self.fit = surface(people)
+
+    def time_predict_everyone(self, people):
+        self.fit.predict()
+
+    def peakmem_predict_everyone(self, people):
+        self.fit.predict()
+
+
+class Sort:
+    params = [[5000, 1_000_000], ["normal", "lognormal", "poisson"]]
+    param_names = ["values", "distribution"]
+
+    def setup(self, values, distribution):
+        self.x = getattr(np.random.default_rng(0), distribution)(size=values).astype(float)
+
+    def time_ascending(self, values, distribution):
+        ascending(self.x)
+
+    def peakmem_ascending(self, values, distribution):
+        ascending(self.x)
 
 
 class SingleIndex:

@@ -38,8 +38,9 @@ inline void sort_by_insertion(Index n, double* sorted, Index* order) {
 
 // Deals values into buckets of equal width, and crowded buckets again, for up to `rounds` in all.
 // Insertion then has little to do. Null positions are 0, 1, 2 ...
-inline void sort_by_dealing(Index n, const double* x, const Index* position, double* sorted,
-                            Index* order, int rounds) {
+__attribute__((noinline)) inline void sort_by_dealing(Index n, const double* x,
+                                                      const Index* position, double* sorted,
+                                                      Index* order, int rounds) {
   constexpr Index crowded = 24, in_cache = 16384;
   double low[4] = {x[0], x[0], x[0], x[0]}, high[4] = {x[0], x[0], x[0], x[0]};
   for (Index i = 0; i < n; i += 4)

@@ -52,7 +52,7 @@ inline void sum_compact_cell(const kernel::Window window, const kernel::Sources 
   }
 
   double* sums = targets.sums + window.first_row(column) * targets.n + begin;
-  each_vector(n, [&](auto at) {
+  each_part(n, [&](Part at) {
     const Vec shift = (at(target) - centre) * inverse;
     Vec moment[most_raw_powers] = {};
     for (int k = 0; k < n_raw; ++k) moment[k] = at(&raw[k * n]);

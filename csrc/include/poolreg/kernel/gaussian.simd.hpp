@@ -74,7 +74,7 @@ inline void sum_nodes(const kernel::Window window, const kernel::Nodes& from,
   const double* anchors = from.anchor.data();
   constexpr Index batch = 128;
   Neighbours neighbours(window, batch);
-  each_vector(end - begin, [&](auto at) {
+  each_part(end - begin, [&](Part at) {
     const Index first = begin + at.index;
     const double low = to.anchor[first], high = to.anchor[std::min(first + lanes, end) - 1];
     const Vec anchor = at(to.anchor.data() + begin), offset = at(to.offset.data() + begin);

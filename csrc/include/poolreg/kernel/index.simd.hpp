@@ -28,10 +28,10 @@ struct PullTerms {
 
 // Adds `sign` times the terms of sources first .. last - 1, at distance(source), to a vector of
 // sums.
-template <class Terms, class Distance, class Place>
+template <class Terms, class Distance>
 POOLREG_INLINE void add_terms(const kernel::Table values, Index first, Index last,
                               Distance distance, double sign, const kernel::Table sums, Index begin,
-                              Place at) {
+                              Part at) {
   Vec total[Terms::n_sums] = {};
   // Apart from the sums, the exponentials of a batch overlap.
   constexpr Index batch = 32;
@@ -52,7 +52,7 @@ template <class Terms>
 inline void sum_between_nodes(const kernel::Nodes& nodes, const kernel::Table values,
                               const kernel::Table sums, Index begin, Index end) {
   const double *anchors = nodes.anchor.data(), *offsets = nodes.offset.data();
-  each_vector(end - begin, [&](auto at) {
+  each_part(end - begin, [&](Part at) {
     const Index own = begin + at.index;
     const auto [first, last] = nodes.near(anchors[own], anchors[std::min(own + lanes, end) - 1], 1);
     const Vec anchor = at(anchors + begin), offset = at(offsets + begin);
@@ -66,7 +66,7 @@ template <class Terms>
 inline void subtract_mates(const kernel::Mates& mates, const kernel::Table values,
                            const kernel::Table sums, Index begin, Index end) {
   const double *index = mates.index, *pool = mates.first.data();
-  each_vector(end - begin, [&](auto at) {
+  each_part(end - begin, [&](Part at) {
     const Index i = begin + at.index;
     const Vec own = at(index + begin), own_pool = at(pool + begin);
     Index first = values.n, last = 0;

@@ -11,7 +11,7 @@ inline void sum_surface_of(const kernel::Surface surface, double* sums, Index be
     peak *= gaussian_peak;
   }
   std::vector<double> totals(surface.n_responses * n_terms * lanes);
-  each_vector(end - begin, [&](auto at) {
+  each_part(end - begin, [&](Part at) {
     Vec point[n_covariates], left_out = splat(not_a_number), product[n_products] = {};
     for (int c = 0; c < n_covariates; ++c) point[c] = at(surface.at + c * n_points + begin);
     for (Index lane = 0, i = begin + at.index; surface.pool && lane < lanes && i < end; ++lane, ++i)
@@ -55,7 +55,7 @@ inline void add_line(const kernel::Surface strip, double anchor, double offset, 
   const bool squared = kernel::Window{strip.kernel, 1, 0, 1}.squared();
   const Index n = strip.n_points;
   const double inverse = 1 / strip.bandwidth[1];
-  each_vector(n, [&](auto at) {
+  each_part(n, [&](Part at) {
     const Vec u = within_reach(((anchor - at(strip.at + n)) + offset) * inverse);
     Vec height = gaussian_peak * gaussian_height(u * u);
     if (squared) height *= height;

@@ -1,5 +1,32 @@
 // The terms of a kernel sum, for a vector of targets at once.
 
+// A place that may be whole or the tail.
+struct Part {
+  Index index;
+  int count;
+  POOLREG_INLINE Vec operator()(const double* array) const {
+    return count == lanes ? load(array + index) : read_tail(*this, array);
+  }
+  POOLREG_INLINE void set(double* array, Vec value) const {
+    count == lanes ? store(array + index, value) : write_tail(*this, array, value);
+  }
+
+ private:
+  __attribute__((noinline, cold)) static Vec read_tail(Part at, const double* array) {
+    return Tail{at.index, at.count}(array);
+  }
+  __attribute__((noinline, cold)) static void write_tail(Part at, double* array, Vec value) {
+    Tail{at.index, at.count}.set(array, value);
+  }
+};
+
+// As each_vector, for a long body, which is then compiled once and not twice.
+template <class Body>
+POOLREG_INLINE void each_part(Index n, Body body) {
+  for (Index index = 0; index < n; index += lanes)
+    body(Part{index, static_cast<int>(std::min<Index>(lanes, n - index))});
+}
+
 // A distance in bandwidths, held where the kernel is zero so that its powers stay finite.
 POOLREG_INLINE Vec within_reach(Vec u) {
   return at_most(at_least(u, -kernel::reach), kernel::reach);
@@ -82,7 +109,7 @@ inline void subtract_pools(const kernel::Window window, const double* members, c
   const double inverse = 1 / window.bandwidth;
   Neighbours neighbours(window, most);
   std::vector<double> mates(most * stride * lanes);  // (slot, x and values, lane)
-  each_vector(end - begin, [&](auto at) {
+  each_part(end - begin, [&](Part at) {
     Index size[lanes] = {}, largest = 0;
     for (Index lane = 0, i = begin + at.index; lane < lanes && i < end; ++lane, ++i) {
       // Pools lie far apart in memory, so a pool's place, and then its members, are fetched early.
