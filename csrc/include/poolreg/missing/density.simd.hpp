@@ -117,32 +117,37 @@ class JointDensity {
     });
   }
 
+  // In many short loops, whose exponentials overlap.
   void choice(const missing::Factor& factor, int status) {
-    const Index count = factor.count, first = 2 * factor.first + status;
-    for (Index k = factor.first; k < factor.first + count; ++k) predict(k, status, kept(k, status));
-    each_vector(n_, [=, response = column(factor.response), out = work_[log_factor],
-                     chance = kept_.data() + first, slopes = slopes_.data() + first](auto at) {
-      const Vec chosen = at(response);
-      Vec largest{}, own{};
-      for (Index k = 0; k < count; ++k) {
-        const Vec eta = at(chance[2 * k]);
-        largest = eta > largest ? eta : largest;
-        own = chosen == k + 1.0 ? eta : own;
-      }
-      Vec total = exp(-largest);
-      for (Index k = 0; k < count; ++k) {
-        const Vec odds = exp(at(chance[2 * k]) - largest);
-        at.set(chance[2 * k], odds);
-        total += odds;
-      }
-      at.set(out, own - largest - log(total));
-      const Vec inverse = 1 / total;
-      for (Index k = 0; k < count; ++k) {
-        const Vec p = at(chance[2 * k]) * inverse;
-        at.set(chance[2 * k], p);
-        at.set(slopes[2 * k], chosen == k + 1.0 ? 1 - p : -p);
-      }
-    });
+    double *const out = work_[log_factor], *const largest = work_[spare];
+    double* const total = work_[spare + 1];
+    const double* const chosen = column(factor.response);
+    std::fill_n(out, n_, 0);
+    std::fill_n(largest, n_, 0);
+    for (Index k = 0; k < factor.count; ++k) {
+      double* const eta = kept(factor.first + k, status);
+      predict(factor.first + k, status, eta);
+      each_vector(n_, [=](auto at) {
+        const Vec own = at(eta), before = at(largest);
+        at.set(out, at(chosen) == k + 1.0 ? own : at(out));
+        at.set(largest, own > before ? own : before);
+      });
+    }
+    each_vector(n_, [=](auto at) { at.set(total, exp(-at(largest))); });
+    for (Index k = 0; k < factor.count; ++k)
+      each_vector(n_, [=, chance = kept(factor.first + k, status)](auto at) {
+        const Vec odds = exp(at(chance) - at(largest));
+        at.set(chance, odds);
+        at.set(total, at(total) + odds);
+      });
+    each_vector(n_, [=](auto at) { at.set(out, at(out) - at(largest) - log(at(total))); });
+    for (Index k = 0; k < factor.count; ++k)
+      each_vector(n_, [=, chance = kept(factor.first + k, status),
+                       by = slope(factor.first + k, status)](auto at) {
+        const Vec p = at(chance) / at(total);
+        at.set(chance, p);
+        at.set(by, at(chosen) == k + 1.0 ? 1 - p : -p);
+      });
   }
 
   // `weight` times minus the second derivative of the log density in predictors k >= j.
