@@ -225,7 +225,7 @@ def _slopes(columns: Columns) -> tuple[list[str], Floats]:
 
 def _observed(table: Table, name: str) -> tuple[Table, Ints]:
     rows = np.flatnonzero(~blank(table.column(name)))
-    return Table(table.frame[[name]], table.source_rows).take(rows), rows
+    return Table(table.frame[name].to_frame(), table.source_rows).take(rows), rows
 
 
 def _describe(name: str, column: "pd.Series[Any]", incomplete: bool, as_levels: bool) -> Covariate:
