@@ -183,7 +183,8 @@ def glm(
     link = as_link(link)
     formula = Formula.parse(formula, records.table, records.infections, random=True)
     if formula.smooths:
-        raise DataError(f"{formula.smooths[0].label} is a smooth term. Use pr.gam for it.")
+        aside = " That takes no prior=, but its fit's .sample() has the weak one." if prior else ""
+        raise DataError(f"{formula.smooths[0].label} is a smooth term. Use pr.gam for it.{aside}")
     if cluster is not None and (formula.random or not exact):
         raise DataError(
             "Give cluster= or random effects, not both."
