@@ -61,6 +61,17 @@ PYBIND11_MODULE(_prevalence, module) {
     return out;
   });
 
+  // The result has a row for each Sample.
+  module.def("maximum", [](const Doubles& table, const Indices& starts, Settings settings) {
+    const prevalence::Strata strata = view(table, starts);
+    Doubles out({strata.size(), Index{2}});
+    released(settings, [&, to = out.mutable_data()](const Execution& execution) mutable {
+      for (const auto& peak : prevalence::maximum(strata, execution))
+        for (double value : {peak.at, peak.value}) *to++ = value;
+    });
+    return out;
+  });
+
   // The result has a row for each Local.
   module.def("evaluate", [](const Doubles& table, const Indices& starts, const Indices& chosen,
                             const Doubles& logits, Settings settings) {

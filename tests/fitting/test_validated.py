@@ -172,6 +172,34 @@ def test_one_assay_under_two_labels_was_validated_once():
     assert evidence_of(data).parameter_labels == RATES
 
 
+def test_two_assays_share_a_study():
+    frame = pd.DataFrame({"size": 1, "n": 1665, "k": [250, 260], "kit": ["a", "b"]})
+    kits = {
+        kit: pr.Assay(pr.Validated(right, 100), pr.Validated(399, 401))
+        for kit, right in (("a", 85), ("b", 84))
+    }
+    data = pr.PooledData.from_pools(
+        frame, size="size", result="k", n_pools="n", assay=kits, assay_column="kit"
+    )
+    fit = pr.glm("~ 1", data)
+    assert list(fit.params.index[1:]) == ["sensitivity[a]", "specificity[a, b]", "sensitivity[b]"]
+
+    def loglike(x):
+        risk, rates = special.expit(x[0]), x[1:]
+        chances = np.r_[risk * x[[1, 3]] + (1 - risk) * (1 - x[2]), rates]
+        return [250, 260, 85, 399, 84] @ np.log(chances) + [1415, 1405, 15, 2, 16] @ np.log1p(
+            -chances
+        )
+
+    at = fit.params.to_numpy() - 0.001
+    assert_allclose(fit.loglike(at), loglike(at))
+    assert_allclose(fit.score(at), jacobian(loglike, at, 1e-6), rtol=1e-5)
+    assert_allclose(fit.hessian(at), jacobian(fit.score, at, 1e-6), rtol=1e-5, atol=1e-4)
+    rng = np.random.default_rng(0)
+    for _ in range(60):  # in some, the two sensitivities have the same counts
+        assert evidence_of(resample(data, rng)).parameter_labels == list(fit.params.index[1:])
+
+
 def test_tests_that_contradict_the_study_are_reported():
     data = survey(pr.protocols.Dorfman(4), pr.Assay(0.99, 0.99), n=8000)
     with pytest.warns(pr.FitWarning, match="disagree with the validation study: sensitivity"):

@@ -47,11 +47,16 @@ class Accuracy:
             for truth, rate in enumerate(rates)
             if isinstance(rate, Validated)
         }
-        # One assay under two labels was validated once, and so has one accuracy.
+        # One assay under two labels was validated once, and so was one study given for two assays.
         self._first = np.arange(len(assays))
         for place in studies:
             self._accuracy[place] = np.nan
             self._first[place[0]] = [assay is assays[place[0]] for assay in assays].index(True)
+        # (assay, infection, truth): the first assay with that very accuracy
+        self._source = np.tile(self._first[:, None, None], (1, infections, 2))
+        for place, study in studies.items():
+            given = [studies.get((code, *place[1:])) for code in range(len(assays))]
+            self._source[place] = given.index(study)
         _check_possible(tests, self._accuracy)
 
         key = tests.assay
@@ -90,14 +95,15 @@ class Accuracy:
     def _find_parameters(
         self, studies: dict[tuple[int, int, int], Validated]
     ) -> list[AccuracyParameter]:
-        own = ~self._dilutes & (self._first == np.arange(len(self._first)))
-        wanted = np.isnan(self._accuracy) & own[:, None, None]
+        own = self._source == np.arange(len(self._source))[:, None, None]
+        wanted = np.isnan(self._accuracy) & own & ~self._dilutes[:, None, None]
         several = wanted.any(axis=(1, 2)).sum() > 1
-        labels = list(self.tests.assays)
-        parameters = []
+        labels = np.array(list(self.tests.assays), object)
+        distinct, parameters = self._first == np.arange(len(labels)), []
         for assay, infection, index in np.argwhere(wanted[:, :, ::-1]).tolist():
-            name = ("sensitivity", "specificity")[index] + f"[{labels[assay]}]" * int(several)
             place = assay, infection, 1 - index
+            users = ", ".join(labels[distinct & (self._source[:, *place[1:]] == assay)])
+            name = ("sensitivity", "specificity")[index] + f"[{users}]" * int(several)
             parameters.append(AccuracyParameter(*place, name, studies.get(place)))
         return parameters
 
@@ -125,11 +131,11 @@ class Accuracy:
             )
 
     def accuracy(self, estimates: Floats) -> Floats:
-        """(assay, infection, truth): the probability of a right result."""
-        accuracy = self._accuracy.copy()
-        for parameter, value in zip(self.parameters, estimates, strict=True):
-            accuracy[parameter[:3]] = value
-        return accuracy[self._first]
+        """(assay, infection, truth): the probability of a right result; for each of any rows."""
+        accuracy = np.tile(self._accuracy, (*np.shape(estimates)[:-1], 1, 1, 1))
+        for parameter, value in zip(self.parameters, np.transpose(estimates), strict=True):
+            accuracy[..., *parameter[:3]] = value
+        return accuracy[..., self._source, np.arange(len(self._infections))[:, None], np.arange(2)]
 
     def by_test(self, estimates: Floats) -> tuple[Ints, Floats] | None:
         """Each test's row in a table of (specificity, sensitivity), for the first infection.
@@ -164,7 +170,8 @@ class Accuracy:
         self._base = np.where(result < 0, 1.0, np.where(right, accuracy, 1 - accuracy))
         self._sign = np.zeros((*self._base.shape, len(self.parameters)))
         for k, (assay, infection, truth, *_) in enumerate(self.parameters):
-            at = (self._assay == assay) & (self._result[:, infection] >= 0), infection, truth
+            used = self._source[self._assay, infection, truth] == assay
+            at = used & (self._result[:, infection] >= 0), infection, truth
             self._sign[(*at, k)] = np.where(right[at], 1, -1)
 
     def _probabilities(self, estimates: Floats) -> tuple[Floats, Floats]:

@@ -3,7 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal, TypeAlias, cast
 
@@ -59,6 +59,13 @@ class Validated:
     def _imperfect(self) -> float:
         """The share correct, with half an error in a study that found none."""
         return min(self.correct, self.out_of - 0.5) / self.out_of
+
+
+@dataclass(frozen=True, repr=False)
+class _Redrawn(Validated):
+    """Two studies stay two, even if a bootstrap gives them the same counts."""
+
+    original: Validated
 
 
 Rate: TypeAlias = float | Validated | Literal["estimate"]
@@ -133,25 +140,28 @@ class Assay:
                 )
         return list(zip(*columns, strict=True))
 
-    def _with_studies(self, change: Callable[[Validated], Rate]) -> "Assay":
-        """With each validation study replaced."""
+    def _with_studies(self, change: Callable[[Validated, tuple[str, int]], Rate]) -> "Assay":
+        """With each validation study replaced, given also its rate's name and its infection."""
 
-        def changed(value: Any) -> Any:
+        def changed(value: Any, name: str, infection: int = 0) -> Any:
             if isinstance(value, tuple):
-                return tuple(map(changed, value))
-            return change(value) if isinstance(value, Validated) else value
+                return tuple(changed(each, name, k) for k, each in enumerate(value))
+            return change(value, (name, infection)) if isinstance(value, Validated) else value
 
-        return Assay(changed(self.sensitivity), changed(self.specificity))
+        return Assay(*(changed(getattr(self, n), n) for n in ("sensitivity", "specificity")))
 
     @property
     def _validated(self) -> bool:
-        return self._with_studies(float) != self
+        return self._with_studies(lambda study, _: float(study)) != self
 
-    def _resample(self, rng: np.random.Generator) -> "Assay":
-        """With the counts of any validation studies drawn again."""
-        return self._with_studies(
-            lambda study: replace(study, correct=rng.binomial(study.out_of, study._imperfect))
-        )
+    def _resample(self, rng: np.random.Generator, drawn: dict[Any, Validated]) -> "Assay":
+        """With the counts of any validation studies drawn again, unless they are among `drawn`."""
+
+        def redrawn(study: Validated, place: tuple[str, int]) -> Validated:
+            correct = rng.binomial(study.out_of, study._imperfect)
+            return drawn.setdefault((study, place), _Redrawn(correct, study.out_of, study))
+
+        return self._with_studies(redrawn)
 
     def _draw(self, pool_size: Ints, n_positive: Ints, rng: np.random.Generator) -> Bools:
         """Simulated results; `n_positive` has a row per test and a column per infection."""

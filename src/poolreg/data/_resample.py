@@ -1,12 +1,13 @@
 """Bootstrap samples of a data set: whole blocks of individuals, and what describes the assays."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from poolreg._errors import DataError, listing
 from poolreg._typing import Ints
-from poolreg.data._assay import AnyAssay, Assay, DilutionAssay
+from poolreg.data._assay import AnyAssay, Assay, DilutionAssay, Validated
 from poolreg.data._clusters import DRAW, Clusters, refuse_mixing
 from poolreg.data._pooled import PooledData
 from poolreg.data._records import Alike, Records, Roster, Tests
@@ -116,12 +117,14 @@ def resample(
 
 
 def _resampled_assays(tests: Tests, rng: np.random.Generator) -> dict[str, AnyAssay]:
-    """One assay under two labels is resampled once."""
-    distinct = {id(assay): assay for assay in tests.assays.values()}
-    new = {
-        k: a._resample(rng) if isinstance(a, Assay | DilutionAssay) else a
-        for k, a in distinct.items()
-    }
+    """One assay under two labels is resampled once, and so is one study of two assays."""
+    new = {id(assay): assay for assay in tests.assays.values()}
+    studies: dict[Any, Validated] = {}
+    for key, assay in new.items():
+        if isinstance(assay, Assay):
+            new[key] = assay._resample(rng, studies)
+        elif isinstance(assay, DilutionAssay):
+            new[key] = assay._resample(rng)
     return {label: new[id(assay)] for label, assay in tests.assays.items()}
 
 

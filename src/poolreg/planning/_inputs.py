@@ -73,7 +73,7 @@ def known_assay(assay: object, argument: str, prevalence: float) -> AnyAssay:
             "a validation study, or try a few that are plausible."
         )
     if isinstance(checked, Assay):
-        return checked._with_studies(float)
+        return checked._with_studies(lambda study, _: float(study))
     return checked._for_prevalence(prevalence) if isinstance(checked, DilutionAssay) else checked
 
 

@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 import poolreg as pr
 from poolreg.cli import main
-from poolreg.likelihood.prevalence import _likelihoods
+from poolreg.likelihood.prevalence import _likelihoods, _shared
 
 STUDIES = pr.Assay(pr.Validated(103, 122), pr.Validated(399, 401))
 PERFECT = pr.Assay(pr.Validated(40, 40), pr.Validated(100, 100))
@@ -82,7 +82,8 @@ def test_the_grid_agrees_with_each_profile_in_turn(monkeypatch, protocol):
     analyses = [lambda: pr.prevalence(data, by="g")]
     analyses += [lambda: pr.prevalence_difference(data, "g")] * (data.n_tests == 120)
     exact = [analyse() for analyse in analyses]
-    monkeypatch.setattr(_likelihoods, "FEW_STRATA", 0)
+    for module in _likelihoods, _shared:
+        monkeypatch.setattr(module, "FEW_STRATA", 0)
     for analyse, table in zip(analyses, exact, strict=True):
         assert_allclose(analyse(), table, rtol=2e-3, atol=1e-4)
 
@@ -111,3 +112,13 @@ def test_the_command(tmp_path, capsys):
     assert "0.0199" in capsys.readouterr().out
     assert main([*command, "--sensitivity", "122/103"])
     assert "122/103 is impossible" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("count", [3, 14])
+def test_equal_counts_for_two_kits_are_one_study(count):
+    frame = strata(count, 200).assign(kit=lambda f: np.where(f.g % 2, "a", "b"))
+    kits = {kit: pr.Assay(pr.Validated(103, 122), pr.Validated(399, 401)) for kit in "ab"}
+    data = pr.PooledData.from_pools(
+        frame, size="size", result="k", n_pools="n", assay=kits, assay_column="kit"
+    )
+    assert_allclose(pr.prevalence(data, by="g"), pr.prevalence(pooled(frame), by="g"), rtol=1e-6)

@@ -33,6 +33,8 @@ class Estimator {
     top_ = stratum.log_likelihood(std::clamp(best_, lowest, highest));
   }
 
+  Sample peak() const { return {best_, top_}; }
+
   Estimate operator()(Method method, Interval interval) const {
     const double estimate = method == Method::mir   ? positive_ / individuals_
                             : method == Method::mle ? expit(best_)
@@ -155,6 +157,18 @@ inline std::vector<Estimate> estimate(const Strata& strata, Method method, Inter
                     for (Index k = begin; k < end; ++k)
                       if (const Stratum one = strata[k]; one.begin() < one.end())
                         found[k] = Estimator(one, z)(method, interval);
+                  });
+  return found;
+}
+
+// Each stratum's most likely logit, and its log-likelihood there.
+inline std::vector<Sample> maximum(const Strata& strata, const Execution& execution = {}) {
+  std::vector<Sample> found(strata.size(), {0, 0});
+  parallel_ranges(execution, strata.size(), 256, 200 * strata.mean_cells(),
+                  [&](Index begin, Index end) {
+                    for (Index k = begin; k < end; ++k)
+                      if (const Stratum one = strata[k]; one.begin() < one.end())
+                        found[k] = Estimator(one, 1).peak();
                   });
   return found;
 }

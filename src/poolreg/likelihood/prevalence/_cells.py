@@ -1,12 +1,15 @@
 """Strata in which nobody was in two tests: counts of pools by size and assay, for the core."""
 
+from collections.abc import Callable
+from copy import copy
+
 import numpy as np
 from scipy import special
 
 from poolreg._errors import DataError, warn
 from poolreg._typing import Floats, Ints
 from poolreg.data._keys import describe
-from poolreg.data._pooled import PooledData, records_of
+from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.kernels import _prevalence
 from poolreg.kernels._config import settings
 from poolreg.likelihood.prevalence._segments import Separate
@@ -27,6 +30,25 @@ class Cells(Separate):
             tests.result[:, 0] == 1, kind, accuracy, settings(),
         )  # fmt: skip
 
+    @classmethod
+    def copies(cls, data: PooledData, strata: Strata) -> Callable[[Floats], "Cells"]:
+        """What makes all the strata again for each row of values of the estimated accuracy."""
+        evidence = evidence_of(data)
+        count = len(evidence.tests.assays)
+        # Cells are gathered by their rates, so a specificity stands in for each assay's label.
+        labels = np.c_[np.arange(1, count + 1) / count, np.ones(count)]
+        one = cls(data, strata, evidence.tests.assay, labels)
+        assay = np.rint(one._cells[:, 4] * count).astype(np.int64) - 1
+
+        def given(accuracies: Floats) -> "Cells":
+            many, cells = copy(one), np.tile(one._cells, (len(accuracies), 1, 1))
+            cells[:, :, 3:] = evidence.accuracy(accuracies)[:, assay, 0, ::-1]
+            starts = one._starts[1:] + len(assay) * np.arange(len(accuracies))[:, None]
+            many._cells, many._starts = cells.reshape(-1, 5), np.append(0, starts)
+            return many
+
+        return given
+
     def estimate(self, method: str, interval: str, z: float) -> Floats:
         """Rows of estimates, lower limits and upper limits."""
         if interval == "exact":
@@ -41,8 +63,8 @@ class Cells(Separate):
     def at(self, strata: Ints, logit: Floats) -> Floats:
         return self.moments(strata, logit)[:2]
 
-    def maximum(self) -> Floats:
-        return np.asarray(special.logit(self.estimate("mle", "wald", 1)[0]))
+    def peak(self) -> Floats:
+        return _prevalence.maximum(self._cells, self._starts, settings()).T
 
     def _exact(self, found: Floats, z: float) -> Floats:
         """Clopper and Pearson's limits for the share of positive pools, as prevalences."""

@@ -23,13 +23,12 @@ from poolreg.kernels._engine import Band
 from poolreg.likelihood.prevalence._cells import Cells
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
 from poolreg.likelihood.prevalence._segments import Segments, Separate
-from poolreg.likelihood.prevalence._shared import ORDERS, Shared, check_shared
+from poolreg.likelihood.prevalence._shared import FEW_STRATA, ORDERS, Shared, check_shared
 from poolreg.likelihood.prevalence._strata import Strata
 from poolreg.terms._columns import Columns
 from poolreg.terms._links import as_link
 
 MAX_LINKED_STRATA = 100
-FEW_STRATA = 10  # that are profiled one by one, and so exactly, under a validated assay
 
 
 class Blocks(Separate):
@@ -75,7 +74,7 @@ class Blocks(Separate):
         negative, positive = (self._sums(part) + 1e-300 for part in self._pass(logit)[1].T)
         return np.asarray((np.log(positive / negative) - logit) * self._strata.n_individuals)
 
-    def maximum(self) -> Floats:
+    def peak(self) -> Floats:
         """The mode near the guess, unless a boundary is higher."""
         mode = nearest_root(self.slope, self._strata.guess, self._strata.n_tests > 0)
         height = self.value(mode.clip(LOWEST, HIGHEST))
@@ -83,7 +82,24 @@ class Blocks(Separate):
             at_edge = self.value(np.full(len(mode), edge))
             higher = at_edge >= height - 1e-11
             mode, height = np.where(higher, edge * np.inf, mode), np.where(higher, at_edge, height)
-        return mode
+        return np.stack([mode, height])
+
+
+class Copies(Separate):
+    """`Blocks` again for each row of values of the estimated accuracy."""
+
+    def __init__(self, data: PooledData, strata: Strata, accuracies: Floats) -> None:
+        self._each, self._count = [Blocks(data, strata, row) for row in accuracies], len(strata)
+
+    def at(self, strata: Ints, logit: Floats) -> Floats:
+        found, (copy, own) = np.empty((2, len(strata))), np.divmod(strata, self._count)
+        for k, rows in enumerate(np.split(copy.argsort(), np.bincount(copy).cumsum()[:-1])):
+            if len(rows):
+                found[:, rows] = self._each[k].at(own[rows], logit[rows])
+        return found
+
+    def peak(self) -> Floats:
+        return np.hstack([each.peak() for each in self._each])
 
 
 class Profiles:
@@ -204,10 +220,14 @@ def likelihood_of(data: PooledData, strata: Strata) -> Likelihood:
         evidence.check_one_risk()
     if not strata.mixed and not evidence.parameters:
         return separate(data, strata, np.empty(0))
+    few, gridded = len(strata) <= FEW_STRATA, len(evidence.parameters) in ORDERS
+    tested_once = not strata.mixed and evidence.tests.depth.max() <= 1
+    if tested_once and (few or gridded):
+        return Shared(evidence, strata, Cells.copies(data, strata))
     most = MAX_LINKED_STRATA if evidence.unaided() else FEW_STRATA
-    if strata.mixed or len(strata) <= most or len(evidence.parameters) not in ORDERS:
+    if strata.mixed or len(strata) <= most or not gridded:
         return Profiles(data, strata)
-    return Shared(evidence, strata, partial(separate, data, strata))
+    return Shared(evidence, strata, partial(Copies, data, strata))
 
 
 def separate(data: PooledData, strata: Strata, accuracy: Floats) -> Cells | Blocks:

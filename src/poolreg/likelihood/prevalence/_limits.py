@@ -1,5 +1,6 @@
 """Estimates and limits for strata of independent individuals."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,10 @@ from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
 from poolreg.likelihood.prevalence._shared import Shared
 from poolreg.likelihood.prevalence._strata import Strata
 
-NOT_SIMPLE = "retests, overlapping pools, dilution, estimated accuracy or pools that mix strata"
+NOT_SIMPLE = (
+    "retests, overlapping pools, dilution, validated or estimated accuracy, or pools that mix "
+    "strata"
+)
 
 
 class Fitted(NamedTuple):
@@ -103,16 +107,23 @@ def _from_likelihood(
 def _likelihood_ratio(
     likelihood: Blocks | Profiles | Shared, best: Floats, start: Floats, z: float, wanted: Bools
 ) -> Floats:
-    top = likelihood.value(best.clip(LOWEST, HIGHEST))
+    def limits(value: Callable[[Floats], Floats], starts: Floats, step: float) -> Floats:
+        at_best = best.clip(LOWEST, HIGHEST)
+        top, found = value(at_best), []
+        for target, near in zip((z, -z), starts, strict=True):
 
-    def limit(target: float) -> Floats:
-        def signed_root(logit: Floats) -> Floats:
-            fall = np.maximum(top - likelihood.value(logit), 0)
-            return np.asarray(np.sign(best - logit) * np.sqrt(2 * fall) - target)
+            def signed_root(logit: Floats, target: float = target) -> Floats:
+                fall = np.maximum(top - value(logit), 0)
+                return np.asarray(np.sign(best - logit) * np.sqrt(2 * fall) - target)
 
-        return nearest_root(signed_root, start, wanted & (best != -target * np.inf))
+            sought = wanted & (best != -target * np.inf)
+            found.append(nearest_root(signed_root, np.where(sought, near, at_best), sought, step))
+        return np.array(found)
 
-    lower, upper = special.expit([limit(z), limit(-z)])
+    starts, step = np.stack([start, start]), 0.4
+    if isinstance(likelihood, Shared):
+        starts, step = limits(likelihood.as_known, starts, step).clip(LOWEST, HIGHEST), 0.05
+    lower, upper = special.expit(limits(likelihood.value, starts, step))
     return np.stack([np.where(best > -np.inf, lower, 0), np.where(best < np.inf, upper, 1)])
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
+from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root, where_moved
 
 
 class Segments(NamedTuple):
@@ -51,21 +51,24 @@ class Separate(ABC):
         """Rows of the log-likelihood and its slope in prevalence. Strata may repeat."""
 
     @abstractmethod
+    def peak(self) -> Floats:
+        """Rows of each stratum's best logit, which may be infinite, and its log-likelihood."""
+
     def maximum(self) -> Floats:
-        """Each stratum's best logit, which may be infinite."""
+        return np.asarray(self.peak()[0])
 
     def held(self, segments: Segments, start: Floats) -> tuple[Floats, Floats]:
         """The highest log-likelihood on each segment, and the logits there."""
 
-        def both(t: Floats) -> Floats:
-            found = self.at(segments.strata.ravel(), segments.logits(t).ravel())
-            return found.reshape(2, 2, -1)
+        def both(own: Segments, t: Floats) -> Floats:
+            return self.at(own.strata.ravel(), own.logits(t).ravel()).reshape(2, 2, -1)
 
-        def slope(t: Floats) -> Floats:
-            score = (both(t)[1] * segments.span).sum(axis=0)
-            return np.asarray(np.arcsinh(score * special.expit(start)))  # near to linear in t
+        def slope(pairs: Ints, t: Floats) -> Floats:
+            own = segments.take(pairs)
+            score = (both(own, t)[1] * own.span).sum(axis=0)
+            return np.asarray(np.arcsinh(score * special.expit(start[pairs])))  # near to linear
 
-        mode = nearest_root(slope, start, np.ones(len(start), bool)).clip(LOWEST, HIGHEST)
-        places = np.stack([mode, np.full_like(mode, LOWEST), np.full_like(mode, HIGHEST)])
-        heights = np.stack([both(t)[0].sum(axis=0) for t in places])
+        mode = nearest_root(where_moved(slope), start, np.ones(len(start), bool))
+        places = np.stack(np.broadcast_arrays(mode.clip(LOWEST, HIGHEST), LOWEST, HIGHEST))
+        heights = np.stack([both(segments, t)[0].sum(axis=0) for t in places])
         return heights.max(axis=0), segments.logits(np.choose(heights.argmax(axis=0), places))
