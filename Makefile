@@ -4,7 +4,7 @@ PYTHON ?= python3
 BUILD_INPUTS := pyproject.toml $(shell find csrc src meson.build -type f -not -name '*.pyc')
 CXX_FILES := $(shell find . -name '*.[ch]pp' -not -path './.*' -not -path './build/*')
 
-.PHONY: demo test lint format examples package sanitize oldest compare accuracy clean
+.PHONY: demo test lint format docs examples package sanitize oldest compare accuracy clean
 
 demo: .venv-demo/installed
 	@.venv-demo/bin/poolreg demo
@@ -23,6 +23,10 @@ format: .venv-lint/installed
 	.venv-lint/bin/ruff check --fix --exit-zero .
 	.venv-lint/bin/ruff format .
 	.venv-lint/bin/clang-format -i $(CXX_FILES)
+
+docs: .venv-docs/installed
+	.venv-docs/bin/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "The manual is at build/docs/index.html"
 
 examples: .venv-test/installed
 	examples/run .venv-test
@@ -65,6 +69,7 @@ build/wheel/built: $(BUILD_INPUTS) | .venv-build/bin/pip
 .venv-demo/installed: EXTRAS =
 .venv-test/installed: EXTRAS = [test]
 .venv-lint/installed: EXTRAS = [lint,plot,excel]
+.venv-docs/installed: EXTRAS = [docs]
 .venv-bench/installed: EXTRAS = [bench]
 .venv-oldest/installed: EXTRAS = [test]
 .venv-oldest/installed: PINS = --constraint .ci/oldest.txt

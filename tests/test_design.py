@@ -1,6 +1,8 @@
 """The package as a whole: its imports, its public names, and which data each estimator takes."""
 
 import ast
+import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -99,6 +101,7 @@ def records(label):
 
 def pairings():
     text = (ROOT / "docs" / "choosing.md").read_text().split("## What works with what")[1]
+    text = text.split("\n## ")[0]
     lines = [
         [cell.strip() for cell in line.split("|")[1:-1]]
         for line in text.splitlines()
@@ -139,24 +142,44 @@ def test_every_pairing_works_or_names_an_alternative(label, estimator, cell):
         assert fit.plot(ax=Figure().add_subplot()).lines
 
 
-def test_the_reference_covers_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text()
+def in_the_reference():
+    """Sphinx shows every public member of each class among these."""
+    text = "".join(page.read_text() for page in (ROOT / "docs" / "reference").glob("*.rst"))
+    return [pkgutil.resolve_name(name) for name in re.findall(r"\.\. auto\w+:: ([\w.]+)", text)]
+
+
+def public(thing):
+    return {name for name in getattr(thing, "__all__", dir(thing)) if name[0] != "_"}
+
+
+def test_the_reference_has_every_public_name():
+    modules = [pr, pr.kernels, pr.protocols, pr.planning]
+    known = in_the_reference() + modules
+    assert not [name for m in modules for name in public(m) if getattr(m, name) not in known]
+
+
+def test_the_reference_has_every_member_of_what_is_returned():
     master, both = records("`from_individuals`, master pools"), records("several infections")
     glm, multiplex = run("glm", master), pr.multiplex_glm("~ x", both, copula="independence")
-    readings = records("`from_measurements`")
-    things = [
-        pr,
-        pr.kernels,
-        pr.protocols,
-        pr.planning,
-        pr.PooledData,
-        pr.BiomarkerAssay,
-        pr.Assay(),
-        glm.link,
-    ]
-    things += [glm, glm.select(), glm.bootstrap(2), glm.summary(), multiplex, multiplex.select()]
+    index, pools = run("single_index", records("`from_measurements`")), pr.protocols.MasterPool(5)
+    sites = pr.simulate(people().assign(site=people().id % 9), "y", pools, order_by="site", seed=0)
+    things = [master, pr.Assay(), glm.link, glm, glm.select(), glm.bootstrap(2), glm.summary()]
+    things += [glm.check(seed=0), multiplex, multiplex.select(), index, index.bootstrap(2, seed=0)]
     things += [run(name, master) for name in ("gam", "glm_missing", "local_polynomial")]
-    things += [run("single_index", readings)]
-    names = {name for thing in things for name in getattr(thing, "__all__", dir(thing))}
-    missing = {n for n in names if n[0] != "_" and not re.search(rf"`(\w+\.)*{n}\b", text)}
-    assert not missing
+    things += [pr.glm("~ x + (1 | site)", sites), pr.gam("~ s(x, k=5) + (1 | site)", sites)]
+    things += [pr.local_polynomial("~ x", master, linear="~ z"), run("single_index", master)]
+    things += [pr.planning.evaluate(pools, 0.1), pr.planning.precision(0.1, pools, 1000)]
+    known = in_the_reference()
+    for thing in things:
+        shown = next((kind for kind in type(thing).__mro__ if kind in known), object)
+        fields = set(getattr(shown, "__dataclass_fields__", ()))
+        assert public(thing) <= public(shown) | fields, type(thing)
+
+
+def test_everything_in_the_reference_has_a_docstring():
+    for thing in in_the_reference():
+        assert thing.__doc__, thing
+        for name in public(thing) if inspect.isclass(thing) else ():
+            member = getattr(thing, name)
+            if inspect.isroutine(member) or isinstance(member, property):
+                assert inspect.getdoc(member), f"{thing.__name__}.{name}"

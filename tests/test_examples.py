@@ -4,35 +4,29 @@ import doctest
 import importlib
 import pkgutil
 import re
-from pathlib import Path
 
 import matplotlib
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 
 import poolreg as pr
+from docs.pages import FLAGS, PAGES, pictures, run
 from poolreg.simulation._example import screening_programme
 
 matplotlib.use("agg")
-ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [m.name for m in pkgutil.walk_packages(pr.__path__, "poolreg.") if "__" not in m.name]
-FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
-    """A page's blocks share their names. ```python blocks run; ```pycon blocks must also match."""
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(), {"__name__": "__main__"}
-    for kind, code in re.findall(r"^```(python|pycon)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        if kind == "python":
-            exec(compile(code, page.name, "exec"), names)
-            continue
-        test = doctest.DocTestParser().get_doctest(code, names, page.name, page.name, 0)
-        assert not doctest.DocTestRunner(optionflags=FLAGS).run(test, clear_globs=False).failed
-        names = test.globs
+    run(page)
+    plt.close("all")
+    text = page.read_text()
+    for name in pictures(page):
+        assert (tmp_path / name).exists() and f"images/{name})" in text
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / target).exists(), f"broken link to {target}"
 

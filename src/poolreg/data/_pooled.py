@@ -28,17 +28,6 @@ class PooledData:
     It is immutable and keeps its own copy of the input. Frames may be pandas, Polars or Arrow;
     their index is ignored. Results may be 0/1, booleans or words such as "positive", and blank
     means not tested.
-
-    Attributes
-    ----------
-    frame : DataFrame
-        A copy of the rows that hold the covariates.
-    n_individuals, n_tests, n_positive : int
-        Individuals, tests that have a result, and tests that were positive for any infection.
-    protocol : str
-        How the tests overlap, in words.
-    exact : bool
-        False if some tests overlap too widely for exact sums, so that fits are approximate.
     """
 
     _records: Records
@@ -330,14 +319,17 @@ class PooledData:
 
     @property
     def frame(self) -> pd.DataFrame:
+        """A copy of the rows that hold the covariates."""
         return self._records.all_rows.frame.copy()
 
     @property
     def n_individuals(self) -> int:
+        """The number of individuals, tested or not."""
         return self._count_individuals(np.True_)
 
     @property
     def n_tests(self) -> int:
+        """The number of tests that have a result."""
         roster = self._records.roster
         if roster and roster.measurement is not None:
             return int(np.isfinite(roster.measurement).sum())
@@ -345,15 +337,18 @@ class PooledData:
 
     @property
     def n_positive(self) -> int:
+        """The number of tests that were positive for any infection."""
         tests = self._records.tests
         return int(tests.frequency[(tests.result == 1).any(axis=1)].sum())
 
     @cached_property
     def protocol(self) -> str:
+        """How the tests overlap, in words."""
         return describe_protocol(self._records, self._evidence)
 
     @property
     def exact(self) -> bool:
+        """False if some tests overlap too widely for exact sums, so that fits are approximate."""
         return self._evidence.exact
 
     def _count_individuals(self, among: Any) -> int:

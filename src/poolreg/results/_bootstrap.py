@@ -25,17 +25,9 @@ MIN_BLOCKS = 5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Replicates):
-    """What ``fit.bootstrap()`` returns.
+    """What ``fit.bootstrap()`` returns."""
 
-    Attributes
-    ----------
-    n, n_failed : int
-        Resamples drawn, and those whose refit failed or did not converge. These are left out.
-    failures : dict
-        How many failed for each reason.
-    """
-
-    failures: dict[str, int]
+    failures: dict[str, int]  #: How many refits failed for each reason.
     _refits: list[Predictor]
 
     @classmethod
@@ -70,10 +62,12 @@ class Bootstrap(Replicates):
 
     @property
     def n_failed(self) -> int:
+        """Resamples whose refit failed or did not converge. These are left out."""
         return sum(self.failures.values())
 
     @property
     def n(self) -> int:
+        """Resamples drawn, including those that failed."""
         return len(self._refits) + self.n_failed
 
     @property
@@ -90,6 +84,7 @@ class Bootstrap(Replicates):
         return self.fit._predict(table), curves
 
     def summary(self, alpha: float = 0.05) -> Summary:
+        """The estimates with the bootstrap's limits, and how many refits failed."""
         facts = {"resamples": f"{self.n:,}", "failed refits": f"{self.n_failed:,}"}
         tables = {}
         if hasattr(self.fit, "params"):

@@ -72,6 +72,7 @@ class Draws(Replicates):
         return np.median(curves, axis=0), curves
 
     def summary(self, alpha: float = 0.05) -> Summary:
+        """Each parameter's posterior, with the sampler's diagnostics."""
         frame = self._frame
         table = pd.DataFrame({"median": frame.median(), "std err": frame.std()})
         parts = [table, self._limits(frame, alpha), self._diagnostics]

@@ -11,14 +11,15 @@ import pandas as pd
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """What ``fit.summary()`` returns. `tables` holds its tables as data frames, by heading."""
+    """What ``fit.summary()`` returns."""
 
-    title: str
-    facts: Mapping[str, str]
-    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    notes: Sequence[str] = ()
+    title: str  #: The heading.
+    facts: Mapping[str, str]  #: The lines under the heading, by label.
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)  #: The tables, by heading.
+    notes: Sequence[str] = ()  #: Warnings and remarks.
 
     def as_text(self) -> str:
+        """The summary as `print` shows it."""
         width = max(map(len, self.facts), default=0) + 3
         facts = [f"{_capital(name) + ':':<{width}}{text}" for name, text in self.facts.items()]
         parts = ["\n".join([self.title, "=" * len(self.title), *facts])]
@@ -28,6 +29,7 @@ class Summary:
         return "\n\n".join(parts)
 
     def as_html(self) -> str:
+        """The summary as a notebook shows it: a fragment of HTML, with all text escaped."""
         cell = '<{0} style="text-align: left">{1}</{0}>'.format
         facts = "".join(
             f"<tr>{cell('th', html.escape(_capital(name)))}{cell('td', html.escape(text))}</tr>"
