@@ -103,3 +103,11 @@ def test_a_surface_is_a_map_with_a_blank_away_from_its_points(traps):
 
     assert coloured((0.7, 0.15)) and not coloured((0.1, 0.4))
     assert fit.plot(kind="surface", variables=["x", "y"]).get_aspect() == 1
+
+
+def test_a_trend_and_its_season_are_drawn_apart(traps):
+    trend, season = pr.gam("~ s(date, k=3) + s(date, period=365.25)", traps).plot()
+    level, (dates, risk) = trend.lines[0].get_ydata(), season.lines[0].get_data()
+    assert level.max() < 1.5 * level.min() and risk.max() > 3 * risk.min()
+    assert np.ptp(dates) / np.timedelta64(1, "D") == pytest.approx(365.25)
+    assert risk[0] == pytest.approx(risk[-1])

@@ -269,7 +269,7 @@ def _caterpillar(
 ) -> None:
     table, suffix = table.sort_values(name), name.removeprefix("estimate")
     effect, reach = table[name], normal_quantile(alpha) * table[f"se{suffix}"]
-    place, named = np.arange(len(table)), table.index[: len(table) * (len(table) <= 40)]
+    place, named = np.arange(len(table)), table.index[: len(table) * (len(table) <= 25)]
     ax.axvline(0, color=COLOURS[-1], linewidth=0.8)
     ax.hlines(place, effect - reach, effect + reach, COLOURS[0], linewidth=0.8)
     ax.plot(effect, place, "o", color=COLOURS[0], markersize=3)

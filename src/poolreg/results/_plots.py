@@ -150,6 +150,9 @@ def effect(
             ax.vlines(place, part["lower"], part["upper"], colour)
             ax.plot(place, part["estimate"], "o", color=colour, label=own)
         _label_levels(ax, levels)
+        bounded = limits.to_numpy()[limits.to_numpy() < 0.999]  # a level without positives has none
+        if fit._range == (0, 1) and 0 < len(bounded) < limits.size and bounded.max() < 0.5:
+            ax.set_ylim(top=1.2 * bounded.max())
     ax.set(xlabel=literal(label), ylabel=literal(fit._quantity))
     if fit._range[0] == 0:
         ax.set_ylim(bottom=0)

@@ -1,9 +1,9 @@
 """Fits in which prevalence is the inverse link of one predictor: those of `glm` and `gam`."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -106,7 +106,7 @@ class PredictorFit(LikelihoodFit):
         """
         table = self._population(by) if newdata is None else self._table(newdata)
         each = row_weights(table, weights, records_of(self.data) if newdata is None else None)
-        return self._averager().average(table, each, by, alpha)
+        return self._with_limits(lambda fit, a: fit._averager().average(table, each, by, a), alpha)
 
     def contrast(
         self,
@@ -141,7 +141,20 @@ class PredictorFit(LikelihoodFit):
         records, table = records_of(self.data), self._population(None)
         values = values_to_set(variable, values, records.table, self._formula, self._variables)
         weights = row_weights(table, None, records)
-        return self._averager().contrast(table, weights, variable, values, scale, alpha)
+        return self._with_limits(
+            lambda fit, a: fit._averager().contrast(table, weights, variable, values, scale, a),
+            alpha,
+            risks=False,
+        )
+
+    def _with_limits(
+        self, find: Callable[[Self, float], pd.DataFrame], alpha: float, *, risks: bool = True
+    ) -> pd.DataFrame:
+        """The table of estimate, lower and upper that `find` makes from a fit's covariance.
+
+        A fit whose limits take more than that has its say here. `risks` is what they are of.
+        """
+        return find(self, alpha)
 
     def _averager(self) -> Averager:
         sandwich = bool(self._cluster) or self._surface is None

@@ -285,13 +285,19 @@ class Formula:
             if finite and own is not None and name not in self.variables:  # those were checked
                 _finite(own if own.ndim == 1 else own[:, 0], name, table)
             blocks.append(block)
-        blocks += [block for term in self.curves for block in term.blocks(values)]
+        for curve in self.curves:
+            alone = table.frame.get(given(curve.call))
+            changed = (
+                {} if alone is None else {curve.call.covariates[0]: Numbers([alone.to_numpy()])}
+            )
+            blocks += curve.blocks({**values, **changed})
         penalties = [penalty for term in terms for penalty in term.penalties]
         total = np.sum(offsets, axis=0) if offsets else None
         return Columns(names, blocks, total, len(table), penalties)
 
 
-def given(code: Code) -> str:
+def given(code: Code | SmoothCall) -> str:
+    """The name of a column that sets an expression, or one smooth's covariate alone."""
     return f"<given {code.label}>"
 
 

@@ -48,10 +48,16 @@ def test_a_slice_matches_a_separate_solve_at_each_penalty(j):
 
 def test_limits_respect_negative_pools_on_the_hiv_survey(shared):
     """Of 26 women aged 33 to 37, 22 are in negative pools. The curvature alone allows 0.9."""
-    frame = shared("data/hivsurv.csv")
+    frame = shared("data/hivsurv.csv").rename(columns={"PAR.": "PAR"})
     data = pr.PooledData.from_individuals(frame, pool="gnum", result="groupres")
-    upper = pr.gam("~ s(AGE)", data).predict_interval({"AGE": [33, 35, 37, 40]}).upper
+    fit, new = pr.gam("~ s(AGE)", data), {"AGE": [33, 35, 37, 40]}
+    upper = fit.predict_interval(new).upper
     assert upper.between(0.05, 0.35).all()
+    assert_allclose(fit.average(new, by="AGE").upper, upper, rtol=1e-6)
+    assert fit.contrast("AGE", values=[22, 35]).upper[0] < 0.1
+    # The likelihood accepts 2% for every woman whose fitted risk is lower.
+    older = {"AGE": [35, 36, 40], "PAR": [4, 5, 5]}
+    assert (pr.gam("~ te(AGE, PAR)", data).predict_interval(older).upper > 0.02).all()
 
 
 @pytest.mark.parametrize("high", [False, True])

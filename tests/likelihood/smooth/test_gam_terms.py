@@ -109,6 +109,26 @@ def test_unlike_coordinates_are_warned_of():
     frame = people(1000)
     with pytest.warns(pr.FitWarning, match=r"use te\(x, z\)"):
         pr.gam("~ s(x, z)", pooled(frame.assign(x=365 * frame.x), bump(frame) - 2))
+    with pytest.warns(pr.FitWarning, match="z has the value 9999, far from"):
+        pr.gam(
+            "~ s(x, z)", pooled(frame.assign(z=frame.z.mask(frame.index == 5, 9999)), frame.x - 2)
+        )
+
+
+@pytest.mark.parametrize(
+    ("more", "less"), [("s(z, k=8)", "z"), ("s(z, k=8)", "1"), ("(1 | site)", "1")]
+)
+def test_lr_test_seldom_finds_a_term_that_is_not_there(more, less):
+    def pvalue(seed, size):
+        frame = people(500, seed).assign(n=10)
+        eta = np.sin(5 * frame.x) - 4 + size * (frame.effect + np.sin(6 * frame.z))
+        frame["y"] = np.random.default_rng(seed + 99).binomial(10, special.expit(eta)) > 0
+        data = pr.PooledData.from_pools(frame, size="n", result="y")
+        larger, smaller = (pr.gam(f"~ s(x, k=8) + {terms}", data) for terms in (more, less))
+        return larger.lr_test(smaller).pvalue
+
+    assert sum(pvalue(seed, 0) < 0.05 for seed in range(20)) <= 4
+    assert pvalue(0, 1.5) < 0.01
 
 
 def test_options_and_te_may_come_from_the_caller():
@@ -248,3 +268,11 @@ def test_sparse_clusters_do_not_raise_the_average():
     low, high = special.logit(fit.predict({"x": [0, 1]}, clusters="typical"))
     at = [low, high - low, fit.params["sd[site]"]]
     assert abs(exact.score(at)[0] / exact.hessian(at)[0, 0]) < 0.04
+
+
+def test_clusters_that_show_too_little_are_warned_of():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"site": np.arange(800) // 4, "x": rng.random(800), "n": 25})
+    frame["y"] = rng.binomial(25, special.expit(rng.normal(-6, 2, 200)[frame.site])) > 0
+    with pytest.warns(pr.FitWarning, match="each shows little"):
+        pr.gam("~ s(x, k=5) + (1 | site)", pr.PooledData.from_pools(frame, size="n", result="y"))

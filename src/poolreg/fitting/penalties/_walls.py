@@ -59,3 +59,27 @@ def narrowed(model: PenalisedModel, centre: Floats, covariance: Floats, z: float
             covariance = covariance - cut * np.outer(direction, direction)
             variance = (variance - cut * along**2).clip(0)
     return covariance
+
+
+def plateaus(model: PenalisedModel, centre: Floats, z: float) -> Floats:
+    """The highest floor, and the lowest ceiling, that the likelihood accepts for all fitted risks.
+
+    Each cut narrows its neighbours, and many of them could leave a limit beyond these.
+    """
+    regression, eta = model.regression, model.predictor(centre)
+    best, risk = model.likelihood(centre).value, regression.link.inverse(eta)
+    ends = eta[[risk.argmin(), risk.argmax()]]
+
+    def excess(level: float, side: int) -> float:
+        beyond = side * (regression.link.inverse(np.array([level])) - risk) > 0
+        offset = (level - eta) * beyond + (0 if model.offset is None else model.offset)
+        fall = best - regression.evaluate(centre, offset=offset)[0].value
+        return float(min(np.nan_to_num(fall, nan=np.inf), 1e3) - z**2 / 2)
+
+    levels = [
+        optimize.brentq(excess, *ends, (side,), xtol=1e-3 * min(np.ptp(ends), 1))
+        if excess(far, side) > 0
+        else far
+        for side, far in ((1, ends[1]), (-1, ends[0]))
+    ]
+    return np.asarray(regression.link.inverse(np.array(levels)))

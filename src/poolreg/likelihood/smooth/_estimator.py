@@ -194,6 +194,9 @@ def _fit(
         _shift=shift,
         _penalties=used,
         _kept=1 - np.diagonal(covariance) * diagonal,
+        _gain=len(diagonal)
+        - diagonal @ covariance**2 @ diagonal
+        + sum(d.edf for d in details.values()),
         _details=details,
         _cluster=sandwich.columns if sandwich else (),
         _more_facts=(("errors", sandwich.fact),) if sandwich else (),

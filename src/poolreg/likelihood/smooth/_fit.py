@@ -12,11 +12,12 @@ from poolreg._errors import DataError, check_alpha
 from poolreg._typing import Floats
 from poolreg.data._table import Table
 from poolreg.fitting._blas import one_blas_thread
+from poolreg.fitting._estimates import ChiSquareTest
 from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._regression import Regression
 from poolreg.fitting._scaling import Scaling
 from poolreg.fitting.penalties._model import PenalisedModel
-from poolreg.fitting.penalties._walls import narrowed
+from poolreg.fitting.penalties._walls import narrowed, plateaus
 from poolreg.fitting.sampling._posterior import Drawn
 from poolreg.kernels._engine import Band
 from poolreg.likelihood.smooth._exact import Detail, covariate
@@ -25,7 +26,7 @@ from poolreg.results._averages import Means, Setting, Shares, with_setting
 from poolreg.results._checked_fit import CheckedFit, fitted_regression
 from poolreg.results._cluster_fit import ClusterFit
 from poolreg.results._first_pools import Fitted
-from poolreg.results._fit import LikelihoodFit
+from poolreg.results._fit import LikelihoodFit, check_same_tests
 from poolreg.results._predictor import Panel
 from poolreg.results._sampled_fit import shifted
 from poolreg.results._summary import Summary
@@ -43,6 +44,7 @@ class GAMFit(CheckedFit):
     _shift: Floats  # from the parameters to the centre of the limits
     _penalties: Mapping[str, float]  # of the smooths, in their covariates' units
     _kept: Floats  # of each parameter's degree of freedom, what the penalties leave
+    _gain: float  # in 2 llf, expected from noise: the trace of 2F - F², where that of F is `_kept`
     _details: Mapping[str, Detail]
     _checked: tuple[PenalisedModel, Floats] | None  # and the covariance at the penalties used
 
@@ -114,51 +116,78 @@ class GAMFit(CheckedFit):
     def _panels(self) -> list[Panel]:
         return TermPanels(self, self._formula).all()
 
-    def _check_nests(self, smaller: LikelihoodFit) -> None:
+    def lr_test(self, smaller: LikelihoodFit) -> ChiSquareTest:
+        """An approximate likelihood-ratio test of a smaller model, on the same tests.
+
+        A fit gains more likelihood from noise than its `edf` suggests, so the degrees of freedom
+        are the difference in what each is expected to gain, and at least 1.
+        """
+        check_same_tests(self, smaller)
         if isinstance(smaller, ClusterFit) and not isinstance(smaller, GAMFit):
             raise DataError(
                 "The likelihood of pr.glm integrates over random effects, and that of pr.gam is at "
                 "their estimates, so the two cannot be compared. Read the smooths' edf and limits."
             )
-        super()._check_nests(smaller)
+        count, gain = smaller._df, smaller._df
+        if isinstance(smaller, GAMFit):
+            count, gain = len(smaller._kept), smaller._gain
+        if count >= len(self._kept) and smaller._df >= self._df:
+            return super().lr_test(smaller)  # which refuses
+        # The smaller model may fit a little better, since its penalties are its own.
+        slack = 2 + max(gain - self._gain, 0)
+        self._check_nests(replace(smaller, llf=smaller.llf - slack))
+        return ChiSquareTest.of(max(2 * (self.llf - smaller.llf), 0), max(self._gain - gain, 1))
 
     def _means(self, table: Table, shares: Shares, setting: Setting) -> Means:
         return Means.of(self.link, shares, *self._evaluate(with_setting(table, setting)))
 
     def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
-        return self._limits_by(
-            lambda fit, level: super()._predict_interval(table, level),
-            self._predict(table),
-            alpha,
-        )
+        return self._with_limits(lambda fit, level: fit._symmetric(table, level), alpha)
 
-    def _limits_by(
-        self, symmetric: Callable[[Self, float], pd.DataFrame], estimate: Floats, alpha: float
+    def _symmetric(self, table: Table, alpha: float) -> pd.DataFrame:
+        return super()._predict_interval(table, alpha)
+
+    def _with_limits(
+        self, find: Callable[[Self, float], pd.DataFrame], alpha: float, *, risks: bool = True
     ) -> pd.DataFrame:
         """They hold the estimate. Those above 95% are narrowed afresh, but hold the 95% ones."""
         check_alpha(alpha)
-        usual = symmetric(self._for_limits(0.05), max(alpha, 0.05))
-        own = symmetric(self._for_limits(alpha), alpha) if alpha < 0.05 else usual
-        ends = np.c_[estimate, usual[["lower", "upper"]], own[["lower", "upper"]]]
-        return usual.assign(estimate=estimate, lower=ends.min(axis=1), upper=ends.max(axis=1))
+        own = find(self, alpha)
+        ends = [own["estimate"].to_numpy()]
+        for level in sorted({alpha, max(alpha, 0.05)}):
+            wide, narrow, (floor, ceiling) = self._for_limits(min(level, 0.05))
+            found = find(narrow, level)
+            ends += [found["lower"].to_numpy(), found["upper"].to_numpy()]
+            if risks and narrow is not wide:
+                lower, upper = find(wide, level)[["lower", "upper"]].to_numpy().T
+                ends += [np.maximum(lower, np.minimum(ceiling, ends[0]))]
+                ends += [np.minimum(upper, np.maximum(floor, ends[0]))]
+            if level == alpha and "pvalue" in own:
+                own["pvalue"] = found["pvalue"]
+        return own.assign(lower=np.fmin.reduce(ends), upper=np.fmax.reduce(ends))
 
     @cached_property
-    def _by_alpha(self) -> dict[float, Self]:
+    def _by_alpha(self) -> dict[float, tuple[Self, Self, Floats]]:
         return {}
 
     @one_blas_thread()
-    def _for_limits(self, alpha: float) -> Self:
-        """The fit whose limits, symmetric on the link's scale, are this one's."""
+    def _for_limits(self, alpha: float) -> tuple[Self, Self, Floats]:
+        """Fits whose limits are symmetric on the link's scale, before and after they are narrowed;
+        and the `plateaus`."""
         if alpha not in self._by_alpha:
             own, z = slice(len(self._shift)), self._quantile(alpha)
             centre, covariance = self._parameters.copy(), self._estimates.working_covariance.copy()
             centre[own] += self._shift
+            wide = narrow = replace(self, _parameters=centre)
+            levels = np.array([0.0, 1.0])
             if self._checked and self.converged:
-                covariance[own, own] = narrowed(
-                    self._checked[0], centre[own], covariance[own, own], z
-                )
-            estimates = replace(self._estimates, working_covariance=covariance)
-            self._by_alpha[alpha] = replace(self, _parameters=centre, _estimates=estimates)
+                model = self._checked[0]
+                covariance[own, own] = narrowed(model, centre[own], covariance[own, own], z)
+                if not np.array_equal(covariance, self._estimates.working_covariance):
+                    estimates = replace(self._estimates, working_covariance=covariance)
+                    narrow = replace(wide, _estimates=estimates)
+                    levels = plateaus(model, self._parameters[own], z)
+            self._by_alpha[alpha] = wide, narrow, levels
         return self._by_alpha[alpha]
 
     def _predictor(self, table: Table, variance: bool = False) -> tuple[Floats, Floats | None]:

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.linalg
 
 from poolreg._errors import quote, warn
-from poolreg._typing import Floats, Ints
+from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._table import Frame, Table
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._clustered import ClusteredEstimates
@@ -25,6 +25,7 @@ from poolreg.results._summary import Summary
 from poolreg.terms._additive import with_effects
 from poolreg.terms._random import RandomTerm
 
+VAGUE = 0.75  # a variance of the clusters' effects, given the tests, that is too large
 NONE = 1e-3  # effective degrees of freedom for each cluster, below which a spread is zero
 
 
@@ -49,22 +50,13 @@ class MixedGAMFit(GAMFit, ClusterFit):
         count, plain, best = len(terms), fit._estimates, smoothness.restricted
         size, first = len(fit._parameters), len(plain.names)
         spread, variance = np.exp(-smoothness.logs[-count:] / 2), np.zeros((count, count))
-        kept = [fit._kept[own].mean() for own in _places(terms, len(fit._scaling.scale))]
-        spread *= np.array(kept) > NONE
-        notes: list[str] = []
+        kept = np.array([fit._kept[own].mean() for own in _places(terms, len(fit._scaling.scale))])
+        spread *= kept > NONE
+        wild = np.zeros(count, bool)
         if best:
             variance = invert(best.solution.point.information, best.solution.free)[-count:, -count:]
-            notes = [
-                warn(
-                    f"The standard deviation of {quote(term.label)} runs off: its clusters are "
-                    "nearly all or nothing. The estimates mean nothing. Use larger clusters, or "
-                    "cluster= and no random effect."
-                )
-                for term, log, least in zip(
-                    terms, smoothness.logs[-count:], best.lower[-count:], strict=True
-                )
-                if log <= least
-            ]
+            wild = smoothness.logs[-count:] <= best.lower[-count:]
+        notes = _doubts(terms, wild, spread**2 * (1 - kept) > VAGUE)
         units = np.array([abs(term.basis.item()) for term in terms])
         none = {
             first + k: (np.arange(2.0), np.zeros(2)) for k in np.flatnonzero(spread == 0).tolist()
@@ -83,7 +75,7 @@ class MixedGAMFit(GAMFit, ClusterFit):
             spread=np.arange(first + count) >= first,
         )
         changes = {
-            "converged": fit.converged and not notes,
+            "converged": fit.converged and not wild.any(),
             "_estimates": estimates,
             "_surface": fit._surface and replace(fit._surface, idle=list(estimates.names[first:])),
             "_parameters": np.r_[fit._parameters, spread],
@@ -107,9 +99,8 @@ class MixedGAMFit(GAMFit, ClusterFit):
         """`predict` with pointwise limits. They allow for a known cluster's uncertain effect."""
         if clusters == "average":
             return super().predict_interval(newdata, alpha, clusters=clusters)
-        return self._limits_by(
+        return self._with_limits(
             lambda fit, level: ClusterFit.predict_interval(fit, newdata, level, clusters=clusters),
-            self.predict(newdata, clusters=clusters),
             alpha,
         )
 
@@ -154,6 +145,26 @@ class MixedGAMFit(GAMFit, ClusterFit):
         )
         left = (np.diagonal(covariance)[own] - explained).clip(0)
         return weights[0] * self._parameters[own], weights[0] ** 2 * left
+
+
+def _doubts(terms: Sequence[RandomTerm], wild: Bools, vague: Bools) -> list[str]:
+    """The warnings issued."""
+    found = []
+    for term, runs_off, little in zip(terms, wild, vague, strict=True):
+        if runs_off:
+            found.append(
+                f"The standard deviation of {quote(term.label)} runs off: its clusters are nearly "
+                "all or nothing. The estimates mean nothing. Use larger clusters, or cluster= and "
+                "no random effect."
+            )
+        elif little:
+            found.append(
+                f"The clusters of {quote(term.label)} differ much and each shows little, so "
+                "Laplace's approximation is poor: their standard deviation and the average risk "
+                "may be too low. Compare with .sample(), or with pr.glm and a curve such as "
+                "bs(x, df=5), which integrates one random intercept exactly."
+            )
+    return [warn(message) for message in found]
 
 
 def _places(terms: Sequence[RandomTerm], n_coefficients: int) -> list[Ints]:

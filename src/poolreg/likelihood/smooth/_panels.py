@@ -9,7 +9,7 @@ import pandas as pd
 
 from poolreg._plotting import COLOURS, literal
 from poolreg._typing import Bools, Floats
-from poolreg.data._dates import DATE_FUNCTIONS
+from poolreg.data._dates import DATE_FUNCTIONS, days
 from poolreg.data._pooled import records_of
 from poolreg.results._maps import draw_map, near_only
 from poolreg.results._plots import along, covariate_frame, draw_rug, effect, typical
@@ -95,20 +95,40 @@ class TermPanels:
         name, top, few = self._names[code], [], len(groups) <= len(COLOURS)
         colours = COLOURS if few else _spectrum(len(groups))
         for (label, rows, setting), colour in zip(groups, colours, strict=False):
-            x = along(self._frame[name][rows], 200)
-            limits = source._predict_interval(typical(self._frame, setting | {name: x}), alpha)
+            x, varied = self._along(term, self._frame[name][rows])
+            limits = source._predict_interval(typical(self._frame, setting | varied), alpha)
             estimate, lower, upper = limits.to_numpy().T
-            if few:
+            if few and upper.min() < 0.999:
                 ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
             ax.plot(x, estimate, color=colour, label=literal(label))
             top.append((estimate.max(), upper.max() if few else estimate.max()))
-        whole, (curves, bands) = along(self._frame[name], 2), np.max(top, axis=0)
+        whole, (curves, bands) = self._along(term, self._frame[name])[0], np.max(top, axis=0)
         draw_rug(ax, whole, self._frame[name].to_numpy(whole.dtype))
         ax.set(xlabel=literal(code.label if name == given(code) else name), ylabel="prevalence")
         ax.set_ylim(0, 1.05 * min(bands, 4 * curves))
         if term.call.by and len(groups) <= 21:
             title = literal(term.call.by.label)
             ax.legend(title=title, frameon=False, fontsize="small", ncols=len(groups) // 8 + 1)
+
+    def _along(
+        self, term: SmoothTerm, values: "pd.Series[Any]"
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Points, and the columns that set them. A trend and its season are drawn apart."""
+        (code,), (period,), x = term.call.covariates, term.call.periods, along(values, 200)
+        sharing = [
+            c.periods[0] for c in self._formula.smooths if c.covariates[0].label == code.label
+        ]
+        if (
+            len(sharing) < 2
+            or not any(sharing)
+            or str(values.name) not in (code.label.strip("`"), given(code))
+        ):
+            return x, {str(values.name): x}
+        numbers = days(pd.Series(x)) if x.dtype.kind == "M" else x
+        share = min(period / np.ptp(numbers), 1) if period else 1
+        return x[0] + (x - x[0]) * share, {
+            given(term.call): numbers[0] + (numbers - numbers[0]) * share
+        }
 
     def _map(self, term: SmoothTerm, k: int, source: Limits, ax: Any, alpha: float) -> None:
         """A term's maps share their axes and colours."""

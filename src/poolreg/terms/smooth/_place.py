@@ -17,7 +17,7 @@ from poolreg.terms.smooth._tensor import Tensor
 from poolreg.terms.smooth._term import SmoothTerm, Straight
 
 MAX_COEFFICIENTS = 2000  # of one term
-UNLIKE = 30  # a ratio of two coordinates' spreads that no map has
+UNLIKE = 30  # a ratio of spreads that no map has: of two axes, or of all points and most
 
 
 def place_smooths(
@@ -131,26 +131,39 @@ def doubts(calls: Sequence[SmoothCall], values: Values, factors: Collection[Code
     """The warnings issued about smooths that seem not to be what was meant."""
     found = []
     for call in calls:
-        if call.function == "s" and len(call.covariates) == 2:
-            x = [one_column(values[code], code.label) for code in call.covariates]
-            low, high = np.sort(np.ptp(np.quantile(x, [0.01, 0.99], axis=1), axis=0))
-            if high > UNLIKE * low:
-                names = ", ".join(code.label for code in call.covariates)
-                found.append(
-                    f"{call.label} takes its coordinates to be on one scale, but one spreads over "
-                    f"{high:.3g} and the other over {low:.3g}, so the surface can hardly bend "
-                    f"along the second. For unlike covariates use te({names})."
-                )
+        found += _about_coordinates(call, values) if len(call.covariates) == 2 else []
         if call.by and call.by not in factors:
             number = one_column(values[call.by], call.by.label)
             plain = {code.label for other in calls if not other.by for code in other.covariates}
             alone = not plain >= {code.label for code in call.covariates}
             whole, span = (number == number.round()).all(), np.ptp(number)
-            if whole and ((alone and span < 12) or np.abs(number).min() > 10 * span):
+            nearest = np.abs(number).min()
+            if (alone and whole and span < 12) or nearest > span * (
+                2 if alone else 10 if whole else np.inf
+            ):
                 found.append(
-                    f"{call.by.label} holds numbers, so {call.label} is one curve multiplied by "
-                    f"them. For a curve in each group, write by=C({call.by.label}). For a varying "
+                    f"{call.by.label} counts as a number, so {call.label} is one curve multiplied "
+                    f"by it. For a curve in each group, write by=C({call.by.label}). For a varying "
                     "coefficient, measure it from a typical value, and add the same smooth "
                     "without by=."
                 )
     return [warn(message) for message in found]
+
+
+def _about_coordinates(call: SmoothCall, values: Values) -> list[str]:
+    x = [one_column(values[code], code.label) for code in call.covariates]
+    spreads = np.ptp(np.quantile(x, [0.01, 0.99], axis=1), axis=0)
+    for code, own, spread in zip(call.covariates, x, spreads, strict=True):
+        if np.ptp(own) > UNLIKE * spread > 0:
+            return [
+                f"{code.label} has the value {own[np.abs(own - np.median(own)).argmax()]:g}, far "
+                f"from all the rest, which can flatten {call.label}. Correct it, or leave it out."
+            ]
+    if call.function == "te" or spreads.max() <= UNLIKE * spreads.min():
+        return []
+    return [
+        f"{call.label} takes its coordinates to be on one scale, but one spreads over "
+        f"{spreads.max():.3g} and the other over {spreads.min():.3g}, so the surface can hardly "
+        f"bend along the second. For unlike covariates use te({call.covariates[0].label}, "
+        f"{call.covariates[1].label})."
+    ]
