@@ -129,7 +129,7 @@ def test_where_keeps_the_nights_on_which_a_species_was_absent():
     line = f"vector-index lab.csv {POOLS} --by {WEEK} --where Area=North"
     for rest in [
         f"'Species=Culex restuans' {NIGHTS}",
-        f"Short=restuans {NIGHTS}",
+        f"Short=restuans {NIGHTS} --catch Short",
         "'Species=Culex restuans' --species Species --effort nights.csv",
     ]:
         assert_frame_equal(table(f"{line} {rest}"), right)
@@ -222,6 +222,7 @@ def test_a_report_shows_its_warnings(capsys):
         (f"prevalence lab.csv other.csv {POOLS}", "only one of them has 'Area'"),
         (f"prevalence lab.csv {POOLS} --method gart", 'nearest is method="firth"'),
         (f"prevalence lab.csv {POOLS} --where Area", "COLUMN=VALUE"),
+        (f"prevalence lab.csv {POOLS} --where Collected>=2024-08-01", "no ranges"),
         (f"prevalence lab.csv {POOLS} --where Area=north", "Did you mean 'North'"),
         (f"prevalence lab.csv {POOLS} --by epiweek(collected)", "Did you mean 'Collected'"),
         (f"prevalence lab.csv {POOLS} --by epiweek(Trap)", "not a date"),
@@ -236,3 +237,105 @@ def test_a_mistake_gets_one_line(capsys, line, message):
     assert run(line) == 2
     out, error = capsys.readouterr()
     assert not out and error.count("\n") == 1 and message in error
+
+
+def index(line):
+    return table(f"vector-index {POOLS} {line}").iloc[0]
+
+
+def test_where_selects_whole_nights_or_says_why_not(capsys):
+    light = EXPORT[EXPORT.Trap < "T04"]
+    right = pr.vector_index(pools(light), species="Species", trap_night=["Trap", "Collected"])
+    pd.concat([EXPORT.assign(Type="gravid"), light.assign(Type="light")]).to_csv("a.csv")
+    for by in "", "--by Type":
+        assert run(f"vector-index a.csv {POOLS} {NIGHTS} --where Type=light {by}") == 2
+        assert re.search("add it to (--trap-night|trap_night)", capsys.readouterr().err)
+    assert_allclose(index(f"a.csv {NIGHTS} Type --where Type=light"), right.iloc[0])
+    assert "kept 54 of 198 trap-nights, by 'Type'" in capsys.readouterr().err
+    EXPORT.assign(Area=EXPORT.Area.mask(EXPORT.index == 1, "South")).to_csv("a.csv")
+    assert run(f"report a.csv {POOLS} {NIGHTS} --where Area=North") == 2
+    assert "'Area' has 'South' in row 1 " in capsys.readouterr().err
+
+
+def test_where_on_the_catch_keeps_every_night(capsys):
+    rows = ["A,pip,F,50,1", "B,pip,F,40,0", "C,res,M,20,0", "D,,,0,"]
+    Path("a.csv").write_text("\n".join(["Trap,Species,Sex,Count,WNV", *rows]))
+    line = "a.csv --species Species --trap-night Trap --where"
+    assert run(f"vector-index {POOLS} {line} Sex=F") == 2
+    assert "--catch" in capsys.readouterr().err
+    found = index(f"{line} Sex=F --catch Sex")
+    assert found.trap_nights == 4 and found.equals(index(f"{line} Species=pip"))
+
+
+def test_a_species_short_season_is_no_sign_of_pending_results(capsys):
+    late = EXPORT.Species.mask((EXPORT.Collected.dt.month == 8) & (EXPORT.Count > 0), "late")
+    EXPORT.assign(Species=late).to_csv("a.csv")
+    EXPORT[["Trap", "Collected"]].drop_duplicates().assign(trap_nights=1).to_csv("e.csv")
+    for effort in NIGHTS, "--species Species --effort e.csv":
+        assert index(f"a.csv {effort} --where Species=late").trap_nights == 144
+    assert "warning" not in capsys.readouterr().err
+    assert any(
+        "specimens of late per" in p
+        for p in Page(f"a.csv {POOLS} {NIGHTS} --where Species=late").texts["p"]
+    )
+
+
+SERIAL = (EXPORT.Collected - pd.Timestamp("1899-12-30")).dt.days
+TIMED = EXPORT.Collected + pd.to_timedelta(EXPORT.index % 60, "min")
+SPELLINGS = {
+    "short years": EXPORT.Collected.dt.strftime("%d/%m/%y"),
+    "month names": EXPORT.Collected.dt.strftime("%d-%b-%y"),
+    "times": TIMED,
+    "serial": SERIAL,
+    "serial times": SERIAL + EXPORT.index % 60 / 100,
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_a_date_is_its_day_in_any_spelling(spelling):
+    EXPORT.assign(Collected=SPELLINGS[spelling]).to_csv("a.csv", index=False)
+    for line in f"vector-index {NIGHTS} --by Collected", "prevalence --where Collected=2024-08-13":
+        assert_frame_equal(*(table(f"{line} {POOLS} {name}") for name in ("a.csv", "lab.csv")))
+
+
+def test_dates_that_are_in_doubt(capsys):
+    EXPORT.assign(Day=SERIAL).to_csv("a.csv", index=False)
+    line = f"prevalence a.csv {POOLS} --by Day"
+    assert table(line).Day[0] == 45447 and "--dates" in capsys.readouterr().err
+    assert table(f"{line} --dates Day").Day[0] == "2024-06-04"
+    for days, warns in (["04/06/24", "02/07/24"], True), (["1-2-10", "1-3-11"], False):
+        EXPORT.assign(Day=np.resize(days, len(EXPORT))).to_csv("a.csv", index=False)
+        assert set(table(line).Day) == set(days)
+        assert ("not in order of time" in capsys.readouterr().err) == warns
+    for name, day in ("a.csv", "04/06/2024"), ("b.csv", "08/13/2024"):
+        EXPORT[:9].assign(Day=day).to_csv(name, index=False)
+    assert run(f"prevalence a.csv b.csv {POOLS} --by Day") == 0
+    assert "'a.csv' could be read either way" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("start", "warns"), [(0, True), (50, True), (200, False)])
+def test_files_that_repeat_each_other(capsys, start, warns):
+    EXPORT[:200].to_csv("a.csv", index=False)
+    EXPORT[start:].to_csv("b.csv", index=False)
+    assert run(f"prevalence a.csv b.csv {POOLS}") == 0
+    assert ("b.csv repeats" in capsys.readouterr().err) == warns
+
+
+def test_where_names_a_value_in_other_capitals(capsys):
+    EXPORT.assign(Area=EXPORT.Area.mask(EXPORT.index == 0, "NORTH")).to_csv("a.csv")
+    for more in "", "NORTH":
+        assert run(f"prevalence a.csv {POOLS} --where Area=North {more}") == 0
+        assert ("is 'NORTH'" in capsys.readouterr().err) == (not more)
+
+
+def test_empty_traps_make_no_row_of_prevalence():
+    pd.concat([EXPORT, EXPORT[:1].assign(Species=None, Count=0, WNV=None)]).to_csv("lab.csv")
+    assert set(table(f"prevalence lab.csv {POOLS} --by Species").Species) == set(EXPORT.Species)
+
+
+def test_bare_tables_come_with_their_notes(capsys):
+    for name in "a.csv", "a.xlsx":
+        assert run(f"vector-index lab.csv {POOLS} {NIGHTS} --output {name}") == 0
+        assert capsys.readouterr().err.count("abundance as known") == 1
+    assert "abundance as known" in openpyxl.load_workbook("a.xlsx")["Notes"]["A1"].value
+    assert_frame_equal(pr.read_table("a.xlsx"), pr.read_table("a.csv"))

@@ -57,3 +57,27 @@ def corrected_score(groups, accuracy, scale, value, z):
     variance = 1 / first + weight**2 / second
     skewness = (skew1 / first**3 - weight**3 * skew2 / second**3) / variance**1.5
     return score * np.sqrt(variance) - skewness * (z**2 - 1) / 6
+
+
+def vector_index(groups, nights, alpha):
+    """For species with positive pools, and a perfect assay: the estimate and its limits."""
+    z, parts = special.ndtri(1 - alpha / 2), []
+    for size, n, k in groups:
+
+        def equation(p, side, size=size, n=n, k=k):
+            """Firth's for side 0, and otherwise the skew-corrected score's."""
+            pi, rise = chances(p, size, (1, 1))
+            ratio = rise / (pi * (1 - pi))
+            score, information = (k - n * pi) @ ratio, (n * rise) @ ratio
+            third = (n * rise * (1 - 2 * pi)) @ ratio**2
+            if side == 0:  # half the expected product of the score with the second derivative of pi
+                return score - (n * rise * (size - 1) / (1 - p)) @ ratio / (2 * information)
+            return (score - third / information * (z**2 - 1) / 6) / np.sqrt(information) - side * z
+
+        best = highest(lambda p, g=(size, n, k): log_likelihood(p, g, (1, 1)))[0]
+        roots = [optimize.brentq(equation, best / 10, best * 6, (s,), 1e-14) for s in (0, 1, -1)]
+        parts.append(np.array(roots) * (size @ n) / nights)
+    estimate, lower, upper = np.transpose(parts)
+    total, spread = estimate.sum(), ((estimate - lower) ** 2).sum() / lower.sum()
+    least = optimize.brentq(lambda x: (total - x) ** 2 - x * spread, 0, total)
+    return total, least, total + np.linalg.norm(upper - estimate)

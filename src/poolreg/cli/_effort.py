@@ -1,58 +1,80 @@
 """The vector index for the commands, whose --where must not lose the nights of absent species."""
 
 import argparse
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import poolreg as pr
-from poolreg._errors import DataError, quote, warn
-from poolreg.cli._input import Input, with_dates
+from poolreg._errors import DataError, listing, quietly, quote, warn
+from poolreg.cli._input import Input
+from poolreg.cli._labels import with_dates
 from poolreg.cli._where import matching
-from poolreg.data._clusters import within
-from poolreg.data._dates import DateCall, with_by
-from poolreg.data._keys import group_rows
+from poolreg.data._dates import by_day, source_of, with_by
+from poolreg.data._keys import group_rows, names_in
+from poolreg.data._pooled import records_of
 from poolreg.data._table import Table
+from poolreg.likelihood.prevalence._effort import count_effort, find_nights
+from poolreg.likelihood.prevalence._effort_table import read_effort
+from poolreg.likelihood.prevalence._vector_index import index_with
 
 
 def index_of(found: Input, options: argparse.Namespace, by: list[str]) -> pd.DataFrame:
-    counted: dict[str, Any]
+    records, species, by, note = records_of(found.data), options.species, names_in(by), ""
+    for name in species, *options.catch:
+        found.whole.column(name)
+    outer = [name for name in by if name != species]
     if options.effort:
-        counted = {"effort": _read_effort(found, options)}
+        counted = read_effort(records, outer, species, _read_effort(found, options), found.whole)
     elif found.where:
-        counted = {"effort": _nights_kept(found, options, by)}
+        nights, note = _nights_kept(found, options, outer)
+        counted = read_effort(records, outer, species, nights, found.whole)
     else:
-        counted = {"trap_night": options.trap_night}
-    return pr.vector_index(
-        found.data, species=options.species, by=by, alpha=options.alpha, **counted
-    )
+        counted = count_effort(records, outer, species, options.trap_night)
+    table = index_with(found.data, counted, by, species, options.alpha)
+    table.attrs["note"] += note
+    return table
 
 
-def _source(entry: str, table: Table) -> str:
-    """The column that an entry is made from."""
-    call = None if entry in table.frame else DateCall.parse(entry)
-    return call.column if call else entry
+def _nights_kept(
+    found: Input, options: argparse.Namespace, outer: list[str]
+) -> tuple[pd.DataFrame, str]:
+    """A row for each, and a note. Conditions select whole nights, but for those on the catch."""
+    columns, species = names_in(options.trap_night), options.species
+    where = {n: values for n, values in found.where.items() if n not in (species, *options.catch)}
+    table = with_by(by_day(found.whole, columns), [*columns, *where])
+    night, some = table.groups(columns).codes, table.levels(species)[0] >= 0
+    met = {name: matching(table, {name: values}) for name, values in where.items()}
+    gaps = {name: table.levels(name)[0] < 0 for name in where if name not in columns}
+    kept, possible = np.ones((2, len(table)), bool)
+    for name in where:
+        kept, possible = kept & met[name], possible & (met[name] | gaps.get(name, False))
+    for name, gap in gaps.items():
+        unknown = possible & ~met[name] & ~some & (night >= 0) & ~np.isin(night, night[~gap])
+        advice = (
+            "So --where cannot tell whether that empty trap counts. Fill it in or, if it describes "
+            "the catch, as sex does, name it in --catch."
+        )
+        table.refuse(name, unknown, advice)
 
-
-def _nights_kept(found: Input, options: argparse.Namespace, by: list[str]) -> pd.DataFrame:
-    """A row for each. A condition on part of a night's catch, such as its sex, keeps the night."""
-    outer = [name for name in by if name != options.species]
-    table = with_by(found.whole, [*options.trap_night, *outer])
-    night = table.groups(options.trap_night).codes
-    unit = group_rows(Table(table.frame.assign(**{"<night>": night})), [*outer, "<night>"]).of_row
-    on_nights = {}
-    for name, values in found.where.items():
-        codes = with_by(table, [name]).levels(name)[0]
-        one_a_night = within(unit[codes >= 0], codes[codes >= 0])
-        if name != options.species and (one_a_night or _source(name, found.whole) != name):
-            on_nights[name] = values
-    kept = matching(table, on_nights)
-    for name in options.trap_night:
-        table.refuse(name, kept & (table.keys(name)[0] < 0), "Every row needs its trap-night.")
-    rows = np.flatnonzero(kept)[np.unique(unit[kept], return_index=True)[1]]
-    columns = list(dict.fromkeys(_source(name, found.whole) for name in outer))
-    return table.frame[columns].take(rows).assign(**{"<night>": unit[rows]}, trap_nights=1)
+    near = np.flatnonzero(kept | (np.isin(night, night[kept]) & (night >= 0)))
+    rows, kept = found.whole.take(near), kept[near]
+    with quietly():
+        unit = find_nights(rows, outer, species, columns, some[near])[1]
+        total = len(group_rows(table, names_in([*columns, *outer])).frame)
+    for name in where:
+        split = np.isin(unit, unit[kept]) & ~met[name][near]
+        advice = (
+            "So --where would keep only part of that trap-night. If the column's values are "
+            "different nights, add it to --trap-night. If it describes the catch, as sex does, "
+            "name it in --catch. Otherwise correct the row."
+        )
+        table.take(near).refuse(name, split, advice)
+    first = np.flatnonzero(kept)[np.unique(unit[kept], return_index=True)[1]]
+    sources = names_in([source_of(name, rows) for name in outer])
+    nights = rows.frame[sources].take(first).assign(**{"<night>": unit[first]}, trap_nights=1)
+    chosen = f"by {listing(list(where))}" if where else "as its conditions are on the catch"
+    return nights, f" --where kept {len(nights):,} of {total:,} trap-nights, {chosen}."
 
 
 def _read_effort(found: Input, options: argparse.Namespace) -> pd.DataFrame:
@@ -69,10 +91,12 @@ def _read_effort(found: Input, options: argparse.Namespace) -> pd.DataFrame:
     kind = options.species if options.species in frame else "species"
     if (wanted := where.pop(options.species, None)) and {kind, "caught"} <= set(frame):
         frame = frame.assign(caught=frame["caught"].where(matching(table, {kind: wanted})))
-    for name in [name for name in where if _source(name, table) not in frame]:
+    for name in [name for name in where if source_of(name, table) not in frame]:
         del where[name]
+        if name in options.catch and "caught" not in frame:
+            continue
         warn(
-            f"{options.effort} has no column {quote(_source(name, table))}, so --where left out "
+            f"{options.effort} has no column {quote(source_of(name, table))}, so --where left out "
             "none of its trap-nights. It must list only those of the rows that were kept."
         )
     return frame[matching(table, where)]

@@ -10,7 +10,7 @@ import os
 import re
 import secrets
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -50,6 +50,12 @@ def whole_file(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def _lines(table: pd.DataFrame) -> list[Any]:
+    """The header and the rows, with None for a blank."""
+    cells = table.astype(object).where(table.notna(), None)
+    return [table.columns, *cells.itertuples(index=False)]
+
+
 def as_csv(table: pd.DataFrame, separator: str) -> str:
     """Text that a spreadsheet would run as a formula gets an apostrophe before it.
 
@@ -65,15 +71,13 @@ def as_csv(table: pd.DataFrame, separator: str) -> str:
             text = re.sub(rf'(?:{starts})(?=[ "]*[-=+@\t\r])', "'", cell)
         return '"' + text.replace('"', '""') + '"' if re.search(r'[,;|"\t\r\n]', text) else text
 
-    cells = table.astype(object).where(table.notna(), None)
-    lines: list[Any] = [table.columns, *cells.itertuples(index=False)]
     return "".join(
         separator.join(written(cell, k == 0) for k, cell in enumerate(line)) + "\n"
-        for line in lines
+        for line in _lines(table)
     )
 
 
-def write_workbook(table: pd.DataFrame, path: Path) -> None:
+def write_workbook(table: pd.DataFrame, notes: Sequence[str], path: Path) -> None:
     """Each cell is written as its own type, so that no text becomes a formula or a link."""
     try:
         import xlsxwriter
@@ -94,17 +98,21 @@ def write_workbook(table: pd.DataFrame, path: Path) -> None:
             return sheet.write_rich_string(row, column, text[0], text[1], text[2:])
         return sheet.write_string(row, column, text)
 
-    cells, content = table.astype(object).where(table.notna(), None), io.BytesIO()
-    lines: list[Any] = [table.columns, *cells.itertuples(index=False)]
+    content = io.BytesIO()
     with xlsxwriter.Workbook(content, {"in_memory": True}) as book:
         sheet = book.add_worksheet()
         day, moment = (book.add_format({"num_format": f"yyyy-mm-dd{t}"}) for t in ("", " hh:mm"))
         sheet.set_row(0, None, book.add_format({"bold": True}))
         sheet.freeze_panes(1, 0)
-        for row, line in enumerate(lines):
+        for row, line in enumerate(_lines(table)):
             if any(cell is not None and write(row, k, cell) for k, cell in enumerate(line)):
                 raise ValueError(f"Row {row + 1:,} does not fit in a workbook. Write a .csv file.")
         sheet.autofit()
+        if notes:
+            sheet = book.add_worksheet("Notes")
+            sheet.set_column(0, 0, 100, book.add_format({"text_wrap": True}))
+            for row, note in enumerate(notes):
+                write(row, 0, note)
     path.write_bytes(content.getvalue())
 
 

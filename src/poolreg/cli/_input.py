@@ -1,8 +1,6 @@
 """From the laboratory's files to PooledData. This imports the library, so import it late."""
 
 import argparse
-import re
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError, listing, warn
+from poolreg._typing import Ints
 from poolreg.cli._assay import assay_of
 from poolreg.cli._files import say
+from poolreg.cli._labels import with_dates
 from poolreg.cli._records import MEANINGS, input_files
 from poolreg.cli._where import Where, matching, parse_where
 from poolreg.data._by_individual import read_individuals
 from poolreg.data._by_test import read_pools
 from poolreg.data._clusters import within
-from poolreg.data._dates import DATE_FUNCTIONS, DateCall, read_dates
+from poolreg.data._dates import holds_dates, is_date, read_dates
 from poolreg.data._pooled import PooledData
 from poolreg.data._recode import recode
 from poolreg.data._table import Table
@@ -43,10 +43,17 @@ def read_input(options: argparse.Namespace) -> Input:
     frame, n_rows = _join(frames, paths), [len(frame) for frame in frames]
     try:
         where = parse_where(options.where, frame)
-        whole, dayfirst = with_dates(Table.read(frame), options, where, options.dayfirst)
+        read, file = Table.read(frame), np.repeat(np.arange(len(paths)), n_rows)
+        for name in options.dates:
+            read.column(name)
+        whole, dayfirst = with_dates(read, options, where, options.dayfirst)
+        if len(paths) > 1:
+            _check_repeats(read, file[read.rows], paths)
+            if options.dayfirst is None and dayfirst is not None:
+                _note_order(read, whole, file[read.rows], paths, dayfirst)
         table, facts = _select(whole, where, options)
         if options.pool and len(paths) > 1:
-            _check_pools(table, options.pool, np.repeat(np.arange(len(paths)), n_rows))
+            _check_pools(table, options.pool, file)
         if options.size:
             records = read_pools(table, options.size, options.result, options.n_pools, assay, None)
         else:
@@ -102,43 +109,51 @@ def _join(frames: list[pd.DataFrame], paths: list[Path]) -> pd.DataFrame:
     return joined
 
 
-def _check_pools(table: Table, pool: list[str], file: np.ndarray) -> None:
+def _check_repeats(table: Table, file: Ints, paths: list[Path]) -> None:
+    """Warns of a copy, or of dated exports that overlap. Undated rows often agree by chance."""
+    frame = table.frame.drop(columns="file")
+    rows = pd.DataFrame({"row": pd.util.hash_pandas_object(frame, index=False), "file": file})
+    different = rows.drop_duplicates()
+    sizes, first = np.bincount(different["file"]), different.groupby("row")["file"].transform("min")
+    pairs = different.assign(first=first).query("first < file").groupby(["first", "file"]).size()
+    for (a, b), count in zip(pairs.index, pairs, strict=True):
+        one, other = (np.sort(rows["row"][file == k]) for k in (a, b))
+        copy = np.array_equal(one, other)
+        most = 2 * count > min(sizes[a], sizes[b])
+        if copy or (most and any(holds_dates(table.column(name)) for name in frame.columns)):
+            warn(
+                f"{paths[b]} repeats {count:,} different rows of {paths[a]}, and both were "
+                "counted. If they are the same tests, leave the repeats out."
+            )
+
+
+def _note_order(read: Table, dated: Table, file: Ints, paths: list[Path], dayfirst: bool) -> None:
+    """Names the files whose order of day and month was taken from the others."""
+    unsettled = set()
+    for name in read.frame.columns:
+        if is_date(dated.column(name)) and not is_date(read.column(name)):
+            for k in np.unique(file).tolist():
+                try:
+                    read_dates(read.column(name)[file == k])
+                except DataError:
+                    unsettled.add(k)
+    if unsettled:
+        say(
+            "note",
+            f"The dates in {listing([str(paths[k]) for k in sorted(unsettled)])} could be read "
+            f"either way, and were read with the {'day' if dayfirst else 'month'} first, as in the "
+            f"other files. If that is right, give --{'no-' * (not dayfirst)}dayfirst. If not, "
+            "write all the files' dates alike.",
+        )
+
+
+def _check_pools(table: Table, pool: list[str], file: Ints) -> None:
     codes = table.groups(pool).codes
     if not within(codes[codes >= 0], file[table.rows][codes >= 0]):
         warn(
             "Some pool labels are in more than one file, and each was taken for one pool. If every "
             f"file numbers its pools afresh, give --pool file {' '.join(pool)}."
         )
-
-
-def with_dates(
-    table: Table, options: argparse.Namespace, where: Where, dayfirst: bool | None
-) -> tuple[Table, bool | None]:
-    """Read as dates the columns that date functions take, and labels that plainly are dates."""
-    given = vars(options)
-    entries = [
-        *(given.get("by") or ()),
-        *(given.get("trap_night") or ()),
-        given.get("group"),
-        *where,
-    ]
-    entries += re.findall(r"\w+\([^()]*\)", given.get("formula", ""))
-    orders = {
-        call.column: call.dayfirst
-        for entry in entries
-        if entry not in table.frame and (call := DateCall.parse(entry))
-        if call.function in DATE_FUNCTIONS and call.column in table.frame
-    }
-    dates, shown = {}, dayfirst
-    for name, own in orders.items():
-        dates[name], order = read_dates(table.column(name), dayfirst if own is None else own, table)
-        shown = order if shown is None else shown
-    for name in [name for name in table.frame.columns if name in entries and name not in dates]:
-        texts = pd.Series(table.column(name).dropna().unique()).astype(str)
-        if texts.str.fullmatch(r"(.*\D)?(19|20)\d\d\D.*|.*\D(19|20)\d\d").all() and len(texts):
-            with suppress(DataError):  # then they are labels like any other
-                dates[name] = read_dates(table.column(name), dayfirst)[0]
-    return Table(table.frame.assign(**dates), table.source_rows), shown
 
 
 def _select(

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import poolreg as pr
-from poolreg.cli._files import as_csv, as_json, whole_file, write_workbook
+from poolreg.cli._files import as_csv, as_json, say, whole_file, write_workbook
 from poolreg.cli._records import input_files
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ class Answer(NamedTuple):
     table: pd.DataFrame  # for CSV and workbooks
     content: dict[str, Any]  # for JSON
     draw: Any  # returns axes
+    note: str | None = None  # what a bare table would leave unsaid
 
 
 def add_output(command: argparse.ArgumentParser, plot: bool = True) -> None:
@@ -71,10 +72,13 @@ def deliver(analysis: Callable[[argparse.Namespace], Answer], options: argparse.
             figure = getattr(axes, "flat", [axes])[0].figure
             figure.savefig(files.enter_context(whole_file(options.plot)), dpi=150)
         if suffix == ".xlsx":
-            write_workbook(answer.table, files.enter_context(whole_file(options.output)))
+            path = files.enter_context(whole_file(options.output))
+            write_workbook(answer.table, answer.summary.notes, path)
         elif options.output:
             files.enter_context(whole_file(options.output)).write_text(
                 _format(answer, suffix), "utf-8"
             )
+    if answer.note and suffix in (".csv", ".tsv", ".xlsx"):
+        say("note", answer.note)
     if not options.output:
         sys.stdout.write(_format(answer, suffix))

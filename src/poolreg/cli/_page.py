@@ -16,8 +16,10 @@ from poolreg.cli._effort import index_of
 from poolreg.cli._files import plain_dates
 from poolreg.cli._input import Input, read_input
 from poolreg.cli._strata import labels_of, number
-from poolreg.cli._timeline import UNITS, Timeline, date_call, with_years
+from poolreg.cli._timeline import UNITS, Timeline, with_years
 from poolreg.cli._wording import assumed, was_read
+from poolreg.cli.prevalence import rates_of
+from poolreg.data._dates import date_call
 from poolreg.data._keys import group_rows
 from poolreg.data._pooled import records_of
 from poolreg.data._table import Table
@@ -41,8 +43,7 @@ def make_page(options: argparse.Namespace) -> str:
         found = read_input(options)
         records = records_of(found.data).all_rows
         by = with_years(options.by, records)
-        chosen = {n: getattr(options, n) for n in ("method", "interval", "alpha", "cluster", "per")}
-        rates = pr.prevalence(found.data, by=by, **chosen)
+        rates = rates_of(found.data, options, by)
         index = None
         if options.species:
             index = index_of(found, options, [name for name in by if name != options.species])
@@ -52,11 +53,10 @@ def make_page(options: argparse.Namespace) -> str:
 
     rate = "Prevalence" + f" per {number(options.per)}" * (options.per != 1)
     level = f"{100 * (1 - options.alpha):g}% limits"
-    # Traps that caught nothing are counted among what was read, and in the vector index.
-    blank = rates[labels_of(rates)].isna().any(axis=1) & (rates["n_tests"] == 0)
-    sections = [(rate, rates[~blank], "n_individuals", "The share of specimens that are infected")]
+    sections = [(rate, rates, "n_individuals", "The share of specimens that are infected")]
     if index is not None:
-        meaning = "Infected specimens of any species per trap-night"
+        kinds = " or ".join(filter(None, found.where.get(options.species, ["any species"])))
+        meaning = f"Infected specimens of {kinds} per trap-night"
         sections.append(("Vector index", index, "trap_nights", meaning))
     body = [_tag("h1", options.title), *(_tag("p", text, "warning") for text in cautions)]
     body += [_tag("h2", "What was read"), _facts(was_read(found, options, by))]

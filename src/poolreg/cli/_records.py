@@ -46,6 +46,7 @@ def add_records(command: argparse.ArgumentParser) -> None:
     for option in "--sheet", "--encoding", "--separator", "--decimal":
         add(option)
     add("--header-line", type=int)
+    add("--dates", **SEVERAL, default=[], help="columns of dates, such as Excel's numbers")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02 is 1 February, or is not")
 
 

@@ -36,11 +36,12 @@ def answer_with(
     from poolreg.results._summary import Summary
 
     used = {name: table.attrs[name] for name in ("method", "interval")}
-    notes = [*filter(None, [table.attrs.get("note")]), *table.attrs.get("warnings", [])]
+    note = table.attrs.get("note")
+    notes = [*filter(None, [note]), *table.attrs.get("warnings", [])]
     table, labels = plain_dates(table), labels_of(table)
     shown = table.set_index(labels) if labels else table.set_axis(["all"])
     if settings.get("per", 1) != 1:
         title += f", per {number(settings['per'])}"
     summary = Summary(title, facts | used, {"": shown}, notes)
     content = used | settings | {"strata": as_records(table)}
-    return Answer(summary, table, content, lambda: plot_strata(table, labels, title))
+    return Answer(summary, table, content, lambda: plot_strata(table, labels, title), note)

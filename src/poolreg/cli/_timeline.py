@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from poolreg._typing import Floats
-from poolreg.data._dates import DateCall, days, is_date, with_by
+from poolreg.data._dates import date_call, days, is_date, with_by
 from poolreg.data._keys import group_rows, year_of
 from poolreg.data._table import Table
 
@@ -19,10 +19,6 @@ UNITS = {
     "epiyear": "Year",
     "weekyear": "Year",
 }
-
-
-def date_call(name: str, table: Table) -> DateCall | None:
-    return None if name in table.frame else DateCall.parse(name)
 
 
 def with_years(by: list[str], table: Table) -> list[str]:

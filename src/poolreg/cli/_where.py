@@ -5,13 +5,14 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import DataError, quote, suggest
+from poolreg._errors import DataError, listing, quote, suggest, warn
 from poolreg._typing import Bools
-from poolreg.data._dates import DateCall, is_date, read_dates, with_by
+from poolreg.data._dates import DateCall, by_day, is_date, read_dates, with_by
 from poolreg.data._levels import match_levels
-from poolreg.data._table import Table
+from poolreg.data._table import Table, as_word
 
 Where: TypeAlias = dict[str, list[str]]  # for each column or date function, the values to keep
+_NO_RANGES = 'It has no ranges or exclusions: list the values to keep, as in "month(Date)=8" 9 10.'
 
 
 def parse_where(conditions: list[str], frame: pd.DataFrame) -> Where:
@@ -23,27 +24,42 @@ def parse_where(conditions: list[str], frame: pd.DataFrame) -> Where:
         if lefts:
             known = (left for left in lefts if left.strip() in frame or DateCall.parse(left))
             left = next(known, lefts[0])
+            if left.strip() not in frame and left.strip().endswith(("<", ">", "!")):
+                raise DataError(f"--where takes COLUMN=VALUE, not {quote(condition)}. {_NO_RANGES}")
             name, condition = left.strip(), condition[len(left) + 1 :]
         elif name is None:
-            raise DataError(f"--where takes COLUMN=VALUE, not {quote(condition)}.")
+            raise DataError(f"--where takes COLUMN=VALUE, not {quote(condition)}. {_NO_RANGES}")
         where.setdefault(name, []).append(condition.strip())
     return where
 
 
 def matching(table: Table, where: Where, *, strict: bool = False) -> Bools:
-    """The rows to keep. If `strict`, a value that no row has is taken for a slip."""
-    table, kept = with_by(table, list(where)), np.ones(len(table), bool)
+    """The rows to keep. If `strict`, a value that no row has is taken for a slip.
+
+    A date matches every time of that day.
+    """
+    table, kept = by_day(with_by(table, list(where)), where), np.ones(len(table), bool)
     for name, texts in where.items():
         codes, levels = table.levels(name)
         given = [text for text in texts if text]
         values = pd.Series(given, name=name, dtype=object)
         if given and is_date(table.column(name)):
-            values = pd.Series(read_dates(values)[0])
+            values = pd.Series(moments := read_dates(values)[0])
+            if (moments != moments.astype("M8[D]")).any():
+                raise DataError(f"--where selects whole days. Give {quote(name)} without a time.")
         elif levels.dtype.kind in "iuf":
             values = pd.to_numeric(values, errors="coerce")
         wanted = match_levels(values, levels)
         if strict and (wanted < 0).any():
             text = given[wanted.argmin()]
-            raise DataError(f"No row has {name}={quote(text)}. {suggest(text, levels)}")
+            choices = levels.astype(str) if is_date(table.column(name)) else levels
+            raise DataError(f"No row has {name}={quote(text)}. {suggest(text, choices)}")
+        if strict and levels.inferred_type == "string":
+            others = levels.delete(wanted)
+            if len(alike := others[others.map(as_word).isin(list(map(as_word, given)))]):
+                warn(
+                    f"--where left out the rows whose {quote(name)} is {listing(list(alike))}, "
+                    "which differs only in capitals or spaces. To keep them, give that value too."
+                )
         kept &= np.isin(codes, wanted[wanted >= 0]) | ((codes < 0) & ("" in texts))
     return kept

@@ -8,8 +8,7 @@ import poolreg as pr
 from poolreg._errors import listing
 from poolreg.cli._input import Input
 from poolreg.cli._records import MEANINGS
-from poolreg.cli._timeline import date_call
-from poolreg.data._dates import is_date
+from poolreg.data._dates import date_call, is_date, source_of
 from poolreg.data._pooled import records_of
 
 _METHODS = {
@@ -37,7 +36,7 @@ def was_read(found: Input, options: argparse.Namespace, by: list[str]) -> dict[s
     facts = {"records": "; ".join(f"{path.name} ({rows:,} rows)" for path, rows in files)}
     if options.effort:
         facts["effort"] = options.effort.name
-    sources = (call.column if (call := date_call(name, table)) else name for name in by)
+    sources = (source_of(name, table) for name in by)
     for dates in [table.column(name) for name in sources if is_date(table.column(name))][:1]:
         facts["dates"] = f"{dates.min():%d %B %Y} to {dates.max():%d %B %Y}" * bool(dates.count())
         if blank := dates.isna().sum():

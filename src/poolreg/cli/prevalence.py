@@ -1,12 +1,18 @@
 """poolreg prevalence"""
 
+from __future__ import annotations
+
 import argparse
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import poolreg as pr
 from poolreg.cli._output import Answer, add_output, deliver
 from poolreg.cli._records import SEVERAL, add_records
-from poolreg.cli._strata import add_strata, answer_with
+from poolreg.cli._strata import add_strata, answer_with, labels_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
@@ -31,7 +37,14 @@ def _analyse(options: argparse.Namespace) -> Answer:
     from poolreg.cli._input import read_input
 
     found = read_input(options)
-    chosen = {name: getattr(options, name) for name in ("by", "method", "interval", "cluster")}
-    settings = {"alpha": options.alpha, "per": options.per}
-    table = pr.prevalence(found.data, **chosen, **settings)
-    return answer_with(table, "Prevalence", found.facts, settings)
+    table = rates_of(found.data, options, options.by)
+    return answer_with(
+        table, "Prevalence", found.facts, {"alpha": options.alpha, "per": options.per}
+    )
+
+
+def rates_of(data: pr.PooledData, options: argparse.Namespace, by: list[str]) -> pd.DataFrame:
+    """Without the rows that empty traps, which have no species, would make."""
+    chosen = {n: getattr(options, n) for n in ("method", "interval", "alpha", "cluster", "per")}
+    table = pr.prevalence(data, by=by, **chosen)
+    return table[table[labels_of(table)].notna().all(axis=1) | (table["n_tests"] > 0)]

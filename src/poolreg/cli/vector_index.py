@@ -22,6 +22,8 @@ def add_effort(command: argparse.ArgumentParser, *, required: bool) -> None:
     add = group.add_mutually_exclusive_group(required=required).add_argument
     add("--trap-night", **SEVERAL, help="the columns that identify one, such as trap and date")
     add("--effort", type=Path, metavar="FILE", help="a table of the --by columns and trap_nights")
+    job = "columns that describe the catch, such as sex: --where on them leaves out no night"
+    group.add_argument("--catch", **SEVERAL, default=[], help=job)
 
 
 def run(options: argparse.Namespace) -> None:

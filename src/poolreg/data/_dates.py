@@ -1,7 +1,7 @@
 """Columns of dates: as days, and as the years, months and weeks of formulas and of `by=`."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from poolreg._errors import DataError, quote, suggest
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._frames import plain
 from poolreg.data._levels import distinct
-from poolreg.data._spellings import Moments, parse_dates
+from poolreg.data._spellings import Moments, mostly_dates, parse_dates, split_times
 from poolreg.data._table import Columns, Table, as_list
 
 _DATE_OBJECTS = ("date", "datetime", "datetime64")
@@ -22,6 +22,43 @@ def is_date(column: "pd.Series[Any]") -> bool:
     if column.dtype == object:
         return pd.api.types.infer_dtype(column.dropna()) in _DATE_OBJECTS
     return column.dtype.kind == "M"
+
+
+def like_serials(column: "pd.Series[Any]") -> bool:
+    """Whether it holds numbers that Excel would show as dates from 2000 to next year."""
+    if column.dtype.kind not in "iuf" or not column.count():
+        return False
+    today = (pd.Timestamp.now() - pd.Timestamp("1899-12-30")).days
+    return bool(column.min() >= 36526 and column.max() <= today + 366)
+
+
+def holds_dates(column: "pd.Series[Any]") -> bool:
+    """In any spelling. Excel's numbers could be postal codes, so the name must say so too."""
+    if is_date(column):
+        return True
+    if column.dtype.kind == "O":
+        return mostly_dates(pd.Index([str(value) for value in distinct(column)[1]], dtype=object))
+    return like_serials(column) and bool(re.search("(?i)date|collect", str(column.name)))
+
+
+def by_day(table: Table, names: Iterable[str]) -> Table:
+    """Without the times of any dates in these columns. The same table if there are none."""
+    made: dict[str, Any] = {}
+    for name in [name for name in names if name in table.frame.columns]:
+        column = table.column(name)
+        if is_date(column):
+            moments = pd.Series(read_dates(column)[0])
+            if not (dates := moments.dt.normalize()).equals(moments):
+                made[name] = dates
+        elif like_serials(column):
+            if (column % 1).any():
+                made[name] = column // 1
+        elif holds_dates(column):
+            codes, values = distinct(column)
+            spelt, times = split_times(values.map(str))
+            if (times != "").any():
+                made[name] = pd.Series(spelt.array.take(codes, allow_fill=True))
+    return Table(table.frame.assign(**made), table.source_rows) if made else table
 
 
 def days(column: "pd.Series[Any]") -> Floats:

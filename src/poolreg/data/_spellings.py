@@ -43,6 +43,21 @@ class _Readings(NamedTuple):
     swapped: datetime.date | None = None  # the certain one, with its day and month exchanged
 
 
+def split_times(texts: "pd.Index[Any]") -> "tuple[pd.Series[Any], pd.Series[Any]]":
+    """The text of each day, and of its time, which may be empty."""
+    text = pd.Series(texts, dtype=object).str.replace(r"\s+", " ", regex=True).str.strip()
+    parts = text.str.extract(rf"(?i)^(.*?)(?:{_CLOCK}( \d{{4}})?)?$").fillna("")
+    return parts[0] + parts[2], parts[1]  # a year may follow the time
+
+
+def mostly_dates(texts: "pd.Index[Any]") -> bool:
+    """Bare numbers do not count, nor codes such as 1-2-10."""
+    sample = texts.sort_values()[:: len(texts) // 50 + 1]
+    spelt = split_times(sample)[0].str.casefold()
+    plain = spelt[spelt.str.contains(r"[a-z/]|\d{4}[-. ]|[-. ]\d{4}|\d\d[-.]\d\d[-.]\d\d")]
+    return 2 * sum(any(_read_day(text)) for text in plain) > (~spelt.str.isdigit()).sum()
+
+
 def parse_dates(
     texts: "pd.Index[Any]", dayfirst: bool | None, subject: str, locate: Locate
 ) -> tuple[Moments, bool | None]:
@@ -52,10 +67,7 @@ def parse_dates(
     """
     if dayfirst not in (None, True, False):
         raise DataError(f"dayfirst must be True, False or None, not {dayfirst!r}.")
-    text = pd.Series(texts, dtype=object).str.casefold().str.replace(r"\s+", " ", regex=True)
-    parts = text.str.strip().str.extract(rf"^(.*?)(?:{_CLOCK}( \d{{4}})?)?$").fillna("")
-    of_day, spelt = pd.factorize(parts[0] + parts[2])  # a year may follow the time
-    of_time, times = pd.factorize(parts[1])
+    (of_day, spelt), (of_time, times) = (pd.factorize(p.str.casefold()) for p in split_times(texts))
     time = np.array([_read_time(each) for each in times], "m8[us]")[of_time]
     readings: Moments = np.array(list(map(_read_day, spelt)), "M8[us]").reshape(-1, 5)[of_day].T
     certain, day_first, month_first, year_first, swapped = (readings[k, :] for k in range(5))

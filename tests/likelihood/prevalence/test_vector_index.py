@@ -4,6 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import poolreg as pr
+from poolreg.simulation._mosquitoes import mosquito_export
+from tests.oracles import prevalence as oracle
 
 LIMITS = ["estimate", "lower", "upper"]
 WEEK = "epiweek(date)"
@@ -63,7 +65,8 @@ def test_a_table_of_effort_gives_the_same():
     for effort in log, log.assign(date=pd.to_datetime(log.date)), weekly:
         pd.testing.assert_frame_equal(index(effort=effort), right)
     assert index(effort=log, by=None).equals(index(by=None))
-    idle = index(effort=pd.DataFrame({WEEK: [1, 2, 51, 52], "trap_nights": [4, 2, 1.5, 3]}))
+    with pytest.warns(pr.FitWarning, match="before the first record .* in row 2 "):
+        idle = index(effort=pd.DataFrame({WEEK: [1, 2, 51, 52], "trap_nights": [4, 2, 1.5, 3]}))
     assert idle[WEEK].tolist() == [51, 52, 1, 2] and (idle.loc[[0, 2], LIMITS] == 0).all(axis=None)
 
 
@@ -123,3 +126,66 @@ def test_refusals(options, message):
 def test_a_column_that_divides_a_nights_catch_is_refused(group):
     with pytest.raises(pr.DataError, match="'group' divides the catch"):
         index(CATCH.assign(group=group), by="group")
+
+
+EXPORT = mosquito_export().rename(columns={"Species": "kind", "Count": "size", "WNV": "wnv"})
+BY_SPECIES = (
+    EXPORT.groupby(["Collected", "Trap", "Area", "Latitude", "kind"], dropna=False)["size"]
+    .sum()
+    .reset_index(name="caught")
+    .assign(trap_nights=1)
+)
+
+
+@pytest.mark.parametrize("name", ["Males", "size", "row", "note"])
+def test_a_column_of_effort_that_describes_the_catch_is_refused(name):
+    values = {"row": BY_SPECIES.index, "note": BY_SPECIES.kind.str[6:]}
+    effort = BY_SPECIES.assign(**{name: values.get(name, BY_SPECIES.caught // 7)})
+    with pytest.raises(pr.DataError, match=f"differ in '{name}', .* in place of 720"):
+        index(EXPORT, effort=effort, by=None)
+
+
+def test_other_columns_of_effort_identify_a_night():
+    right = index(EXPORT, trap_night=["Trap", "Collected"], by="Area")
+    for effort in BY_SPECIES, BY_SPECIES.rename(columns={"Trap": "Site"}).assign(crew="x"):
+        pd.testing.assert_frame_equal(index(EXPORT, effort=effort, by="Area"), right)
+    for name in "caught", "kind":
+        with pytest.raises(pr.DataError, match=f"Rename the column '{name.title()}'"):
+            index(EXPORT, effort=BY_SPECIES.rename(columns={name: name.title()}), by=None)
+
+
+@pytest.mark.parametrize("by", [None, "trap", "date", WEEK])
+@pytest.mark.parametrize("day", ["2024-12-01", "2025-01-08"])
+def test_effort_beyond_the_records(by, day):
+    log = pd.concat(
+        [CATCH[["trap", "date"]].drop_duplicates(), CATCH[["trap"]][:1].assign(date=day)]
+    )
+    with pytest.warns(pr.FitWarning, match="after the last, in row 5 "):
+        found = index(effort=log.assign(trap_nights=1), by=by)
+    assert found.trap_nights.sum() == 6 and len(found.attrs["warnings"]) == 1
+    empty = log.assign(trap_nights=1, kind="vexans", caught=0)
+    pd.testing.assert_frame_equal(index(effort=empty, by=by), found)
+
+
+@pytest.mark.parametrize("convert", [pd.Series, pd.to_datetime])
+def test_times_of_day_make_no_more_nights(convert):
+    timed = CATCH.assign(date=convert(CATCH.date + [f" 08:0{k}" for k in CATCH.index]))
+    for options in {}, {"by": "date"}, {"by": "date", "trap_night": "trap"}:
+        with pytest.warns(pr.FitWarning, match="leaves 5 trap-nights of 9"):
+            found = index(timed, **options)
+        assert_allclose(found.iloc[:, 1:], index(**options).iloc[:, 1:])
+    by_species = timed[["date", "trap", "kind"]].drop_duplicates(["trap", "kind"])
+    assert (
+        index(timed[:4], effort=by_species[:3].assign(trap_nights=1), by="date").trap_nights[0] == 2
+    )
+
+
+def test_limits_against_their_definition():
+    groups = np.array(
+        [[[5, 50], [20, 25], [1, 5]], [[10, 25], [9, 30], [0, 3]], [[2, 40], [6, 12], [1, 2]]]
+    )
+    size, n, k = groups.transpose(1, 0, 2).reshape(3, -1)
+    frame = pd.DataFrame({"kind": list("aabbcc"), "size": size, "n": n, "k": k, "trap": [1, 2] * 3})
+    data = pr.PooledData.from_pools(frame, size="size", result="k", n_pools="n")
+    found = pr.vector_index(data, species="kind", trap_night="trap", alpha=0.1)
+    assert_allclose(found[LIMITS].iloc[0], oracle.vector_index(groups, 2, 0.1), rtol=1e-6)

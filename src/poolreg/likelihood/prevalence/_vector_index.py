@@ -9,7 +9,8 @@ from poolreg.data._keys import Keys, names_in
 from poolreg.data._pooled import PooledData, records_of
 from poolreg.data._table import Columns, Frame
 from poolreg.fitting._estimates import normal_quantile
-from poolreg.likelihood.prevalence._effort import Effort, count_effort, read_effort
+from poolreg.likelihood.prevalence._effort import Effort, count_effort
+from poolreg.likelihood.prevalence._effort_table import read_effort
 from poolreg.likelihood.prevalence._limits import fit_strata, given_accuracy
 from poolreg.likelihood.prevalence._strata import Strata
 from poolreg.likelihood.prevalence._tables import for_each_infection, make_table
@@ -39,10 +40,12 @@ def vector_index(
         Rows without a result were caught but not tested. A row of size 0 caught nothing.
     species : str
     trap_night : str or list of str, optional
-        The columns that identify a trap-night, such as the trap and the date.
+        The columns that identify a trap-night, such as the trap and the date. Times of day are
+        ignored.
     effort : data frame, optional
         Instead, a table of the `by` columns and trap_nights. Where more were caught than the data
-        holds, it also has the species and caught, and repeats trap_nights for each species.
+        holds, it also has the species and caught, and repeats trap_nights for each species. Any
+        other columns identify a night.
     by : str or list of str, optional
         As for `prevalence`. With `species` among them, each species' part is given.
     alpha : float
@@ -62,18 +65,25 @@ def vector_index(
        abundance  trap_nights
     0       30.0            3
     """
-    z, names, records = normal_quantile(alpha), names_in(by), records_of(data)
+    names, records = names_in(by), records_of(data)
     records.table.column(species)
     outer = [name for name in names if name != species]
     if effort is None and trap_night is not None:
         counted = count_effort(records, outer, species, trap_night)
     elif trap_night is None and effort is not None:
-        counted = read_effort(records, outer, species, effort)
+        counted = read_effort(records, outer, species, effort, records.all_rows)
     else:
         raise DataError(
             "Give one of trap_night, the columns that identify a trap-night, and effort, a table "
             "with the column trap_nights."
         )
+    return index_with(data, counted, names, species, alpha)
+
+
+def index_with(
+    data: PooledData, counted: Effort, names: list[str], species: str, alpha: float
+) -> pd.DataFrame:
+    z, records = normal_quantile(alpha), records_of(data)
     keys, row_of_cell, nights = _rows(counted, names, species)
     # A cell is a species in a period. Those of the records are the strata.
     cell = counted.periods.of_row * len(counted.species.frame) + counted.species.of_row
@@ -140,10 +150,10 @@ def _rows(effort: Effort, names: list[str], species: str) -> tuple[pd.DataFrame,
 def _sum_with_limits(parts: Floats, row: Ints) -> Floats:
     """From rows of independent estimates and their limits, the same for their sums.
 
-    Each part's variance is recovered from its limit, and the upper limit adds them up.
-    Below, that stops too short
-    when several species have a positive pool or two. So there, as for counts, the variance falls in
-    proportion to the mean: the limit x solves (sum − x)² = x Σ(estimate − lower)² / Σ lower.
+    Each part's variance is recovered from its limit, and the upper limit adds them up. Below, that
+    stops too short when several species have a positive pool or two. So there, as for counts, the
+    variance falls in proportion to the mean: the limit x solves
+    (sum − x)² = x Σ(estimate − lower)² / Σ lower.
     """
     total, low = (np.bincount(row, part) for part in parts[:2])
     below, above = (np.bincount(row, (limit - parts[0]) ** 2) for limit in parts[1:])
