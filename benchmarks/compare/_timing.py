@@ -74,18 +74,13 @@ def seconds_in_r(package, expression, frame):
     return None
 
 
-def row(work, measured, target):
-    return {"Work": work, "Measured": measured, "Target": target}
+def row(work, measured):
+    return {"Work": work, "Measured": measured}
 
 
-def in_units(work, taken, one_unit, target):
-    return row(
-        work,
-        f"{taken / one_unit:.3g} units ({taken * 1e3:,.0f} ms)",
-        f"{target} units" if target else "",
-    )
+def in_units(work, taken, one_unit):
+    return row(work, f"{taken / one_unit:.3g} units ({taken * 1e3:,.0f} ms)")
 
 
-def faster(work, taken, rival, rival_taken, target):
-    measured = f"{rival_taken / taken:.3g}× faster than {rival} ({taken * 1e3:,.0f} ms)"
-    return row(work, measured, f"{target}×")
+def faster(work, taken, rival, rival_taken):
+    return row(work, f"{rival_taken / taken:.3g}× faster than {rival} ({taken * 1e3:,.0f} ms)")

@@ -7,18 +7,13 @@ from benchmarks.compare._chicago import chicago
 from benchmarks.compare._timing import faster, peak_bytes, row, seconds, seconds_in_r
 from benchmarks.suites.population import FORMULA, pooled_by_site, with_sites
 
-TERMS = {
-    "(1 | Trap)": 50,
-    "(1 | Trap) + (1 | Date)": 15,
-    "(1 | Trap/year)": 15,
-    "(1 + x | Trap)": 15,
-}
+TERMS = ["(1 | Trap)", "(1 | Trap) + (1 | Date)", "(1 | Trap/year)", "(1 + x | Trap)"]
 
 
 def on_chicago(frame):
     frame = frame.assign(x=(7 * frame.week - 220) / 30)
     data = pr.PooledData.from_pools(frame, size="NumMosquitos", result="WnvPresent")
-    for term, target in TERMS.items():
+    for term in TERMS:
         formula, work = (
             f"~ factor(year) + x + I(x^2) + {term}",
             f"Chicago, `{term}`".replace("|", r"\|"),
@@ -30,9 +25,9 @@ def on_chicago(frame):
             for p, f in (("lme4", "glmer"), ("glmmTMB", "glmmTMB"))
         }
         if ran := {name: time for name, time in peers.items() if time}:
-            yield faster(work, taken, *min(ran.items(), key=lambda item: item[1]), target)
+            yield faster(work, taken, *min(ran.items(), key=lambda item: item[1]))
         else:
-            yield row(work, f"{taken * 1e3:,.0f} ms", f"{target}× faster than lme4 and glmmTMB")
+            yield row(work, f"{taken * 1e3:,.0f} ms")
 
 
 def rows():
@@ -46,7 +41,6 @@ def rows():
     yield row(
         "1,000,000 people in 10,000 clusters",
         f"{mixed / plain:.0f}× the plain `glm` ({mixed:.1f} s)",
-        "30×",
     )
     small, large = (
         partial(
@@ -58,4 +52,4 @@ def rows():
     )
     time, memory = seconds(large) / seconds(small), peak_bytes(large) / peak_bytes(small)
     measured = f"{time:.1f}× the time and {memory:.1f}× the memory of a tenth"
-    yield row("200,000 people in 5,000 sites within 200 villages", measured, "15×")
+    yield row("200,000 people in 5,000 sites within 200 villages", measured)

@@ -36,6 +36,6 @@ def rows():
     theirs = partial(with_numpy, *arguments, 0.01)
     np.testing.assert_allclose(ours(), theirs(), atol=1e-7)
     work = "Fourier kernel: pools of 10, 50 thresholds, 10 cut-offs"
-    yield faster(work, seconds(ours), "NumPy", seconds(theirs), 10)
+    yield faster(work, seconds(ours), "NumPy", seconds(theirs))
     taken = seconds(lambda: pr.local_polynomial("~ x", diluted(frame, samples)))
-    yield in_units("Dilution, the whole fit of 1,000 pools of 10", taken, unit("~ x", frame), 50)
+    yield in_units("Dilution, the whole fit of 1,000 pools of 10", taken, unit("~ x", frame))

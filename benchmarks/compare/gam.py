@@ -28,21 +28,21 @@ def rows():
     make_smoothing_spline(*problem, lam=1e-12)
     theirs = time.perf_counter() - start
     taken = seconds(partial(pr.kernels.smoothing_spline, *problem, 1e-12))
-    yield faster("Spline kernel, 1,000,000 sorted points", taken, "SciPy", theirs, 50)
+    yield faster("Spline kernel, 1,000,000 sorted points", taken, "SciPy", theirs)
     data = chicago()
     for name, (ours, terms) in CHICAGO.items() if data else ():
         if theirs := seconds_in_r("mgcv", FACTORS + BAM.format(terms), data.frame):
             taken = seconds(partial(pr.gam, f"~ {ours}", data, link="cloglog"))
-            yield faster(f"Chicago, {name}", taken, "mgcv's `bam`", theirs, None)
+            yield faster(f"Chicago, {name}", taken, "mgcv's `bam`", theirs)
     data = curved(1_000_000)
     taken, name = seconds(partial(pr.gam, "~ s(x1)", data)), "1,000,000 people, one smooth"
-    yield in_units(name, taken, unit("~ x1", data.frame), None)
+    yield in_units(name, taken, unit("~ x1", data.frame))
     call = "bam(y ~ s(x1, k = 30), binomial, d, discrete = TRUE)"
     if theirs := seconds_in_r("mgcv", call, data.frame[["x1", "y"]]):
-        yield faster(name, taken, "`bam` on unpooled results", theirs, None)
+        yield faster(name, taken, "`bam` on unpooled results", theirs)
     exact = partial(pr.gam, "~ s(x1, knots='all')")
     data = curved(10_000)
     taken = seconds(partial(exact, data))
-    yield in_units("`knots='all'`, 10,000 people", taken, unit("~ x1", data.frame), 30)
+    yield in_units("`knots='all'`, 10,000 people", taken, unit("~ x1", data.frame))
     growth = seconds(partial(exact, curved(500_000))) / seconds(partial(exact, curved(50_000)))
-    yield row("`knots='all'`, 500,000 people", f"{growth:.1f}× the time of 50,000", "linear")
+    yield row("`knots='all'`, 500,000 people", f"{growth:.1f}× the time of 50,000")

@@ -55,8 +55,7 @@ def reference_files():
     for name in "master", "dorfman", "halving", "array":
         tests = shared(f"reference/tests_{name}.csv")
         taken = seconds(partial(from_frames, people, tests, assay))
-        target = {"halving": None, "array": 1.5}.get(name, 0.7)
-        yield in_units(f"4,800 people, {name}, from the frames", taken, one_unit, target)
+        yield in_units(f"4,800 people, {name}, from the frames", taken, one_unit)
 
 
 def from_frames(people, tests, assay):
@@ -77,13 +76,11 @@ def factors():
         for layout, pool in ("within levels", pooled_by_site), ("across levels", pooled):
             data = pool(frame, protocol)
             taken = seconds(lambda data=data: pr.glm(formula, data).bse)
-            yield faster(
-                f"200,000 people, 300 levels, {name} pools {layout}", taken, "glum", rival, 3
-            )
+            yield faster(f"200,000 people, 300 levels, {name} pools {layout}", taken, "glum", rival)
     data = pooled(with_sites(1_000_000, 2000), PROTOCOLS["Dorfman"])
     plain, large = (peak_bytes(partial(pr.glm, f, data)) / 1e6 for f in ("~ x1", formula))
     measured = f"{large:.0f} MB of arrays, against {plain:.0f} MB without the factor"
-    yield row("1,000,000 people, 2,000 levels: memory", measured, "3×")
+    yield row("1,000,000 people, 2,000 levels: memory", measured)
 
 
 def one_pass(data):
@@ -96,15 +93,13 @@ def one_pass(data):
     best = alone[LEVELS[-1]]
     for level in LEVELS[1:]:
         yield row(
-            f"One pass: {level} against baseline",
-            f"{alone['baseline'] / alone[level]:.2f}× faster",
-            "",
+            f"One pass: {level} against baseline", f"{alone['baseline'] / alone[level]:.2f}× faster"
         )
     gain = best / seconds_with(work, POOLREG_NUM_THREADS="2")
-    yield row("One pass: two threads against one", f"{gain:.2f}× faster", "")
+    yield row("One pass: two threads against one", f"{gain:.2f}× faster")
     read = seconds(regression.design.matrix.dense.view(np.int64).max)
     measured = f"{best / read:.1f}× the time ({best * 1e3:.1f} ms against {read * 1e3:.1f} ms)"
-    yield row("One pass against reading the design matrix, one thread", measured, "3×")
+    yield row("One pass against reading the design matrix, one thread", measured)
 
 
 def rows():
@@ -113,20 +108,20 @@ def rows():
     for name, protocol in PROTOCOLS.items():
         data = pooled(frame, protocol)
         taken = seconds(partial(pr.glm, FORMULA, data))
-        yield faster(f"1,000,000 people, {name}", taken, *rival, 12)
+        yield faster(f"1,000,000 people, {name}", taken, *rival)
     probit = seconds(partial(pr.glm, FORMULA, data, link="probit")) / taken
-    yield row("Probit against logit", f"{probit:.2f}× the time", "1.3×")
-    for layout, target in ("ordered", 5), ("shuffled", 3), ("text", 1.5):
+    yield row("Probit against logit", f"{probit:.2f}× the time")
+    for layout in "ordered", "shuffled", "text":
         taken = seconds(partial(fit_from_frame, master_records(frame, layout)))
-        yield faster(f"1,000,000 people from the frame, {layout}", taken, *rival, target)
+        yield faster(f"1,000,000 people from the frame, {layout}", taken, *rival)
     yield from factors()
     yield from one_pass(data)
     yield from reference_files()
     few = population(100_000)
     taken = seconds(partial(pr.glm, FORMULA, pooled(few, pr.protocols.Array(10, 10))))
-    yield in_units("100,000 people in 10×10 arrays", taken, unit(FORMULA, few), 200)
+    yield in_units("100,000 people in 10×10 arrays", taken, unit(FORMULA, few))
     large = partial(pr.glm, FORMULA, pooled(population(10_000_000), PROTOCOLS["Dorfman"]))
     growth = seconds(large) / seconds(partial(pr.glm, FORMULA, data))
-    yield row("10,000,000 people: time", f"{growth:.1f}× that of 1,000,000", "12×")
+    yield row("10,000,000 people: time", f"{growth:.1f}× that of 1,000,000")
     share = resident_bytes(large) / (10_000_000 * 6 * 8)
-    yield row("10,000,000 people: extra memory", f"{share:.2f}× the design matrix", "3×")
+    yield row("10,000,000 people: extra memory", f"{share:.2f}× the design matrix")

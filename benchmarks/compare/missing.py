@@ -19,9 +19,9 @@ def rows():
             frame, pool="pool", result="result", specimen="specimen", assay=ASSAY
         )
         taken, one_unit = seconds(lambda: fit(data).bse), unit("~ x", frame.fillna(0))
-        yield in_units("2,500 people, missing not at random", taken, one_unit, 4)
+        yield in_units("2,500 people, missing not at random", taken, one_unit)
     for n in 10_000, 100_000, 1_000_000:
         work = partial(fit, study(MODELS["i"], n, np.random.default_rng(0)))
         memory, taken = resident_bytes(work), seconds(work)
         measured = f"{taken / n * 1e6:.1f} µs a person; {memory / 1e6:,.0f} MB extra in all"
-        yield row(f"{n:,} people, missing not at random", measured, "linear")
+        yield row(f"{n:,} people, missing not at random", measured)

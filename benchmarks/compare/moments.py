@@ -26,7 +26,7 @@ def curve(data, bandwidth="plugin"):
 
 def growth(name, small, large):
     time, memory = seconds(large) / seconds(small), peak_bytes(large) / peak_bytes(small)
-    return row(name, f"{time:.1f}× the time, {memory:.1f}× the memory", "12×")
+    return row(name, f"{time:.1f}× the time, {memory:.1f}× the memory")
 
 
 def hepatitis():
@@ -39,7 +39,7 @@ def hepatitis():
             frame, pool="pool", result="result", assay=pr.Assay(0.95, 0.995), **{known: known}
         )
         taken = seconds(partial(pr.local_polynomial, "~ age", data))
-        yield in_units(f"Hepatitis B curve, with `{known}`", taken, one_unit, 3)
+        yield in_units(f"Hepatitis B curve, with `{known}`", taken, one_unit)
 
 
 def rows():
@@ -49,20 +49,18 @@ def rows():
     cases = {"pools of 5": many, "unpooled": pooled(frame, pr.protocols.Individual())}
     for name, data in cases.items() if rival else ():
         taken = seconds(partial(curve, data))
-        yield faster(f"Curve of 1,000,000 people, {name}", taken, "KernSmooth", rival, 10)
+        yield faster(f"Curve of 1,000,000 people, {name}", taken, "KernSmooth", rival)
     small, large = (surface(n).predict for n in (10_000, 100_000))
     yield growth("Surface at everyone, 100,000 people against 10,000", small, large)
     yield from hepatitis()
     small, large = (partial(pr.single_index, INDEX, readings(n)) for n in (5000, 50_000))
-    yield in_units("Single index, 5,000 people", seconds(small), unit(INDEX, population(5000)), 5)
+    yield in_units("Single index, 5,000 people", seconds(small), unit(INDEX, population(5000)))
     yield growth("Single index, 50,000 people against 5,000", small, large)
     for name, estimator in SEMIPARAMETRIC.items():
         small, large = (
             partial(estimator, pooled(population(n), in_fives)) for n in (10_000, 100_000)
         )
-        yield in_units(
-            f"{name}, 10,000 people", seconds(small), unit(INDEX, population(10_000)), 30
-        )
+        yield in_units(f"{name}, 10,000 people", seconds(small), unit(INDEX, population(10_000)))
         yield growth(f"{name}, 100,000 people against 10,000", small, large)
     for rule in "plugin", "cv":
         name = f'Curve with "{rule}", 1,000,000 people against 100,000'

@@ -21,8 +21,8 @@ def reference_file():
     )  # fmt: skip
     one_unit, fit = unit(FORMULA, frame), pr.multiplex_glm(FORMULA, data)
     taken = seconds(lambda: pr.multiplex_glm(FORMULA, data).bse)
-    yield in_units("3,000 people, two infections, accuracy estimated", taken, one_unit, 10)
-    yield in_units("Selection on that fit", seconds(fit.select), one_unit, 10)
+    yield in_units("3,000 people, two infections, accuracy estimated", taken, one_unit)
+    yield in_units("Selection on that fit", seconds(fit.select), one_unit)
 
 
 def fit_seconds(n, pool_size):
@@ -33,10 +33,10 @@ def fit_seconds(n, pool_size):
 def rows():
     yield from reference_file()
     base = fit_seconds(100_000, 4)
-    for work, n, pool_size, target in [
-        ("1,000,000 people in pools of 4", 1_000_000, 4, "10×"),
-        ("100,000 people in pools of 40", 100_000, 40, "1×"),
+    for work, n, pool_size in [
+        ("1,000,000 people in pools of 4", 1_000_000, 4),
+        ("100,000 people in pools of 40", 100_000, 40),
     ]:
         taken = fit_seconds(n, pool_size)
         measured = f"{taken / base:.2f}× that of 100,000 in pools of 4 ({taken * 1e3:,.0f} ms)"
-        yield row(work, measured, target)
+        yield row(work, measured)

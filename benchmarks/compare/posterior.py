@@ -28,17 +28,15 @@ def rows():
         fits["weak prior"] = partial(fits["known"], prior="weak")
         plain = seconds(fits.pop("known"))
         for name, fit in fits.items():
-            yield row(
-                f"{people:,} people, {name}", f"{seconds(fit) / plain:.2f}× a plain fit", "2×"
-            )
+            yield row(f"{people:,} people, {name}", f"{seconds(fit) / plain:.2f}× a plain fit")
     for assay in "known", "validated":
         posterior = log_posterior(data := survey(5000, assay))
         ratio = seconds(partial(posterior, np.zeros(posterior.size))) / seconds(core_pass(data))
-        yield row(f"A value and gradient, {assay}", f"{ratio:.2f}× the core's pass", "1.5×")
+        yield row(f"A value and gradient, {assay}", f"{ratio:.2f}× the core's pass")
     if data := chicago():
         fit = pr.glm("~ Species + C(year) + (1 | Trap)", data, prior="weak")
         start = time.perf_counter()
         least = fit.sample(seed=0).summary().tables["Parameters"].effective.min()
         taken = time.perf_counter() - start
         measured = f"{least / taken:.1f} effective draws a second, at least ({taken:.0f} s)"
-        yield row("Chicago by species and year, with `(1 | Trap)`", measured, "")
+        yield row("Chicago by species and year, with `(1 | Trap)`", measured)

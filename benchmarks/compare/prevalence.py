@@ -24,14 +24,14 @@ def report():
     )
     ratio = taken / python("-c", "import pandas, matplotlib.pyplot")
     measured = f"{ratio:.2f}× importing pandas and matplotlib ({taken * 1e3:,.0f} ms)"
-    return row("The report, Chicago's four seasons", measured, "3×")
+    return row("The report, Chicago's four seasons", measured)
 
 
 def rows():
     if data := chicago():
         taken = seconds(partial(pr.prevalence, data, by=["Trap", "year"]))
-        yield in_units("Prevalence, Chicago's 343 trap-years", taken, unit("~ 1", data.frame), 3)
+        yield in_units("Prevalence, Chicago's 343 trap-years", taken, unit("~ 1", data.frame))
         yield report()
     small, large = (seconds(partial(pr.prevalence, traps(n), by="trap")) for n in (10_000, 100_000))
     measured = f"{large / small:.1f}× the time of 10,000 ({large * 1e3:,.0f} ms)"
-    yield row("Prevalence, 100,000 strata", measured, "linear, and 340 ms")
+    yield row("Prevalence, 100,000 strata", measured)

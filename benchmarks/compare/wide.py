@@ -25,10 +25,10 @@ def rows():
     one_unit = unit(FORMULA, population(5000))
     for positives in 2, 4, 6, 8:
         taken = seconds(partial(decode, plate(positives)))
-        yield in_units(f"Decode a 384×48 plate with {positives} positives", taken, one_unit, 3)
-    for name, records, target in [
-        ("100 such plates at 1%", plates(100), 300),
-        ("two 3⁶ hypercubes, exactly", plates(2, grid(3, 6), 0.003), None),
-        ("two 8×8×8 cubes, exactly", plates(2, grid(8, 3)), None),
+        yield in_units(f"Decode a 384×48 plate with {positives} positives", taken, one_unit)
+    for name, records in [
+        ("100 such plates at 1%", plates(100)),
+        ("two 3⁶ hypercubes, exactly", plates(2, grid(3, 6), 0.003)),
+        ("two 8×8×8 cubes, exactly", plates(2, grid(8, 3))),
     ]:
-        yield in_units(f"A GLM on {name}", seconds(partial(fit, records)), one_unit, target)
+        yield in_units(f"A GLM on {name}", seconds(partial(fit, records)), one_unit)
