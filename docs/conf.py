@@ -5,6 +5,9 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
 html_show_copyright = False
 html_copy_source = False
+html_static_path = ["static"]
+html_css_files = ["tables.css"]
+smartquotes = False  # quoted values are there to be copied
 myst_heading_anchors = 3
 
 default_role = "literal"  # docstrings put code in single backticks

@@ -156,3 +156,8 @@ def test_each_pair_works_or_names_what_does(first, second, cell):
     instead = re.fullmatch(r"no: `?(.+?)`?", cell)[1]
     with pytest.raises(pr.DataError, match=re.escape(instead)):
         use(fitted(features))
+
+
+@pytest.mark.parametrize("pair", [("random effects", "`validated`"), ("smooths", "arrays")])
+def test_a_pair_can_be_resampled(pair):
+    bootstrap(fitted(frozenset(pair)))

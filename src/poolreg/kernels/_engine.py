@@ -99,9 +99,9 @@ def weigh(
 class Evidence(NamedTuple):
     """What `evidence` returns."""
 
-    log_likelihood: float
-    posterior: Floats
-    covariance: Floats
+    log_likelihood: float  #: Of all the tests.
+    posterior: Floats  #: Each individual's probability of being positive given all tests.
+    covariance: Floats  #: Of the statuses given the tests, along the directions.
 
 
 def evidence(

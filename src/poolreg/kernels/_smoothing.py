@@ -19,10 +19,10 @@ def b_splines(sequence: Floats, x: Floats) -> Band:
 class Spline(NamedTuple):
     """What `smoothing_spline_details` returns, in the order of the input."""
 
-    values: Floats
-    slopes: Floats
-    variances: Floats
-    leverages: Floats
+    values: Floats  #: The fitted curve.
+    slopes: Floats  #: Its first derivative.
+    variances: Floats  #: The Bayesian variance of each value, if y has variance 1 / weights.
+    leverages: Floats  #: The diagonal of the smoother matrix.
 
 
 def smoothing_spline(

@@ -22,12 +22,12 @@ MAX_BLOCK = 1_000_000
 class Evaluation:
     """What `evaluate` returns. A share of nobody, such as sensitivity at a risk of 0, is NaN."""
 
-    tests_per_person: float
-    sensitivity: float
-    specificity: float
-    ppv: float
-    npv: float
-    stages: int
+    tests_per_person: float  #: Expected, over all stages.
+    sensitivity: float  #: The share of the infected who are classified positive.
+    specificity: float  #: The share of the others who are classified negative.
+    ppv: float  #: The share of those classified positive who are infected.
+    npv: float  #: The share of those classified negative who are not.
+    stages: int  #: The most rounds of testing.
 
 
 def evaluate(

@@ -16,9 +16,9 @@ from poolreg.simulation.protocols import _Protocol
 class Precision:
     """What `precision` returns."""
 
-    standard_error: float
-    tests: float
-    design_effect: float
+    standard_error: float  #: Of the estimated prevalence.
+    tests: float  #: The expected number.
+    design_effect: float  #: The variance, over that from testing independent people singly.
 
 
 def precision(

@@ -109,7 +109,7 @@ class Fit(Predictor):
 class ParametricFit(Fit):
     """A fit with labelled parameters: regression terms first, then any others."""
 
-    converged: bool
+    converged: bool  #: Whether the search reached a proper optimum.
     _estimates: Estimates
 
     def _labelled(self, values: Floats) -> "pd.Series[float]":
@@ -157,9 +157,9 @@ class ParametricFit(Fit):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LikelihoodFit(ParametricFit):
-    """A fit that maximised a likelihood. `llf` is the log-likelihood, without any prior."""
+    """A fit that maximised a likelihood."""
 
-    llf: float
+    llf: float  #: The log-likelihood, without any prior.
     _surface: Surface | None
     _prior: Prior | None = None
 

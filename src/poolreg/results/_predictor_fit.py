@@ -26,7 +26,7 @@ from poolreg.terms._links import Link
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PredictorFit(LikelihoodFit):
-    link: Link
+    link: Link  #: The link, as a `Link` even if it was given by name.
     _formula: Formula
     _more_facts: tuple[tuple[str, str], ...] = ()
     _n_profiled: int = 0  # leading parameters that have profile limits

@@ -16,7 +16,7 @@ from poolreg.results._predictor import Predictor
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Replicates(ABC):
-    fit: Predictor
+    fit: Predictor  #: The fit that these vary around.
 
     @property
     @abstractmethod

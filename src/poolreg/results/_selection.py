@@ -24,13 +24,6 @@ Model = TypeVar("Model", bound=LikelihoodFit)
 class SelectedFit(Fit, Generic[Model]):
     """What `select` returns: the adaptive lasso's estimates, and its path.
 
-    Attributes
-    ----------
-    criterion : str
-        What chose the penalty.
-    converged : bool
-        True, since `select` refuses a fit that did not converge.
-
     References
     ----------
     Lin, doctoral dissertation, section 3.4.
@@ -43,8 +36,8 @@ class SelectedFit(Fit, Generic[Model]):
     ['age', 'symptoms']
     """
 
-    criterion: str
-    converged: bool = True
+    criterion: str  #: What chose the penalty.
+    converged: bool = True  #: True, since `select` refuses a fit that did not converge.
     _shrunk: Model  # predicts with the selected coefficients; all else is the full fit's
     _values: Floats
     _penalised: Ints

@@ -31,9 +31,10 @@ NONE = 1e-3  # effective degrees of freedom for each cluster, below which a spre
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MixedGAMFit(GAMFit, ClusterFit):
-    """The clusters' effects are the last coefficients, and their spreads the last parameters.
+    """What `gam` returns for random effects.
 
-    `llf` is at the estimated effects, and the information criteria count their effective number.
+    The clusters' effects are the last coefficients, and their spreads the last parameters. `llf` is
+    at the estimated effects, and the information criteria count their effective number.
     """
 
     _smoothness: Smoothness

@@ -30,7 +30,7 @@ _LEAST_PRESENT = 0.01
 class LocalPolynomialFit(Fit):
     """What `local_polynomial` returns. Predictions are NaN, with a warning, far from the data."""
 
-    degree: int
+    degree: int  #: Of the local polynomial.
     _covariates: Covariates
     _sample: Sample
     _model: PoolModel

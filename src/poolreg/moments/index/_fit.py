@@ -26,18 +26,10 @@ from poolreg.terms._formula import Formula
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SingleIndexFit(ParametricFit):
-    """What `single_index` returns.
+    """What `single_index` returns."""
 
-    Attributes
-    ----------
-    bandwidth : float
-        In the units of the index, which is the covariates times `params`.
-    sigma : float
-        The standard deviation of an individual's level about the curve.
-    """
-
-    bandwidth: float
-    sigma: float
+    bandwidth: float  #: In the units of the index, which is the covariates times `params`.
+    sigma: float  #: The SD of an individual's level about the curve; NaN for a risk.
     _formula: Formula
     _whitening: Whitening
     _direction: Floats  # in the whitened covariates, as is the smoother's index
