@@ -90,3 +90,12 @@ def check_choice(argument: str, value: object, choices: Sequence[str]) -> None:
 def check_alpha(alpha: float) -> None:
     if not 0 < alpha < 1:
         raise DataError(f"alpha must lie between 0 and 1 (0.05 for 95% intervals), not {alpha}.")
+
+
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise DataError(
+            f"seed must be a whole number of at least 0, or a NumPy Generator, not {quote(seed)}."
+        ) from None

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import poolreg as pr
+from poolreg.cli import main
 from poolreg.fitting._densities import COEFFICIENT, SPREAD, Density
 from tests.oracles.differences import jacobian
 
@@ -126,14 +127,62 @@ def test_separation_suggests_it(random):
         pr.glm("~ species" + random, traps())
 
 
+def test_separation_beside_a_prior_suggests_more():
+    with pytest.warns(pr.FitWarning, match=r'a prior too, or use prior="weak"\.$'):
+        pr.glm("~ species + heat", traps(), prior={"heat": stats.norm()})
+
+
+@pytest.mark.parametrize("random", ["", " + (1 | trap)"])
+def test_an_empty_cell_has_a_posterior(random):
+    """It is the limit of a cell whose one pool says nothing, here for its offset."""
+    frame = traps().frame.assign(shift=0.0)
+    empty = np.flatnonzero((frame.species == "b") & (frame.zone == "v"))
+    frame.loc[empty, ["result", "shift", "size"]] = False, -30.0, 1
+    formula, new = "~ species * zone + offset(shift)" + random, frame.assign(shift=0.0)
+    fit, near = (pr.glm(formula, pooled(frame.drop(empty[k:])), prior="weak") for k in (0, 1))
+    assert fit.converged
+    assert_allclose(fit.predict_interval(new), near.predict_interval(new), rtol=5e-3)
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_results_that_are_all_alike_have_a_posterior(positive):
+    data = pooled(traps().frame.assign(result=positive))
+    fit = pr.glm("~ 1", data, prior="weak")
+    assert_mode(fit, lambda x: -(x[0] ** 2) / 2 / 10**2)
+    with pytest.warns(pr.FitWarning, match="for everyone rest on the prior"):
+        fit.bootstrap(2, seed=0)
+
+
+def test_flat_priors_identify_nothing():
+    with pytest.raises(pr.DataError, match="cannot identify 'heat' and"):
+        pr.glm("~ heat + I(2 * heat)", traps(), prior={"Intercept": stats.norm(-4, 2)})
+
+
+def test_resamples_warn_only_where_the_prior_leads():
+    assert not pr.glm("~ zone + heat", traps(), prior="weak").bootstrap(2, seed=0).summary().notes
+    assert not pr.glm("~ zone + heat", traps(), prior="weak", cluster="trap").summary().notes
+    tight = pr.glm("~ zone + heat", traps(), prior={"heat": stats.norm(0.1, 0.005)})
+    with pytest.warns(pr.FitWarning, match="for 'heat' rest on the prior"):
+        assert tight.bootstrap(2, seed=0).summary().notes
+
+
+def test_the_command(tmp_path, capsys):
+    traps().frame.to_csv(path := tmp_path / "a.csv", index=False)
+    columns = ["--size", "size", "--result", "result"]
+    assert not main(["glm", str(path), *columns, "--formula", "~ species", "--prior", "weak"])
+    assert "posterior mode" in capsys.readouterr().out
+
+
 def test_what_follows_from_a_fit():
     fit = pr.glm("~ species + heat", traps(), prior="weak")
     profile, wald = fit.conf_int(method="profile"), fit.conf_int()
     assert_allclose(profile.loc["heat"], wald.loc["heat"], atol=0.003)
     assert np.isfinite(profile).all(axis=None) and profile.iloc[1, 1] > wald.iloc[1, 1]
-    assert fit.bootstrap(10, seed=0).n_failed == 0
+    with pytest.warns(pr.FitWarning, match=r"'species\[a\]' rest on the prior.*sample"):
+        assert fit.bootstrap(10, seed=0).n_failed == 0
     assert pickle.loads(pickle.dumps(fit)).loglike(fit.params) == pytest.approx(fit.llf)
-    clustered = pr.glm("~ species + heat", traps(), prior="weak", cluster="trap")
+    with pytest.warns(pr.FitWarning, match=r"all alike for 'species\[a\]'.*\(1 \| trap\)"):
+        clustered = pr.glm("~ species + heat", traps(), prior="weak", cluster="trap")
     assert_allclose(clustered.bse, fit.bse, rtol=0.5)
     plain = pr.glm("~ 1", traps())
     for member in (
@@ -179,3 +228,4 @@ def test_chicago_has_limits_for_every_species(shared):
     assert (limits.lower > 1e-7).all() and (limits.upper < 0.5).all()
     caught = frame.groupby("Species", sort=False).NumMosquitos.sum().to_numpy()
     assert (limits.upper[caught > 100] < 0.1).all()
+    assert pr.glm("~ Species * C(year)", data, prior="weak").bse.max() < 6

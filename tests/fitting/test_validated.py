@@ -1,6 +1,7 @@
 """Accuracy from a validation study."""
 
 import pickle
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -198,6 +199,48 @@ def test_two_assays_share_a_study():
     rng = np.random.default_rng(0)
     for _ in range(60):  # in some, the two sensitivities have the same counts
         assert evidence_of(resample(data, rng)).parameter_labels == list(fit.params.index[1:])
+
+
+def alone(positives, assay):
+    frame = pd.DataFrame({"size": 1, "n": 3330, "k": positives, "g": list("ab")[: len(positives)]})
+    return pr.PooledData.from_pools(frame, size="size", result="k", n_pools="n", assay=assay)
+
+
+@pytest.mark.parametrize("counts", [(399, 401), (100, 100)])
+@pytest.mark.parametrize(
+    ("formula", "positives", "where"), [("~ 1", [50], ""), ("~ g", [50, 700], r" in 'g\[a\]'")]
+)
+def test_false_positives_that_could_explain_a_group(counts, formula, positives, where):
+    data = alone(positives, pr.Assay(STUDIES.sensitivity, pr.Validated(*counts)))
+    with pytest.warns(pr.FitWarning, match=rf"half or more of the positives{where}\. "):
+        fit = pr.glm(formula, data)
+    lower, upper = special.expit(fit.conf_int(method="profile").loc["Intercept"])
+    assert lower == 0
+    assert_allclose(pr.prevalence(data, by="g").loc[0, ["lower", "upper"]], [0, upper], rtol=1e-3)
+
+
+@pytest.mark.parametrize("estimator", [pr.gam, pr.glm_missing, pr.multiplex_glm])
+def test_other_fits_warn_of_false_positives_too(estimator):
+    frame = pd.DataFrame({"x": np.linspace(-1, 1, 1500)})
+    risk = pd.DataFrame({"a": 0.02 + 0 * frame.x, "b": 0.3})
+    risk = risk if estimator is pr.multiplex_glm else risk.a
+    data = pr.simulate(frame, risk, pr.protocols.Individual(), assay=PERFECT, seed=0)
+    if estimator is pr.glm_missing:
+        data = incomplete(pr.Assay(0.9, pr.Validated(8, 8)))
+    options = {"copula": "independence"} if estimator is pr.multiplex_glm else {}
+    with pytest.warns(pr.FitWarning, match="half or more of the positives"):
+        estimator("~ s(x, knots=4)" if estimator is pr.gam else "~ x", data, **options)
+
+
+@pytest.mark.parametrize(
+    ("formula", "positives", "message"),
+    [("~ 1", [50], "on the boundary, at 0"), ("~ g", [50, 500], r"Separation.*'g\[a\]'")],
+)
+def test_a_risk_lost_among_false_positives_is_at_zero(formula, positives, message):
+    data = alone(positives, pr.Assay(pr.Validated(101, 122), pr.Validated(197, 200)))
+    with pytest.warns(pr.FitWarning) as caught:
+        assert not pr.glm(formula, data).converged
+    assert re.search(message, str(caught[0].message))
 
 
 def test_tests_that_contradict_the_study_are_reported():

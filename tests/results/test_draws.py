@@ -14,6 +14,7 @@ import poolreg as pr
 from poolreg._errors import quietly
 from poolreg.data._pooled import records_of
 from poolreg.fitting.priors._read import read_prior
+from poolreg.fitting.sampling import _nuts
 from poolreg.fitting.sampling._gradient import Gradient
 from poolreg.fitting.sampling._nuts import check_chains, libraries
 from poolreg.fitting.sampling._posterior import Posterior
@@ -53,6 +54,11 @@ def assert_matches_grid(draws, axes, log_density):
             assert abs(below.mean() - level) < 4 * np.sqrt(level * (1 - level) / effective)
 
 
+@pytest.fixture
+def short_warm_up(monkeypatch):
+    monkeypatch.setattr(_nuts, "WARM_UP", 150)
+
+
 def middles(low, high, count):
     return low + (high - low) * (np.arange(count) + 0.5) / count
 
@@ -75,7 +81,7 @@ def test_a_level_without_positives_matches_a_grid():
     assert "had no prior" in separated().summary().notes[0] and "weak" in repr(separated())
 
 
-def test_an_uncertain_assay_matches_a_grid():
+def test_an_uncertain_assay_matches_a_grid(short_warm_up):
     def log_density(eta, sensitivity, specificity):
         chance = sensitivity - (sensitivity + specificity - 1) * special.expit(-eta) ** 3
         studies = stats.binom.logpmf(45, 50, sensitivity) + stats.binom.logpmf(99, 100, specificity)
@@ -83,10 +89,10 @@ def test_an_uncertain_assay_matches_a_grid():
 
     fit = pr.glm("~ 1", counts([40], 200, 3, STUDIES), prior={"Intercept": stats.t(5, -2, 0.5)})
     axes = [middles(-5, -1, 80), middles(0.6, 1, 60), middles(0.88, 1, 120)]
-    assert_matches_grid(fit.sample(500, seed=0), axes, log_density)
+    assert_matches_grid(fit.sample(1000, chains=2, seed=0), axes, log_density)
 
 
-def test_a_random_effect_matches_a_grid():
+def test_a_random_effect_matches_a_grid(short_warm_up):
     k = np.array([0, 1, 1, 2, 3, 3, 5, 8])
     points, weights = special.roots_hermitenorm(80)
 
@@ -97,7 +103,7 @@ def test_a_random_effect_matches_a_grid():
 
     fit = pr.glm("~ 1 + (1 | site)", counts(k, 12, 5, site=range(8)), prior="weak")
     with quietly():
-        draws = fit.sample(500, seed=0)
+        draws = fit.sample(1000, chains=2, seed=0)
     assert_matches_grid(draws, [middles(-7, 0, 70), middles(0, 5, 80)], log_density)
     new = pd.DataFrame({"site": [0, 7]})
     known, average, typical = (
@@ -140,7 +146,7 @@ def test_the_posteriors_gradient(formula):
     assert not posterior(1e3 * at)[0] > posterior(at)[0]
 
 
-def test_a_curve_with_clusters():
+def test_a_curve_with_clusters(short_warm_up):
     """Draws that are too few to rely on, but enough to put the curve where the fit has it."""
     fit = pr.gam("~ s(x, knots=5) + (1 | site)", survey(assay=pr.Assay(0.9, 0.99)))
     with quietly():
@@ -173,7 +179,7 @@ def test_arviz():
     assert_array_equal(np.ravel(found.posterior["Intercept"]), separated().samples["Intercept"])
 
 
-def test_a_seed_gives_the_same_draws_and_few_get_a_warning():
+def test_a_seed_gives_the_same_draws_and_few_get_a_warning(short_warm_up):
     fit = pr.glm("~ 1", counts([4], 20, 5))
     with pytest.warns(pr.FitWarning) as caught:
         one, same, other = (fit.sample(21, chains=1, seed=s).samples for s in (0, 0, 1))
@@ -189,13 +195,17 @@ def test_each_fault_of_the_chains_has_its_warning():
 
 def test_refusals(monkeypatch):
     fit = pr.glm("~ x", survey())
-    for options in {"draws": 2}, {"draws": 10.5}, {"chains": 0}, {"draws": 10**9}:
-        with pytest.raises(pr.DataError, match=r"draws|chains"):
+    for options in {"draws": 2}, {"draws": 10.5}, {"chains": 0}, {"draws": 10**9}, {"seed": -1}:
+        with pytest.raises(pr.DataError, match=r"draws|chains|seed"):
             fit.sample(**options)
     with pytest.raises(pr.DataError, match=r"\(1 \| site\)"):
         pr.glm("~ x", survey(), cluster="site").sample()
     with quietly(), pytest.raises(pr.DataError, match="may be no posterior"):
         pr.glm("~ 0 + g", separated().fit.data, prior={"g[b]": stats.norm()}).sample()
+    with quietly(), pytest.raises(pr.DataError, match="'Intercept' without a limit"):
+        pr.glm(
+            "~ x", counts([24, 26], 1665, 1, STUDIES, x=[0, 1]), prior={"x": stats.norm()}
+        ).sample()
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.raises(ImportError, match=r"pip install 'poolreg\[bayes\]'"):
         fit.sample()

@@ -12,6 +12,8 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("analysis").add_argument
     add("--formula", required=True, help='such as "~ age + sex"; it is run as code')
     add("--link", choices=["logit", "probit", "cloglog"], default="logit")
+    if command.prog.endswith("glm"):
+        add("--prior", choices=["weak"], help="for levels with no positive pool")
     add("--cluster", **SEVERAL, help="such as the trap")
     add("--alpha", type=float, default=0.05, help="0.05 for 95%% intervals")
     add_records(command)
@@ -28,8 +30,9 @@ def _analyse(options: argparse.Namespace) -> Answer:
     from poolreg.cli._input import read_input
 
     data = read_input(options).data
+    prior = {"prior": options.prior} if getattr(options, "prior", None) else {}
     fit = getattr(pr, options.command)(
-        options.formula, data, link=options.link, cluster=options.cluster
+        options.formula, data, link=options.link, cluster=options.cluster, **prior
     )
     limits = fit.conf_int(options.alpha)
     columns = {"estimate": fit.params, "std_error": fit.bse, "p_value": fit.pvalues}
@@ -37,7 +40,8 @@ def _analyse(options: argparse.Namespace) -> Answer:
         names="term"
     )
     content = {"formula": options.formula, "link": options.link, "alpha": options.alpha}
-    content |= {name: getattr(fit, name) for name in ("nobs", "llf", "aic", "bic", "converged")}
+    shown = "nobs", "llf", *(() if prior else ("aic", "bic")), "converged"
+    content |= prior | {name: getattr(fit, name) for name in shown}
     content["coefficients"] = as_records(table)
     if options.command == "gam":
         content["smooths"] = as_records(fit.smooths.reset_index(names="term"))

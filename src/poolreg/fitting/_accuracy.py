@@ -1,5 +1,6 @@
 """Whether an accuracy that was estimated can be believed."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from poolreg._errors import listing, warn
 from poolreg._typing import Bools, Floats
 from poolreg.data._accuracy import CEILING
 from poolreg.data._evidence import Evidence
+from poolreg.fitting._convergence import AtFault
 from poolreg.fitting._solver import Objective, Solution, invert, maximise
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
@@ -16,6 +18,7 @@ from poolreg.kernels._config import settings
 FAR = 0.4  # a likelihood that cannot reject an accuracy this far from its estimate is flat
 CLUMPED = 2.8  # a z; in small studies its tail is heavier than the normal's
 CONFLICT = 10.83  # a deviance on one degree of freedom, at p = 0.001
+EXPLAINED = 0.5  # of a risk, beyond which limits on the link's scale do not reach low enough
 _STEP = 1e-5
 _NUMBERS = "Give the accuracy as numbers, from a validation study."
 
@@ -35,6 +38,47 @@ def check_studies(evidence: Evidence, values: Floats) -> list[str]:
         )
         notes.append(warn(message))
     return notes
+
+
+def check_false_positives(
+    evidence: Evidence,
+    solution: Solution,
+    covariance: Floats,
+    risks: Callable[[Floats], Floats],
+    at_fault: AtFault | None,
+) -> list[str]:
+    """Warns if a specificity at its lower limit would take away much of some group's risk.
+
+    That error is subtracted from the risk, and may leave none, where Wald's limits only divide it.
+    `risks` takes parameters, and gives those by infection and position. See also `diagnose`.
+    """
+    own = [k for k, p in enumerate(evidence.parameters) if p.study and not p.truth]
+    if not own or solution.status != "converged":
+        return []
+    fitted, first = risks(solution.parameters), len(covariance) - len(evidence.parameters)
+    squares = np.zeros_like(fitted)
+    for k in own:
+        if (variance := covariance[first + k, first + k]) > 0:
+            # A count of errors is skewed. With none, the variance is already that of the limit.
+            reach = 1.96 * (1 + (0.5 / np.sqrt(evidence.wrong[k]) if evidence.wrong[k] else 0))
+            step = _STEP * covariance[first + k] / np.sqrt(variance)
+            gained = (risks(solution.parameters + step) - fitted) / _STEP
+            squares += (reach * gained.clip(0)) ** 2
+    excess = np.sqrt(squares) - EXPLAINED * fitted
+    if not (excess > 0).any():
+        return []
+    people = evidence.tests.individuals[evidence.plan.order[: evidence.plan.n_tested]]
+    overall = (excess.reshape(-1, len(people)) @ people > 0).any()
+    levels = at_fault(excess > 0) if at_fault and not overall else []
+    if not (overall or levels):
+        return []
+    message = (
+        "Within the validation study's error, false positives could be half or more of the "
+        f"positives{f' in {listing(levels)}' * bool(levels)}. The fit's limits, and a bootstrap's, "
+        "then do not reach low enough: the prevalence may be 0. Take limits from pr.prevalence, "
+        'with by= for groups, or from a glm\'s conf_int(method="profile").'
+    )
+    return [warn(message)]
 
 
 def check_accuracy(

@@ -1,6 +1,7 @@
 """Whether the solver's answer can be trusted, and if not, why."""
 
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -8,9 +9,18 @@ import scipy.linalg
 from poolreg._errors import DataError, listing, warn
 from poolreg._typing import Bools, Floats
 from poolreg.data._evidence import Evidence
+from poolreg.fitting._prior import Prior
 from poolreg.fitting._solver import Solution
 
-USE_A_PRIOR = 'Give prior="weak", merge sparse levels or remove the term'
+# Names the levels whose tested rows are all among those marked.
+AtFault: TypeAlias = Callable[[Bools], list[str]]
+
+
+def remedy_under(prior: Prior | None) -> str:
+    """For separation in a model that takes a prior."""
+    if prior:
+        return 'Give those a prior too, or use prior="weak"'
+    return 'Give prior="weak", merge sparse levels or remove the term; lr_test is still valid'
 
 
 def diagnose(
@@ -19,18 +29,17 @@ def diagnose(
     metric: Floats,
     prevalences: Callable[[], Floats],
     mixing: Callable[[], Floats],
-    remedy: str = "Merge sparse levels or remove the term",
+    remedy: str = "Merge sparse levels or remove the term; lr_test is still valid",
     *,
     evidence: Evidence,
-    at_fault: Callable[[Bools], list[str]] | None = None,
+    at_fault: AtFault | None = None,
 ) -> tuple[bool, list[str]]:
     """Whether the fit converged, and the warnings issued. Raises if it is not identified.
 
     `metric` is a positive definite matrix in whose terms a well-measured direction has
     information of order one, such as X'X. `prevalences` gives those fitted for tested rows.
     `mixing` gives the matrix from the leading working parameters to the named ones. `remedy` is
-    the advice for separation. `at_fault` names the levels whose tested rows are all among those
-    marked.
+    the advice for separation.
     """
     if not np.isfinite(solution.point.value):
         raise DataError(
@@ -48,7 +57,15 @@ def diagnose(
     fitted, n_accuracy = prevalences(), len(evidence.parameters)
     # A large pool is all but sure to be positive long before its members' risk reaches 1.
     sizes = evidence.tests.smallest_size()[evidence.plan.order[: evidence.plan.n_tested]]
-    clear = (1 - fitted).clip(0) ** np.resize(sizes, len(fitted))
+    sizes = np.resize(sizes, len(fitted))
+    clear = (1 - fitted).clip(0) ** sizes
+    # A risk that is lost among the false positives is flat on the link's scale, short of 0.
+    specificity = evidence.accuracy(solution.parameters[len(solution.parameters) - n_accuracy :])[
+        :, :, 0
+    ]
+    lost = fitted * sizes < np.nan_to_num(1 - specificity).min() / 100
+    lost &= flat is not None and solution.status == "converged"
+    fitted = np.where(lost, 0, fitted) if lost.all() or (at_fault and at_fault(lost)) else fitted
     if fitted.max() < 1e-9 or fitted.min() > 1 - 1e-6:
         few = fitted.max() < 1e-9
         message = (
@@ -64,7 +81,7 @@ def diagnose(
         message = (
             f"Separation: the fit keeps improving as {involved} run(s) off to infinity, with some "
             "risks fitted at 0, or pools sure to be positive. Those estimates and standard "
-            f"errors mean nothing. {remedy}; lr_test is still valid."
+            f"errors mean nothing. {remedy}."
         )
     elif n_accuracy and moving[-n_accuracy:].any():
         # Whether the climb along such a ridge stops or runs out is down to rounding.

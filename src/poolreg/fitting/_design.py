@@ -18,6 +18,7 @@ from poolreg.kernels._engine import Rows
 from poolreg.terms._columns import Columns, Dense, Sparse
 
 FEW = 4  # so few columns take less time in full than by an index
+RIDGE = 1e-6  # keeps the gram matrix of collinear columns invertible
 SMALL = 2**24  # rows times columns that may be held in full, if only that can tell them apart
 
 
@@ -47,8 +48,13 @@ class Design:
         return np.asarray(np.linalg.solve(self.gram, sums * ~self.roughness.any(axis=0)))
 
 
-def make_design(terms: Columns, rows: Rows, *, dense: bool = False) -> Design:
-    """The design of these rows, in this order. `dense` is for models that take no bands."""
+def make_design(
+    terms: Columns, rows: Rows, *, dense: bool = False, any_rank: bool = False
+) -> Design:
+    """The design of these rows, in this order.
+
+    `dense` is for models that take no bands, and `any_rank` for those with a prior.
+    """
     count, n = len(terms.names), len(rows.index)
     if count > _evidence.max_parameters:
         raise DataError(
@@ -78,8 +84,13 @@ def make_design(terms: Columns, rows: Rows, *, dense: bool = False) -> Design:
     rotation, shift, own = np.eye(len(places)), (centre * scale)[places[free]], np.ix_(free, free)
     if not well_conditioned(gram[own], shift, n):
         names = [terms.names[k] for k in places[free]]
-        values[free], rotation[own] = orthogonalise(values[free], shift, names)
-        gram = n * np.eye(len(places))
+        try:
+            values[free], rotation[own] = orthogonalise(values[free], shift, names)
+            gram = n * np.eye(len(places))
+        except DataError:
+            if not any_rank:
+                raise
+            gram += RIDGE * n * np.eye(len(places))
     scaling, matrix = Scaling(centre, scale, rotation), Matrix(values)
     if kept:
         plain = terms._replace(
@@ -101,8 +112,10 @@ def make_design(terms: Columns, rows: Rows, *, dense: bool = False) -> Design:
         small = n * count <= SMALL
         if error := nearly_collinear(gram.copy(), terms.names, 1e-7 if small else 1e-11):
             if small:
-                return make_design(terms, rows, dense=True)
-            raise error
+                return make_design(terms, rows, dense=True, any_rank=any_rank)
+            if not any_rank:
+                raise error
+            gram += RIDGE * n * np.eye(count)
     offset = None if terms.offset is None else terms.offset[rows.index]
     return Design(terms.names, matrix, offset, gram, scaling, terms.has_intercept, roughness)
 

@@ -18,6 +18,7 @@ class Prior:
     normal: tuple[Floats, Floats] | None = None  # P and b, in -x'Px / 2 - b'x
     named: Sequence[tuple[Floats, Density]] = ()  # each of a row times the coefficients
     counts: Floats | None = None  # a beta's, as right and wrong results by accuracy parameter
+    flat: Sequence[str] = ()  # the coefficients that have none
     # By place among the parameters of the random terms. `Joint` adds these.
     spreads: Mapping[int, Density] = field(default_factory=dict)
 

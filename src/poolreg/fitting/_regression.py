@@ -13,8 +13,14 @@ from poolreg._typing import Bools, Floats
 from poolreg.data._accuracy import CEILING
 from poolreg.data._pooled import PooledData, evidence_of
 from poolreg.data._posteriors import posteriors
-from poolreg.fitting._accuracy import check_accuracy, check_studies, flat_accuracy
+from poolreg.fitting._accuracy import (
+    check_accuracy,
+    check_false_positives,
+    check_studies,
+    flat_accuracy,
+)
 from poolreg.fitting._boundary import boundary_profiles, release, warn_boundary
+from poolreg.fitting._convergence import AtFault
 from poolreg.fitting._design import Design
 from poolreg.fitting._estimates import Estimates
 from poolreg.fitting._matrix import Matrix
@@ -189,6 +195,10 @@ class Regression:
         eta = self.design.matrix.times(parameters[: self.n_coefficients])
         return eta if offset is None else eta + offset
 
+    def risks(self, parameters: Floats) -> Floats:
+        """At each position."""
+        return np.asarray(self.link.inverse(self.predictor(parameters)), float)
+
     def start(self) -> Floats:
         """The constant model, with a good but imperfect assay."""
         level = self.link._predictor(self.evidence.rough_prevalence())
@@ -237,11 +247,14 @@ class Regression:
         log_weights: Callable[[], Floats] | None = None,
         objective: Objective | None = None,
         covariance: Floats | None = None,
+        *,
+        at_fault: AtFault | None = None,
     ) -> tuple[Estimates, list[str]]:
         """Coefficients `names` = `jacobian` @ working ones, then accuracy; and any warnings.
 
         A model that is more than this regression gives its fitted `log_weights`, the `objective`
-        that it maximised and, if it is penalised, its own `covariance`.
+        that it maximised and, if it is penalised, its own `covariance`. `at_fault` is as in
+        `diagnose`.
         """
         accuracy = self.evidence.parameters
         full = scipy.linalg.block_diag(jacobian, np.eye(len(accuracy))) if accuracy else jacobian
@@ -259,6 +272,9 @@ class Regression:
         if self.aided.any():
             covariance = release(covariance, solution, profiles, self.aided)
             notes += check_studies(self.evidence, values[len(names) :])
+            notes += check_false_positives(
+                self.evidence, solution, covariance, self.risks, at_fault
+            )
         if not self.aided.all():
             weights = (
                 log_weights()

@@ -29,6 +29,7 @@ class Bootstrap(Replicates):
 
     failures: dict[str, int]  #: How many refits failed for each reason.
     _refits: list[Predictor]
+    _notes: tuple[str, ...] = ()
 
     @classmethod
     def _of(
@@ -43,6 +44,7 @@ class Bootstrap(Replicates):
                 f"The tests link everyone into {available} block(s), and the bootstrap needs "
                 f"{MIN_BLOCKS} or more to resample. Use the fit's own intervals."
             )
+        notes = tuple(fit._bootstrap_warnings())
         outcomes = repeat(
             _refit, n, fit._refit, fit.data, clusters, seed=seed, n_jobs=n_jobs, label="bootstrap"
         )
@@ -58,7 +60,7 @@ class Bootstrap(Replicates):
                 f"{message} They are left out, which makes the intervals too narrow if they are "
                 "many."
             )
-        return cls(fit, failures, refits)
+        return cls(fit, failures, refits, notes)
 
     @property
     def n_failed(self) -> int:
@@ -92,7 +94,7 @@ class Bootstrap(Replicates):
             table = pd.DataFrame({"coef": self.fit.params, "std err": self.bse})
             tables["Percentile intervals"] = pd.concat([table, limits], axis=1)
         notes = [f"{count} failed: {reason}" for reason, count in self.failures.items()]
-        return Summary("Bootstrap", facts, tables, notes)
+        return Summary("Bootstrap", facts, tables, [*self._notes, *notes])
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {self.n:,} resamples, {self.n_failed:,} failed; see .summary()>"

@@ -57,6 +57,10 @@ class Predictor(ABC):
         """What a bootstrap resamples, given its argument."""
         return (self._cluster or None) if cluster is None else cluster
 
+    def _bootstrap_warnings(self) -> list[str]:
+        """Issues any about what resamples of this fit cannot show."""
+        return []
+
     def _interval_frame(self, estimate: Floats, lower: Floats, upper: Floats) -> pd.DataFrame:
         """For predictions of one infection, or of several in columns."""
         if estimate.ndim == 1:

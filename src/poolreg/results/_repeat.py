@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from poolreg._errors import quiet
+from poolreg._errors import generator, quiet
 from poolreg._typing import Seed
 from poolreg.kernels._config import single_threaded
 
@@ -29,7 +29,7 @@ def repeat(
     import joblib
     from tqdm import tqdm
 
-    entropy = np.random.default_rng(seed).integers(2**63, size=2).tolist()
+    entropy = generator(seed).integers(2**63, size=2).tolist()
     seeds = np.random.SeedSequence(entropy).spawn(n)
     workers = joblib.effective_n_jobs(n_jobs)
     # The arguments travel once per batch, and their plans are rebuilt on arrival.

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import DataError
+from poolreg._errors import DataError, listing, warn
 from poolreg._typing import Floats, Seed
 from poolreg.data._describe import describe_sums
 from poolreg.data._pooled import records_of
@@ -18,6 +18,7 @@ from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._regression import Regression
 from poolreg.fitting.priors._read import read_prior
+from poolreg.fitting.priors._reliance import led_by_prior, one_sided
 from poolreg.fitting.random._averages import normal_rule
 from poolreg.fitting.sampling._nuts import check_chains, convergence, run_chains
 from poolreg.fitting.sampling._posterior import Drawn, Posterior
@@ -64,12 +65,8 @@ class SampledFit(PredictorFit):
                 "A posterior takes individuals to be independent, and so would ignore cluster=. "
                 f"Use the random effect (1 | {self._cluster[0]}) instead."
             )
-        if self._prior and not self._prior.normal and not self.converged:
-            raise DataError(
-                "The fit did not converge, so with flat priors on the rest there may be no "
-                'posterior. Give every parameter a prior, or use prior="weak".'
-            )
         regression, bands, smooths = self._to_sample()
+        self._check_proper(regression)
         table = records_of(self.data).table
         prior = self._prior or read_prior("weak", regression, self._formula, table, self._terms)
         assert prior
@@ -82,7 +79,8 @@ class SampledFit(PredictorFit):
         values = np.c_[self._reported(regression, drawn), drawn.scales[:, : len(smooths)]]
         values = values.reshape(*x.shape[:2], -1)
         (r_hat, effective), divergent = convergence(values), int(statistics["diverging"].sum())
-        notes = check_chains(names, r_hat, effective, divergent)
+        validated = bool(regression.evidence.validated.any())
+        notes = check_chains(names, r_hat, effective, divergent, validated)
         facts = {
             "formula": self._formula.text,
             "prior": prior.text,
@@ -101,6 +99,35 @@ class SampledFit(PredictorFit):
             _facts=facts,
             _notes=(*[NO_PRIOR] * (not self._prior), *notes),
         )
+
+    def _check_proper(self, regression: Regression) -> None:
+        """Under an imperfect assay the likelihood levels off, however far a coefficient goes."""
+        if not self._prior or self._prior.normal:
+            return
+        advice = 'there may be no posterior. Give every parameter a prior, or use prior="weak".'
+        if not self.converged:
+            raise DataError(f"The fit did not converge, so with flat priors on the rest {advice}")
+        evidence = regression.evidence
+        if self._prior.flat and not (evidence.accuracy(evidence.start) == 1).all():
+            limits = self.conf_int(1e-5, method="profile").loc[list(self._prior.flat)]
+            if len(loose := limits.index[np.isinf(limits).any(axis=1)]):
+                raise DataError(
+                    f"The assay's errors leave {listing(list(loose))} without a limit, so with a "
+                    f"flat prior {advice}"
+                )
+
+    def _bootstrap_warnings(self) -> list[str]:
+        if not (self._prior and self._surface):
+            return []
+        regression, table = self._to_sample()[0].under(self._prior), records_of(self.data).table
+        names = one_sided(regression.evidence, self._formula, table) or led_by_prior(
+            regression, self._surface.maximum.solution
+        )
+        message = (
+            f"The estimates for {names} rest on the prior, which every resample repeats, so the "
+            "bootstrap's limits are far too narrow there. Use .sample() on the fit instead."
+        )
+        return [warn(message)] if names else []
 
     @abstractmethod
     def _to_sample(self) -> tuple[Regression, Sequence[Band], Sequence[str]]:

@@ -234,7 +234,12 @@ class Formula:
         return {t.label: list(range(t.first, t.first + len(t.names))) for t in self.terms}
 
     def levels_among(self, table: Table, rows: Ints, marked: Bools) -> list[str]:
-        """The levels, and cells of interactions, whose `rows` of the table are all `marked`."""
+        """`whole_levels`, if they account for most of what is marked."""
+        found, left = self.whole_levels(table, rows, marked)
+        return found if left <= marked.sum() / 2 else []
+
+    def whole_levels(self, table: Table, rows: Ints, marked: Bools) -> tuple[list[str], int]:
+        """The levels and cells whose `rows` are all `marked`, and how many marked rows are left."""
         values, found = self._values(self.covariates(table)), []
         names = {name for term in self.terms for name in term.names}
         left = marked.copy()  # that no level named so far accounts for
@@ -252,7 +257,7 @@ class Formula:
                 ]
                 name = ":".join(f"{label}[T.{level}]" for label, level in pairs)
                 found.append(name if name in names else ":".join(f"{a}[{b}]" for a, b in pairs))
-        return found if left.sum() <= marked.sum() / 2 else []
+        return found, int(left.sum())
 
     def _values(self, table: Table) -> dict[Code, Numbers | Ints]:
         values: dict[Code, Numbers | Ints] = {}

@@ -1,7 +1,6 @@
 """From the argument `prior` to a Prior."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -92,7 +91,12 @@ def _by_name(
                 "Or write || for the bar."
             )
     text = ", ".join(f"{name} ~ {density}" for name, density in read.items())
-    prior = Prior(text + "; flat on the rest" * (len(read) < len(known)), spreads=on_spreads)
+    text += "; flat on the rest" * (len(read) < len(known))
     rows = zip(coefficients, regression.design.scaling.jacobian(), strict=True)
-    named = [(row, read[name]) for name, row in rows if name in read]
-    return replace(prior, named=named, counts=counts if counts.any() else None)
+    return Prior(
+        text,
+        named=[(row, read[name]) for name, row in rows if name in read],
+        counts=counts if counts.any() else None,
+        flat=[name for name in coefficients if name not in read],
+        spreads=on_spreads,
+    )

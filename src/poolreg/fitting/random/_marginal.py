@@ -7,7 +7,7 @@ import numpy as np
 
 from poolreg._errors import quote, warn
 from poolreg._typing import Bools, Floats
-from poolreg.fitting._convergence import USE_A_PRIOR, diagnose
+from poolreg.fitting._convergence import diagnose, remedy_under
 from poolreg.fitting._profile import Maximum
 from poolreg.fitting._solver import Solution, invert, maximise
 from poolreg.fitting.random._clusters import survey_clusters
@@ -82,9 +82,9 @@ def maximise_marginal(
             solution.only(kept),
             [*columns.names, *regression.evidence.parameter_labels],
             regression.metric(),
-            lambda: regression.link.inverse(regression.predictor(parameters)),
+            lambda: regression.risks(parameters),
             regression.design.scaling.mixing,
-            USE_A_PRIOR,
+            remedy_under(regression.prior),
             evidence=regression.evidence,
             at_fault=at_fault,
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from poolreg._errors import DataError, listing, quiet, quote, warn
+from poolreg._errors import DataError, generator, listing, quiet, quote, warn
 from poolreg._typing import Floats, Seed
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting.sampling._posterior import Posterior
@@ -58,7 +58,7 @@ def run_chains(posterior: Posterior, draws: int, chains: int, seed: Seed) -> tup
     # A blocking call would answer Ctrl-C with unfinished chains.
     sampler = nutpie.sample(
         model, draws=int(draws), tune=WARM_UP, chains=int(chains), cores=1, save_warmup=False,
-        seed=int(np.random.default_rng(seed).integers(1, 2**63)), progress_bar=not quiet.get(),
+        seed=int(generator(seed).integers(1, 2**63)), progress_bar=not quiet.get(),
         target_accept=0.95 if posterior.hierarchical else 0.9, blocking=False,
     )  # fmt: skip
     try:
@@ -83,7 +83,7 @@ def convergence(values: Floats) -> Floats:
 
 
 def check_chains(
-    names: Sequence[str], r_hat: Floats, effective: Floats, divergent: int
+    names: Sequence[str], r_hat: Floats, effective: Floats, divergent: int, validated: bool = False
 ) -> list[str]:
     """The warnings issued."""
     notes, labels = [], np.array(names, object)
@@ -92,6 +92,8 @@ def check_chains(
             f"{divergent:,} draw(s) ended in a divergence, so the sampler may have missed part "
             "of the posterior. Unless they are very few, do not trust the limits: merge sparse "
             "levels, fit fewer terms or, in pr.glm, give tighter priors."
+            + " If false positives could explain a group's positives, use pr.prevalence."
+            * validated
         )
     if (apart := ~(r_hat <= R_HAT)).any():
         notes.append(

@@ -164,9 +164,8 @@ class Posterior:
             return value, self._whitening @ score
         gradient = np.empty(self.size)
         gradient[self._plain] = self._whitening @ score[self._plain]
-        for k, logit in enumerate(
-            logits, self._accuracy.start
-        ):  # the prior is flat in the accuracy
+        # The prior is flat in the accuracy, and so not in its logit.
+        for k, logit in enumerate(logits, self._accuracy.start):
             right, wrong = 1 / (1 + math.exp(-logit)), 1 / (1 + math.exp(logit))
             value += math.log(right * wrong)
             gradient[k] = CEILING * score[k] * right * wrong + wrong - right

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from poolreg._typing import Floats
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._clustered import ClusteredEstimates
+from poolreg.fitting._convergence import AtFault
 from poolreg.fitting._solver import Point, maximise
 from poolreg.fitting.random._marginal import WILD, ZERO, Marginal
 from poolreg.results._surface import Surface
@@ -24,7 +25,7 @@ def _differences(function: Callable[[Floats], Floats], at: Floats, steps: Floats
 
 
 def mixed_estimates(
-    found: Marginal, formula: Formula, eta: Floats
+    found: Marginal, formula: Formula, eta: Floats, at_fault: AtFault
 ) -> tuple[ClusteredEstimates, list[str]]:
     """Coefficients, accuracy, then the random terms; and any warnings. `eta` is by position."""
     joint, solution = found.joint, found.maximum.solution
@@ -35,7 +36,7 @@ def mixed_estimates(
     names = regression.design.names + [name for term in joint.terms for name in term.reported]
     working, notes = regression.estimates(
         solution, names, jacobian, formula.term_columns(), lambda: regression.log_weights(eta),
-        found.integral, found.covariance,
+        found.integral, found.covariance, at_fault=at_fault,
     )  # fmt: skip
     values, jacobian, boundary = (
         working.values.copy(),

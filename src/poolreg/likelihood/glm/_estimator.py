@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from poolreg._errors import DataError
+from poolreg._errors import DataError, warn
 from poolreg._typing import Floats
 from poolreg.data._clusters import FEW, Clusters
 from poolreg.data._pooled import PooledData, evidence_of, records_of
@@ -16,7 +16,7 @@ from poolreg.data._table import Columns, Table
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._clustered import Sandwich, check_leverage
-from poolreg.fitting._convergence import USE_A_PRIOR, diagnose
+from poolreg.fitting._convergence import diagnose, remedy_under
 from poolreg.fitting._design import make_design
 from poolreg.fitting._estimates import ChiSquareTest
 from poolreg.fitting._profile import Maximum
@@ -24,6 +24,7 @@ from poolreg.fitting._regression import Regression
 from poolreg.fitting._scaling import Scaling
 from poolreg.fitting._solver import invert
 from poolreg.fitting.priors._read import Given, prior_names, read_prior
+from poolreg.fitting.priors._reliance import one_sided
 from poolreg.fitting.sampling._posterior import Drawn
 from poolreg.kernels._engine import Band
 from poolreg.likelihood.glm._diagnoses import DiagnosisRegression, own_posterior
@@ -195,10 +196,11 @@ def glm(
         effects = [Formula.parse(call.effects, records.table, ()) for call in formula.random]
         return mixed_glm(formula, effects, link, prior, data)
     formula, terms = formula.fit(records.table, MISSING_COVARIATE)
-    check_informative(records)
+    if not prior:
+        check_informative(records)
     if not formula.variables and terms.names:
         evidence_of(data).check_one_risk(aided)
-    design = make_design(terms, evidence_of(data).rows, dense=not exact)
+    design = make_design(terms, evidence_of(data).rows, dense=not exact, any_rank=bool(prior))
     model = (Regression if exact else DiagnosisRegression)(data, design, link)
     sandwich = penalty = None
     if isinstance(model, Regression):
@@ -206,21 +208,32 @@ def glm(
         model = model.under(penalty)
         sandwich = None if cluster is None else Sandwich(model, records.table, terms, cluster)
     solution = model.solve()
+    at_fault = partial(formula.levels_among, records.table, evidence_of(data).rows.index)
     converged, notes = diagnose(
         solution,
         terms.names + [parameter.name for parameter in evidence_of(data).parameters],
         model.metric(),
         lambda: link.inverse(model.predictor(solution.parameters)),
         design.scaling.mixing,
-        USE_A_PRIOR if exact else "Merge sparse levels or remove the term",
+        remedy_under(penalty) if exact else "Merge sparse levels or remove the term",
         evidence=evidence_of(data),
-        at_fault=partial(formula.levels_among, records.table, evidence_of(data).rows.index),
+        at_fault=at_fault,
     )
-    estimates, more = model.estimates(
-        solution, terms.names, design.scaling.jacobian(), formula.term_columns()
+    reported = solution, terms.names, design.scaling.jacobian(), formula.term_columns()
+    estimates, more = (
+        model.estimates(*reported, at_fault=at_fault)
+        if isinstance(model, Regression)
+        else model.estimates(*reported)
     )
     if sandwich:
         estimates, more = sandwich.apply(estimates, solution.parameters), more + sandwich.notes
+        if penalty and (levels := one_sided(evidence_of(data), formula, records.table)):
+            message = (
+                f"The results are all alike for {levels}, so clusters show no spread there, and "
+                "the errors by cluster are far too small. Use the random effect "
+                f"(1 | {sandwich.columns[0]}) instead of cluster=, and then .sample()."
+            )
+            more.append(warn(message))
     llf, surface = np.nan, None
     if isinstance(model, Regression):
         llf = solution.point.value - (model.log_prior(solution.parameters).value if prior else 0)

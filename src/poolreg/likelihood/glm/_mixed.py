@@ -32,14 +32,16 @@ def mixed_glm(
     formula, columns = formula.fit(table, MISSING_COVARIATE)
     effects = [each.fit(table, MISSING_COVARIATE)[0] for each in effects]
     terms, codes = random_terms(formula.random, effects, table, rows.index)
-    check_informative(records_of(data))
-    regression = Regression(data, make_design(columns, rows), link)
+    if not prior:
+        check_informative(records_of(data))
+    regression = Regression(data, make_design(columns, rows, any_rank=bool(prior)), link)
     regression = regression.under(read_prior(prior, regression, formula, table, terms))
     joint = Joint(regression, terms, codes, table)
-    found = maximise_marginal(joint, columns, partial(formula.levels_among, table, rows.index))
+    at_fault = partial(formula.levels_among, table, rows.index)
+    found = maximise_marginal(joint, columns, at_fault)
     own, parameters = Effects(found), found.maximum.solution.parameters
     eta = regression.predictor(parameters) + joint.predictor(own.values)
-    estimates, more = mixed_estimates(found, formula, eta)
+    estimates, more = mixed_estimates(found, formula, eta, at_fault)
     return MixedFit(
         data=data,
         link=link,

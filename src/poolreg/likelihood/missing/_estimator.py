@@ -13,7 +13,7 @@ from poolreg._typing import Bools, Floats
 from poolreg.data._pooled import PooledData, records_of
 from poolreg.data._suitability import check_informative
 from poolreg.fitting._checks import check_likelihood_data
-from poolreg.fitting._convergence import diagnose
+from poolreg.fitting._convergence import AtFault, diagnose
 from poolreg.fitting._estimates import Estimates
 from poolreg.fitting._profile import Maximum, Pin
 from poolreg.fitting._regression import Regression
@@ -111,8 +111,13 @@ def _estimate(
         found.likelihood,
         partial(_climb, regression, quadrature, found.likelihood.nodes.orders),
     )
-    converged, notes = _diagnose(found.solution, model, regression, sample)
-    estimates, more = _estimates(found, model, regression)
+
+    def at_fault(marked: Bools) -> list[str]:
+        rows = regression.evidence.rows.index
+        return model.blocks[0].formula.levels_among(sample.filled(), rows, marked)
+
+    converged, notes = _diagnose(found.solution, model, regression, at_fault)
+    estimates, more = _estimates(found, model, regression, at_fault)
     return MissingFit(
         data=data,
         link=link,
@@ -160,7 +165,7 @@ def _climb(
 
 
 def _diagnose(
-    solution: Solution, model: JointModel, risk: Regression, sample: Sample
+    solution: Solution, model: JointModel, risk: Regression, at_fault: AtFault
 ) -> tuple[bool, list[str]]:
     """As `diagnose`, but runaway odds of a pattern or a level need not spoil the regression."""
     design = risk.design
@@ -191,17 +196,17 @@ def _diagnose(
         solution,
         list(names),
         metric,
-        lambda: model.link.inverse(risk.predictor(solution.parameters)),
+        lambda: risk.risks(solution.parameters),
         design.scaling.mixing,
         evidence=risk.evidence,
-        at_fault=lambda marked: model.blocks[0].formula.levels_among(
-            sample.filled(), risk.evidence.rows.index, marked
-        ),
+        at_fault=at_fault,
     )
     return converged and not notes, notes + more
 
 
-def _estimates(found: Refined, model: JointModel, risk: Regression) -> tuple[Estimates, list[str]]:
+def _estimates(
+    found: Refined, model: JointModel, risk: Regression, at_fault: AtFault
+) -> tuple[Estimates, list[str]]:
     estimates, notes = risk.estimates(
         found.solution,
         model.labels,
@@ -209,6 +214,7 @@ def _estimates(found: Refined, model: JointModel, risk: Regression) -> tuple[Est
         model.blocks[0].formula.term_columns(),
         lambda: integrate(found.likelihood.nodes, found.solution.parameters).log_weight,
         found.likelihood,
+        at_fault=at_fault,
     )
     values, jacobian = estimates.values.copy(), estimates.jacobian.copy()
     logged = np.zeros(len(values), bool)

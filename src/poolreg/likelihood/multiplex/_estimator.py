@@ -15,10 +15,15 @@ from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._records import Records
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
 from poolreg.data._table import Table
-from poolreg.fitting._accuracy import check_accuracy, check_studies, flat_accuracy
+from poolreg.fitting._accuracy import (
+    check_accuracy,
+    check_false_positives,
+    check_studies,
+    flat_accuracy,
+)
 from poolreg.fitting._boundary import boundary_profiles, release, warn_boundary
 from poolreg.fitting._checks import check_likelihood_data
-from poolreg.fitting._convergence import diagnose
+from poolreg.fitting._convergence import AtFault, diagnose
 from poolreg.fitting._design import Design, make_design
 from poolreg.fitting._profile import Maximum
 from poolreg.fitting._solver import Point, Solution, invert
@@ -95,12 +100,16 @@ def multiplex_glm(
     margins = tuple(map(Margin, names, formulas, links, [d.scaling for d in designs], model.spans))
     labels = _label(model, names)
     solution = model.solve()
-    converged, notes = _diagnose(model, solution, labels, margins, records.table)
+    at_fault = partial(_at_fault, model, margins, records.table)
+    converged, notes = _diagnose(model, solution, labels, at_fault)
     estimates = _estimate(model, solution, labels, margins)
     studied = [(names[p.infection], p.name) for p in model.evidence.parameters if p.study]
     edges = [k for k in estimates.boundary if estimates.names[k] not in studied]
     notes += [_warn_boundary(estimates, k) for k in edges]
     notes += check_studies(model.evidence, solution.parameters[model.accuracy])
+    notes += check_false_positives(
+        model.evidence, solution, estimates.working_covariance, model.risks, at_fault
+    )
     fit = MultiplexFit(
         data=data,
         llf=solution.point.value,
@@ -173,20 +182,22 @@ def _label(model: JointRegression, infections: list[str]) -> list[tuple[str, str
     return labels
 
 
+def _at_fault(
+    model: JointRegression, margins: Sequence[Margin], table: Table, marked: Bools
+) -> list[str]:
+    return [
+        f"{margin.infection}:{level}"
+        for margin, own in zip(margins, np.split(marked, len(margins)), strict=True)
+        for level in margin.formula.levels_among(table, model.evidence.rows.index, own)
+    ]
+
+
 def _diagnose(
     model: JointRegression,
     solution: Solution,
     labels: list[tuple[str, str]],
-    margins: Sequence[Margin],
-    table: Table,
+    at_fault: AtFault,
 ) -> tuple[bool, list[str]]:
-    def at_fault(marked: Bools) -> list[str]:
-        return [
-            f"{margin.infection}:{level}"
-            for margin, own in zip(margins, np.split(marked, len(margins)), strict=True)
-            for level in margin.formula.levels_among(table, model.evidence.rows.index, own)
-        ]
-
     k, metric = model.n_coefficients, model.metric()
     if model.copula.n_parameters and not solution.free[k] and solution.parameters[k] != 0:
         # Flatness is expected at perfect dependence; `_estimate` checks the profile instead.

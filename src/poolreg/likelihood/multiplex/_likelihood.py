@@ -67,9 +67,15 @@ class JointRegression:
         """One infection's linear predictor at each position."""
         return self.designs[infection].predictor(parameters[self.spans[infection]])
 
+    def risks(self, parameters: Floats) -> Floats:
+        """At each position, for one infection after another."""
+        return np.concatenate(
+            [link.inverse(self.predictor(parameters, k)) for k, link in enumerate(self.links)]
+        )
+
     def extreme_risks(self, parameters: Floats) -> Floats:
         """For `diagnose`: the risks of an infection that is at 0 or 1 throughout, or else all."""
-        risks = [link.inverse(self.predictor(parameters, k)) for k, link in enumerate(self.links)]
+        risks = np.split(self.risks(parameters), len(self.links))
         stuck = [risk for risk in risks if risk.max() < 1e-9 or risk.min() > 1 - 1e-6]
         return np.concatenate(stuck[:1] or risks)
 

@@ -153,7 +153,8 @@ def _fit(
         regression.metric() + np.diag(diagonal),
         lambda: link.inverse(model.predictor(solution.parameters)),
         design.scaling.mixing,
-        "Give a larger penalty, merge sparse levels or remove the term",
+        "For a level with no positive, make its factor a random effect, merge levels, or use "
+        ".sample() on this fit. For a smooth, give a larger penalty",
         evidence=evidence,
         at_fault=partial(formula.levels_among, table, rows),
     )
