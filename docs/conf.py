@@ -14,7 +14,6 @@ default_role = "literal"  # docstrings put code in single backticks
 add_module_names = False
 toc_object_entries_show_parents = "hide"
 autodoc_typehints = "none"  # the docstrings give the types in words
-autodoc_preserve_defaults = True
 autodoc_default_options = {
     "members": True,
     "undoc-members": True,
