@@ -110,9 +110,9 @@ class SampledFit(PredictorFit):
         evidence = regression.evidence
         if self._prior.flat and not (evidence.accuracy(evidence.start) == 1).all():
             limits = self.conf_int(1e-5, method="profile").loc[list(self._prior.flat)]
-            if len(loose := limits.index[np.isinf(limits).any(axis=1)]):
+            if loose := [name for name, row in limits.iterrows() if np.isinf(row).any()]:
                 raise DataError(
-                    f"The assay's errors leave {listing(list(loose))} without a limit, so with a "
+                    f"The assay's errors leave {listing(loose)} without a limit, so with a "
                     f"flat prior {advice}"
                 )
 
