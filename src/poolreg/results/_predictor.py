@@ -36,7 +36,7 @@ class Panel(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Predictor(ABC):
-    data: PooledData
+    data: PooledData  #: The data that was fitted.
     _refit: Callable[[PooledData], "Predictor"]  # the same model on other data; it must pickle
     _variables: tuple[str, ...]  # the columns that a prediction reads
     _notes: tuple[str, ...] = ()
