@@ -54,7 +54,7 @@ def rows():
     many = np.random.default_rng(0).gamma(2, 0.01, 50)
     for name, count, *job in [
         ("`prevalence` of 1.2%, 3,330 tested alone", 400, strata, LARGE, np.r_[0.012], 1, 3330),
-        ("`prevalence` of 3%, 2,000 pools of 5", 400, strata, SMALL, np.r_[0.03], 5, 2000),
+        ("`prevalence` of 3%, 2,000 pools of 5", 2000, strata, SMALL, np.r_[0.03], 5, 2000),
         ("`prevalence` in 50 strata of 100 pools of 5", 40, strata, LARGE, many, 5, 100),
         ("`glm`, 2,000 master pools of 5", 1000, regression, LARGE, False),
         ("The same", 1000, regression, SMALL, False),
