@@ -63,11 +63,13 @@ def middles(low, high, count):
     return low + (high - low) * (np.arange(count) + 0.5) / count
 
 
+SEPARATED = counts([0, 6], [15, 20], 10, g=["a", "b"])
+
+
 @cache
 def separated():
-    data = counts([0, 6], [15, 20], 10, g=["a", "b"])
     with pytest.warns(pr.FitWarning, match="Separation"):
-        fit = pr.glm("~ g", data)
+        fit = pr.glm("~ g", SEPARATED)
     return fit.sample(seed=0)
 
 
@@ -201,7 +203,7 @@ def test_refusals(monkeypatch):
     with pytest.raises(pr.DataError, match=r"\(1 \| site\)"):
         pr.glm("~ x", survey(), cluster="site").sample()
     with quietly(), pytest.raises(pr.DataError, match="may be no posterior"):
-        pr.glm("~ 0 + g", separated().fit.data, prior={"g[b]": stats.norm()}).sample()
+        pr.glm("~ 0 + g", SEPARATED, prior={"g[b]": stats.norm()}).sample()
     with quietly(), pytest.raises(pr.DataError, match="'Intercept' without a limit"):
         pr.glm(
             "~ x", counts([24, 26], 1665, 1, STUDIES, x=[0, 1]), prior={"x": stats.norm()}
