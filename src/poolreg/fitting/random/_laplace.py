@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from poolreg._typing import Floats
+from poolreg._typing import Bools, Floats
 from poolreg.fitting._solver import Point, Solution, maximise
 from poolreg.fitting.random._factor import factorise
 from poolreg.fitting.random._joint import Joint, State, Tracker
@@ -41,40 +41,45 @@ class Laplace:
         )
 
     def solve(self, start: Floats, lower: Floats, upper: Floats) -> tuple[Solution, list[str]]:
-        climb = partial(maximise, self, lower=lower, upper=upper, tolerance=1e-5, everywhere=True)
-        best = climb(start, max_steps=10)
-        if not (found := self._parts(best.parameters)):
-            return best, []
-        self._curvature = self._exact_curvature(best.parameters, found[3])
-        if best.status == "converged":
-            return best._replace(point=self(best.parameters)), []
-        best = climb(best.parameters, max_steps=60)
+        """Near the top, the curvature's rows for the random terms make the last steps quick."""
+        climb = partial(maximise, self, lower=lower, upper=upper, everywhere=True)
+        best = climb(start, tolerance=0.05, max_steps=10)
+        for steps in 6, 60:
+            if not (found := self._parts(best.parameters)):
+                return best, []
+            self._curvature = self._exact_curvature(best.parameters, found[3], whole=steps > 6)
+            best = climb(best.parameters, tolerance=1e-5, max_steps=steps)
+            if best.status == "converged":
+                break
         return best._replace(point=self.exact(best.parameters)), []
 
     def _steps(self, parameters: Floats, size: float) -> Floats:
         return np.diag(np.where(parameters + size > self.joint.upper, -size, size))
 
-    def _parts(self, parameters: Floats) -> tuple[State, Point, float, Floats] | None:
-        """The mode and its height, and half the log determinant with its slope."""
+    def _parts(
+        self, parameters: Floats, wanted: Bools | None = None
+    ) -> tuple[State, Point, float, Floats] | None:
+        """The mode and its height, and half the log determinant with any `wanted` of its slopes."""
         if not (found := self._track(parameters)):
             return None
         state, factor, height, drift = found
-        slope = np.empty(len(parameters))
-        for k, step in enumerate(self._steps(parameters, 1e-6)):
+        slope, steps = np.zeros(len(parameters)), self._steps(parameters, 1e-6)
+        for k in range(len(steps)) if wanted is None else np.flatnonzero(wanted):
+            step = steps[k]
             if not (moved := self.joint.at(parameters + step, state.u + drift @ step).factor()):
                 return None
             slope[k] = (moved.log_determinant - factor.log_determinant) / (2 * step[k])
         return state, height, factor.log_determinant / 2, slope
 
-    def _exact_curvature(self, parameters: Floats, slope: Floats) -> Floats:
+    def _exact_curvature(self, parameters: Floats, slope: Floats, whole: bool = True) -> Floats:
+        """Unless it is `whole`, it leaves out what is between one coefficient and another."""
         count, first = len(parameters), self.joint.spread.start
-        wanted = np.arange(count) >= (first if first > MANY else 0)
         curvature, steps = np.zeros((count, count)), self._steps(parameters, 2e-4)
-        for k in np.flatnonzero(wanted):
-            if moved := self._parts(parameters + steps[k]):
-                curvature[k] = (moved[3] - slope) / steps[k, k]
-        curvature[~wanted] = curvature[:, ~wanted].T
-        return (curvature + curvature.T) / 2
+        for k in range(0 if whole and first <= MANY else first, count):
+            wanted = np.arange(count) <= k
+            if moved := self._parts(parameters + steps[k], wanted):
+                curvature[k] = wanted * (moved[3] - slope) / steps[k, k]
+        return curvature + np.tril(curvature, -1).T
 
     def _rough_curvature(self, state: State) -> Floats:
         """In the random terms' parameters alone, as if the tests' information stayed as it is."""
