@@ -77,7 +77,7 @@ def plateaus(model: PenalisedModel, centre: Floats, z: float) -> Floats:
         return float(min(np.nan_to_num(fall, nan=np.inf), 1e3) - z**2 / 2)
 
     levels = [
-        optimize.brentq(excess, *ends, (side,), xtol=1e-3 * min(np.ptp(ends), 1))
+        optimize.brentq(excess, ends[0], ends[1], (side,), xtol=1e-3 * min(np.ptp(ends), 1))
         if excess(far, side) > 0
         else far
         for side, far in ((1, ends[1]), (-1, ends[0]))

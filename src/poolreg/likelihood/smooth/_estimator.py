@@ -178,6 +178,7 @@ def _fit(
     used = {
         own.label: float(own.unit * p) for own, p in zip(fixed.penalties, penalties, strict=False)
     }
+    gain = len(diagonal) - float(diagonal @ covariance**2 @ diagonal)
     held = np.pad(jacobian[n_linear:], [(0, 0), (0, len(covariance) - len(jacobian))])
     fit = GAMFit(
         data=data,
@@ -195,9 +196,7 @@ def _fit(
         _shift=shift,
         _penalties=used,
         _kept=1 - np.diagonal(covariance) * diagonal,
-        _gain=len(diagonal)
-        - diagonal @ covariance**2 @ diagonal
-        + sum(d.edf for d in details.values()),
+        _gain=gain + sum(detail.edf for detail in details.values()),
         _details=details,
         _cluster=sandwich.columns if sandwich else (),
         _more_facts=(("errors", sandwich.fact),) if sandwich else (),
