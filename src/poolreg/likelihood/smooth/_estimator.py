@@ -146,7 +146,7 @@ def _fit(
             model, formula.curves, penalties, solution, formula.values(table)
         )
         information = concave_part(model.likelihood(solution.parameters).information)
-    diagonal = penalties @ model.roughness
+    diagonal, at_fault = penalties @ model.roughness, partial(formula.levels_among, table, rows)
     converged, last = diagnose(
         solution,
         columns.names + evidence.parameter_labels,
@@ -156,7 +156,7 @@ def _fit(
         "For a level with no positive, make its factor a random effect, merge levels, or use "
         ".sample() on this fit. For a smooth, give a larger penalty",
         evidence=evidence,
-        at_fault=partial(formula.levels_among, table, rows),
+        at_fault=at_fault,
     )
     notes += more + last
 
@@ -170,6 +170,7 @@ def _fit(
         lambda: regression.log_weights(model.predictor(solution.parameters)),
         model.objective(penalties),
         posterior[1] if posterior else covariance,
+        at_fault=at_fault,
     )
     if sandwich:
         hidden = range(n_linear, len(columns.names))
