@@ -64,3 +64,58 @@ def test_words_blanks_and_empty_rows():
 def test_mistakes_are_named(arguments, message):
     with pytest.raises(pr.DataError, match=message):
         pr.PooledData.from_matrix(*arguments)
+
+
+SMALL, FOUND = [[1, 1, 0, 0], [0, 1, 1, 0], [0, 0, 0, 1]], np.array([1, 1, 0])
+
+
+def labelled(rows, labels, order):
+    design = SMALL if rows is None else pd.DataFrame(SMALL, rows, list("wxyz"))
+    return design, pd.Series(FOUND, labels).iloc[order]
+
+
+@pytest.mark.parametrize(
+    ("rows", "labels"),
+    [
+        (["A", "B", "C"], ["A", "B", "C"]),
+        (["A", "B", "C"], ["a", "b ", "c"]),
+        ([30, 10, 20], ["30", "10.0", "020"]),
+        (None, [1, 2, 3]),
+        (None, pd.Index([0, 1, 2], name="pool")),
+        (range(3), ["P1", "P2", "P3"]),
+    ],
+)
+def test_results_are_matched_by_label(rows, labels):
+    design, series = labelled(rows, labels, [2, 0, 1])
+    for results in series, series.to_frame().T, [series, series.iloc[::-1]]:
+        found = pr.decode(pr.PooledData.from_matrix(design, results), 0.05).posterior
+        assert_allclose(found[1::4], 0.05 / (0.05 + 0.95 * 0.05**2))
+        assert_allclose(found[3::4], 0)
+
+
+@pytest.mark.parametrize(
+    ("rows", "labels", "order", "message"),
+    [
+        (["A", "B", "C"], ["A", "B", "D"], [0, 1, 2], "only one has 'C' and 'D'"),
+        (["A", "B", "C"], ["X", "Y", "Z"], [0, 1, 2], "differently"),
+        (["A", "A", "C"], ["A", "A", "C"], [2, 0, 1], "Several tests have the label 'A'"),
+        (None, None, [2, 0, 1], "out of order"),
+        (None, [1, 2, 2], [0, 1, 2], "out of order"),
+        ([2, 0, 1], None, [0, 1, 2], "either order"),
+    ],
+)
+def test_labels_that_cannot_be_matched(rows, labels, order, message):
+    design, results = labelled(rows, labels, order)
+    with pytest.raises(pr.DataError, match=message):
+        pr.PooledData.from_matrix(design, results)
+    assert pr.PooledData.from_matrix(design, results.to_numpy(), assay=ASSAY).n_tests == 3
+
+
+def test_labels_of_specimens_and_plates():
+    design, results = labelled(list("ABC"), list("ABC"), [0, 1, 2])
+    frame = pr.PooledData.from_matrix(design, results.to_frame("May").T).frame
+    assert frame.to_dict("list") == {"plate": ["May"] * 4, "specimen": list("wxyz")}
+    people = pd.DataFrame({"age": range(4)}, list("wxyz"))
+    assert pr.PooledData.from_matrix(design, results, people).n_individuals == 4
+    with pytest.raises(pr.DataError, match="labelled 'z', where the design has 'w'"):
+        pr.PooledData.from_matrix(design, results, people[::-1])

@@ -135,6 +135,15 @@ def test_crowded_plates_warn(monkeypatch):
         pr.prevalence(simulate_plates(design, 10, 0.06, ASSAY, rng))
 
 
+@pytest.mark.parametrize("assay", [pr.Assay(), ASSAY], ids=["perfect", "imperfect"])
+def test_a_plate_with_every_pool_positive(monkeypatch, assay):
+    monkeypatch.setattr(_approximation, "LARGEST_SIZE", 1000)
+    data = pr.PooledData.from_matrix(reed_solomon(343), np.ones(42), assay=assay)
+    with pytest.warns(pr.FitWarning, match="every pool could have one"):
+        found = pr.prevalence(data).iloc[0]
+    assert found.lower < 0.1 and found.estimate == found.upper == 1
+
+
 def test_what_needs_exact_sums_names_a_remedy():
     design = reed_solomon(343)
     with pytest.raises(pr.DataError, match="one sensitivity"):

@@ -81,3 +81,13 @@ def test_arrays_are_checked_by_their_rows():
     assert counts.expected == pytest.approx(
         1200 * (1 - special.expit(3 - frame.x) ** 4).mean(), rel=0.15
     )
+
+
+@pytest.mark.parametrize(
+    ("fit", "formula"), [(pr.glm, "~ x"), (pr.gam, "~ s(x)")], ids=["glm", "gam"]
+)
+def test_a_check_that_passes_names_no_fault(fit, formula):
+    table = fit(formula, study(0, "pool size")).check(cluster="site", seed=0).table
+    passed = table.pvalue >= 0.05
+    assert 0 < passed.sum() < len(table)
+    assert list(table.advice == "This check found no fault.") == list(passed)

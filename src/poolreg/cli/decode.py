@@ -28,6 +28,7 @@ def run(options: argparse.Namespace) -> None:
 def _analyse(options: argparse.Namespace) -> Answer:
     import pandas as pd
 
+    from poolreg.data._labels import are_given
     from poolreg.data.files._matrix import read_design, read_results
     from poolreg.decoding._decode import CALLS
     from poolreg.results._summary import Summary
@@ -37,12 +38,17 @@ def _analyse(options: argparse.Namespace) -> Answer:
     data = pr.PooledData.from_matrix(design, results, assay=assay_of(options))
     limits = {"clear_below": options.clear_below, "call_above": options.call_above}
     table = pr.decode(data, options.risk, **limits)
-    table.index = pd.MultiIndex.from_product(
-        [results.index, design.columns], names=["plate", "specimen"]
-    )
+    labels = [
+        each if are_given(each) else pd.RangeIndex(1, len(each) + 1)
+        for each in (results.index, design.columns)
+    ]
+    table.index = pd.MultiIndex.from_product(labels, names=["plate", "specimen"])
     used = {"risk": table.attrs["risk"]}
+    source = ", estimated from these results" * (options.risk is None)
+    if "floor" in table.attrs:
+        source = ", or half a positive in all, as the estimate from these results is lower"
     facts = data._facts() | {
-        "risk": f"{used['risk']:.3g}" + ", estimated from these results" * (options.risk is None),
+        "risk": f"{used['risk']:.3g}{source}",
         "calls": ", ".join(f"{(table['call'] == call).sum():,} {call}" for call in CALLS),
     }
     listed = table[table["call"] != "negative"]

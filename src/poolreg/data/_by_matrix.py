@@ -11,6 +11,7 @@ from scipy import sparse
 from poolreg._errors import DataError, quote
 from poolreg._typing import Ints, Results
 from poolreg.data._assay import AnyAssay, check_assay
+from poolreg.data._labels import Labels, are_given, labels_of, match_tests
 from poolreg.data._records import Records, Stage, Tests
 from poolreg.data._table import RESULT_WORDS, Frame, Table, as_word
 
@@ -20,6 +21,12 @@ _NOT_A_RESULT = -2
 def read_matrix(design: Any, results: Any, individuals: Frame | None, assay: AnyAssay) -> Records:
     (n_tests, n_specimens), test, member = _read_design(design)
     found = _read_results(results, n_tests, n_specimens)
+    rows, columns = design.index if isinstance(design, pd.DataFrame) else None, labels_of(design)
+    if isinstance(results, list | tuple) and np.ndim(results[0]):  # each plate has its own labels
+        order = [match_tests(rows, labels_of(each), n_tests) for each in results]
+    else:
+        order = [match_tests(rows, labels_of(results), n_tests)]
+    found = np.take_along_axis(found, np.array(order), axis=1)
     n_plates = len(found)
     empty = (np.bincount(test, minlength=n_tests) == 0) & (found >= 0).any(axis=0)
     if empty.any():
@@ -30,7 +37,10 @@ def read_matrix(design: Any, results: Any, individuals: Frame | None, assay: Any
     plate, specimen = np.divmod(np.arange(n_plates * n_specimens), n_specimens)
     bookkeeping: tuple[str, ...] = ()
     if individuals is None:
-        table = Table(pd.DataFrame({"plate": plate, "specimen": specimen}))
+        plates = results.index if isinstance(results, pd.DataFrame) else None
+        table = Table(
+            pd.DataFrame({"plate": _named(plate, plates), "specimen": _named(specimen, columns)})
+        )
         bookkeeping = ("specimen",)
     else:  # a row is known by its position, so even an empty one stays
         table = Table(Table.wrap(individuals, "individuals").frame.copy())
@@ -40,6 +50,8 @@ def read_matrix(design: Any, results: Any, individuals: Frame | None, assay: Any
             f"specimens need {len(plate):,}: a row for each column of the design, plate after "
             "plate. For plates that are not full, use PooledData.from_tests."
         )
+    if isinstance(individuals, pd.DataFrame) and columns is not None and are_given(columns):
+        _check_specimens(individuals.index, columns[specimen])
     each = np.arange(n_plates)[:, None]
     stage = Stage(
         (each * n_tests + test).ravel(),
@@ -51,6 +63,23 @@ def read_matrix(design: Any, results: Any, individuals: Frame | None, assay: Any
     )
     tests = Tests.collect(len(table), [stage], {"test": check_assay(assay, "assay")})
     return Records(table, tests, ("result",), bookkeeping=bookkeeping)
+
+
+def _named(places: Ints, labels: Labels) -> Any:
+    """Their labels, if those tell them apart."""
+    usable = labels is not None and labels.nlevels == 1 and labels.is_unique and not labels.hasnans
+    return labels[places] if labels is not None and usable else places
+
+
+def _check_specimens(found: "pd.Index[Any]", wanted: "pd.Index[Any]") -> None:
+    """Individuals go by position, which their index must not contradict."""
+    ours, theirs = (labels.to_flat_index().map(str) for labels in (wanted, found))
+    if are_given(found) and theirs.isin(ours).all() and (odd := theirs != ours).any():
+        k = int(odd.argmax())
+        raise DataError(
+            f"Row {k} of individuals (counting from 0) is labelled {quote(found[k])}, where the "
+            f"design has {quote(wanted[k])}. Put its rows in the order of the design's columns."
+        )
 
 
 def _name(n_tests: int, n_plates: int, test: int) -> str:
@@ -125,6 +154,6 @@ def _read_results(results: Any, n_tests: int, n_specimens: int) -> Results:
         raise DataError(
             f"results has {quote(values.flat[k])} for test {_name(n_tests, len(values), k)}. Use "
             "0/1, true/false or positive/negative, and leave it blank if there is no result. "
-            "pr.recode reads a laboratory's own words and Ct values."
+            "pr.recode reads a laboratory's own words and Ct values, one plate at a time."
         )
     return flags

@@ -44,7 +44,7 @@ class Evidence(Accuracy):
         except TooWideError as error:
             per_infection = f" ({infections} for each open pool)" * (infections > 1)
             remedy = (
-                "give a pr.Assay with one sensitivity in place of the dilution assay"
+                "give a pr.Assay with one sensitivity, whatever a pool's size and contents"
                 if self.dilutes
                 else "build the data for one infection at a time"
             )
@@ -85,9 +85,13 @@ class Evidence(Accuracy):
             clear = np.exp(np.bincount(tests.test, np.log1p(-posterior.clip(max=1))[tests.member]))
         return np.bincount(blocks[tests.a_member], clear)[blocks[self.sampled]] < 1
 
+    def log_chances(self, accuracy: Floats) -> Floats:
+        """(test, truth): the log probability of its result, if its pool is clear and if not."""
+        return np.asarray(self.outcomes(accuracy).log_probability[self._outcome, 0])
+
     def if_all_positive(self, accuracy: Floats) -> Floats:
         """Each block's log-likelihood if everyone is positive."""
-        by_test = self.outcomes(accuracy).log_probability[self._outcome, 0, 1]
+        by_test = self.log_chances(accuracy)[:, 1]
         blocks = self.plan.blocks()
         return np.bincount(blocks[self.tests.a_member], by_test, blocks.max() + 1).astype(float)
 

@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import special
 
 from poolreg._errors import DataError, listing, quietly, warn
-from poolreg._typing import Floats
+from poolreg._typing import Bools, Floats
 from poolreg.data._pooled import PooledData, evidence_of, records_of
+from poolreg.decoding._misfit import check_explained
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._regression import posterior
 from poolreg.likelihood.prevalence._estimator import prevalence
@@ -31,7 +32,8 @@ def decode(
     risk : number, array or fit, optional
         The probability before testing: one for all, one for each row, or a model's predictions.
         The model may have been fitted to other data. By default, the prevalence that
-        `pr.prevalence` estimates.
+        `pr.prevalence` estimates. An estimate of 0 would clear people whatever their tests say, so
+        it is raised to half a positive among the n whom it rests on, 0.5 / (n + 1).
     clear_below, call_above : float
         The posteriors below which the call is "negative", and above which it is "positive".
 
@@ -39,7 +41,8 @@ def decode(
     -------
     DataFrame
         A row for each row of ``data.frame``, with posterior and call. The call is "retest" between
-        the two limits, and for anyone who was in no test. ``attrs["risk"]`` is the mean risk used.
+        the two limits, and for anyone who was in no test. ``attrs["risk"]`` is the mean risk used,
+        and ``attrs["floor"]``, if there is one, what an estimate was raised to.
 
     Examples
     --------
@@ -64,17 +67,63 @@ def decode(
             f"and {call_above}."
         )
     risks, accuracy = _risk_and_accuracy(data, risk)
+    floors = _floors(data, risk, risks)
+    raised, risks = floors > risks, np.maximum(risks, floors)
     # A risk of 0 or 1 gives way to results that contradict it for certain.
     eta = special.logit(risks[records.places]).clip(-300, 300)
     found = risks.copy()
     found[records.places] = posterior(data, as_link("logit"), eta, accuracy).clip(0, 1)
     found[found < 1e-100] = 0
-    tests, tested = records.tests, np.zeros(len(found), bool)
-    tested[records.places[tests.alike.row[tests.member] if tests.alike else tests.member]] = True
+    check_explained(data, found[records.places], accuracy)
+    tested = _in_tests(data, np.ones(len(records.tests), bool))
     call = np.select([~tested, found < clear_below, found > call_above], [2, 0, 1], 2)
     table = pd.DataFrame({"posterior": found, "call": np.array(CALLS, object)[call]})
     table.attrs["risk"] = float(risks[records.places].mean())
+    if raised.any():
+        table.attrs["floor"] = floor = float(floors.max())
+        if (bad := raised & (call == 0) & ~_in_tests(data, records.tests.result[:, 0] == 0)).any():
+            warn(
+                f"Every test of {records.all_rows.where(bad)} was positive, and the call is "
+                f"negative only because the risk is estimated at or near 0 ({floor:.2g} was used). "
+                "Retest them, or give risk as a number."
+            )
     return table
+
+
+def _in_tests(data: PooledData, marked: Bools) -> Bools:
+    """By row: whether it was in any of the marked tests."""
+    records = records_of(data)
+    tests, found = records.tests, np.zeros(len(records.all_rows), bool)
+    units = tests.member[marked[tests.test]]
+    found[records.places[tests.alike.row[units] if tests.alike else units]] = True
+    return found
+
+
+def _n_tested(data: PooledData, among: Bools | bool = True) -> float:
+    """The individuals who were in a test, in the rows that `among` marks."""
+    records = records_of(data)
+    return float(records.caught @ (among & _in_tests(data, np.ones(len(records.tests), bool))))
+
+
+def _floors(data: PooledData, source: Any, risks: Floats) -> Floats:
+    """By row, the least that an estimated risk counts for. A stated one is taken as it is."""
+    if source is None:
+        return np.full(len(risks), 0.5 / (_n_tested(data) + 1))
+    if not isinstance(source, Fit):
+        return np.zeros(len(risks))
+    # A fit that runs off to a boundary stops just short of it.
+    edge = 0 if getattr(source, "converged", True) else 1e-6
+    if edge and (high := risks >= 1 - edge).any():
+        warn(
+            f"The fitted risk of {records_of(data).all_rows.where(high)} is on the boundary at 1, "
+            'so no test could clear them. Refit with prior="weak", or give risk as numbers.'
+        )
+    if not (low := risks <= edge).any():
+        return np.zeros(len(risks))
+    fitted = source.predict()
+    half, overall = (0.5 / (_n_tested(source.data, rows) + 1) for rows in (fitted <= edge, True))
+    mean = np.average(np.nan_to_num(fitted), weights=records_of(source.data).caught)
+    return np.asarray(low * max(min(half, mean), overall))
 
 
 def _risk_and_accuracy(data: PooledData, risk: Any) -> tuple[Floats, Floats]:

@@ -21,6 +21,7 @@ from poolreg.results._summary import Summary
 DRAWS = 1999
 MOST_CLUSTERS = 1000  # beyond, neighbours in the order of their labels are taken together
 
+PASSED = "This check found no fault."
 ADVICE = {
     "risk": "Positives do not follow the predicted risk: try pr.gam, another link or more terms.",
     "pool size": (
@@ -40,6 +41,10 @@ class _Part(NamedTuple):
     counts: pd.DataFrame  # observed and expected, with the index named for the plot's axis
     advice: str
 
+    @property
+    def failed(self) -> bool:
+        return self.pvalue < 0.05
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Check:
@@ -50,9 +55,10 @@ class Check:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each check: pvalue, and advice for when it is small."""
+        """A row for each check: pvalue, and advice, which names a fault only if p is below 0.05."""
         pvalues = np.array([part.pvalue for part in self._parts.values()], float)
-        columns = {"pvalue": pvalues, "advice": [part.advice for part in self._parts.values()]}
+        advice = [part.advice if part.failed else PASSED for part in self._parts.values()]
+        columns = {"pvalue": pvalues, "advice": advice}
         return pd.DataFrame(columns, pd.Index(list(self._parts), name="check"))
 
     def summary(self) -> Summary:
@@ -63,7 +69,7 @@ class Check:
             for name, part in self._parts.items()
             if 0 < len(part.counts) <= 12
         }
-        notes = [part.advice for part in self._parts.values() if part.pvalue < 0.05]
+        notes = [part.advice for part in self._parts.values() if part.failed]
         verdict = "No check found a fault." if facts else "The model leaves nothing to check."
         return Summary("Checks of the model", facts, tables, [*(notes or [verdict]), *self._notes])
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import DataError, listing
+from poolreg._errors import DataError
 from poolreg.data._table import RESULT_WORDS, as_word
 from poolreg.data.files._read import read_cells
 from poolreg.data.files._values import tidy
@@ -14,25 +14,27 @@ _NO_RESULT = ("na", "n/a", "#n/a", "nan", "null")
 
 
 def read_design(path: Path) -> pd.DataFrame:
-    """Tests by specimens. Without labels, they are numbered from 1."""
+    """Tests by specimens. Without labels, they have pandas' own."""
     return _labelled(path, _read_grid(path))
 
 
 def read_results(path: Path, design: pd.DataFrame) -> pd.DataFrame:
-    """Plates by tests. The file's tests may run down or across, and labels put them in order."""
+    """Plates by tests. The file's tests may run down or across."""
     grid, n = _read_grid(path), len(design)
     # Plates numbered 0 and 1, or just 1, look like results. The shape tells them apart.
     table = _labelled(path, grid, labels=grid.shape[1] == n + 1 and len(grid) not in (n, n + 1))
     if len(table) == n and table.shape[1] != n:
         table = table.T
-    named = [labels for labels in (design.index, table.columns) if labels.dtype.kind != "i"]
-    if len(named) < 2 or table.shape[1] != n or design.index.equals(table.columns):
-        return table
-    if design.index.is_unique and set(design.index) == set(table.columns):
-        return table[design.index]
-    if design.index.isin(table.columns).any():
-        odd = [*design.index.symmetric_difference(table.columns)] or ["repeated labels"]
-        raise DataError(f"The two files label their tests differently: {listing(odd)}.")
+    if table.shape[1] != n:
+        advice = "Give one result for each row of the design, with NA if the test failed."
+        if design.shape[1] in table.shape:
+            advice = "The design looks transposed: save it with a row for each test."
+        raise DataError(
+            f"The design has {n:,} rows (tests) and {design.shape[1]:,} columns (specimens), and "
+            f"{path} has {len(table):,} row(s) of {table.shape[1]:,} result(s). {advice}"
+        )
+    if len(table) == 1 and as_word(table.index[0]) in ("result", "results"):  # not a plate's name
+        return table.reset_index(drop=True)
     return table
 
 
@@ -52,8 +54,8 @@ def _read_grid(path: Path) -> pd.DataFrame:
 
 def _are_labels(cells: "pd.Series[str]") -> bool:
     """Most are no result, or they count. One mistyped result does not make a heading."""
-    counts = len(cells) > 2 and list(cells) in (
-        [str(k + first) for k in range(len(cells))] for first in (0, 1)
+    counts = len(cells) > 2 and set(cells) in (
+        {str(k + first) for k in range(len(cells))} for first in (0, 1)
     )
     words = cells.map(as_word).isin([*RESULT_WORDS, *_NO_RESULT])
     return bool(counts or 2 * words.sum() < len(cells))
@@ -70,6 +72,6 @@ def _labelled(path: Path, grid: pd.DataFrame, labels: bool = False) -> pd.DataFr
         raise DataError(f"{path} has no rows below its header.")
     return pd.DataFrame(
         table.mask(table.map(as_word).isin(_NO_RESULT), "").to_numpy(),
-        body[0].to_numpy() if labels else np.arange(1, len(table) + 1),
-        top.to_numpy()[int(labels) :] if header else np.arange(1, table.shape[1] + 1),
+        body[0].to_numpy() if labels else None,
+        top.to_numpy()[int(labels) :] if header else None,
     )

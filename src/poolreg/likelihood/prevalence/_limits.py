@@ -65,7 +65,25 @@ def fit_strata(data: PooledData, strata: Strata, method: str, interval: str, z: 
     notes["warnings"] = warnings
     for text in describe_sums(evidence_of(data)).values():
         notes["note"] += f" The likelihood is {text}."
-    return Fitted(likelihood, _from_likelihood(likelihood, strata, interval, z), accuracy, notes)
+    estimates = _from_likelihood(likelihood, strata, interval, z)
+    if (focus := evidence_of(data).focus) and focus.saturated and isinstance(likelihood, Blocks):
+        estimates[[0, 2]] = np.where(
+            _reach_one(data, likelihood, strata, estimates[0], z), 1, estimates[[0, 2]]
+        )
+    return Fitted(likelihood, estimates, accuracy, notes)
+
+
+def _reach_one(
+    data: PooledData, likelihood: Blocks, strata: Strata, estimate: Floats, z: float
+) -> Bools:
+    """Whether estimates, and upper limits, are 1. A sample misses the likelihood there."""
+    evidence = evidence_of(data)
+    chances, stratum = evidence.log_chances(np.empty(0)), strata.of_unit[evidence.tests.a_member]
+    at_one, most = (
+        np.bincount(stratum, each, len(strata)) for each in (chances[:, 1], chances.max(axis=1))
+    )
+    top = likelihood.value(special.logit(np.nan_to_num(estimate)).clip(LOWEST, HIGHEST))
+    return np.asarray((at_one >= np.minimum(top, most) - [[0], [z**2 / 2]]) & (strata.n_tests > 0))
 
 
 def _focused(data: PooledData, strata: Strata) -> PooledData:
