@@ -48,10 +48,7 @@ def match_tests(design: Labels, results: Labels, n: int) -> Ints:
     found = [*map(_key, results)]
     if design is None or not are_given(design):
         return _by_number(results, found)
-    wanted = [*map(_key, design)]
-    if wanted == found:
-        return np.arange(n)
-    ours, theirs = pd.Index(wanted), pd.Index(found)
+    ours, theirs = pd.Index([*map(_key, design)]), pd.Index(found)
     if odd := [*design[~ours.isin(theirs)][:3], *results[~theirs.isin(ours)][:3]]:
         raise DataError(
             f"The design and the results label their tests differently: only one has "

@@ -227,10 +227,11 @@ class PooledData:
         ----------
         design : array, sparse matrix or data frame
         results : array or data frame
-            One for each row of `design`, or a row of them for each plate that used it.
+            One for each row of `design`, or a row of them for each plate that used it. Labels of
+            tests, in a Series' index or a frame's columns, are matched to the design's index.
         individuals : data frame, optional
             The covariates: a row for each column of `design`, plate after plate. By default the
-            columns are plate and specimen, counted from 0.
+            columns are plate and specimen: their labels, or else counted from 0.
         assay : Assay
 
         Examples
