@@ -1,7 +1,9 @@
 py.extension_module(
   'cython_api',
   'poolreg/kernels/cython_api.pyx',
-  dependencies: core,
+  include_directories: includes,
+  link_with: libraries,
+  link_args: trim['cython_api'],
   override_options: ['cython_language=cpp'],
   install: true,
   subdir: 'poolreg/kernels',

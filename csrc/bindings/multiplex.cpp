@@ -17,9 +17,9 @@ multiplex::Copula to_copula(const Copula& copula) {
   return {static_cast<multiplex::Family>(code), value, slope, bend};
 }
 
-py::tuple regress(const evidence::Plan& plan, const Outcomes& outcomes,
-                  const std::vector<Margin>& margins, const Copula& copula, Index thinning,
-                  Settings settings) {
+py::tuple regress_jointly(const evidence::Plan& plan, const Outcomes& outcomes,
+                          const std::vector<Margin>& margins, const Copula& copula, Index thinning,
+                          Settings settings) {
   const Index n = plan.n_tested;
   const evidence::OutcomeModel results = outcome_model(plan, outcomes);
   multiplex::Model model{{}, to_copula(copula), thinning};
@@ -50,6 +50,6 @@ py::tuple tabulate(const Copula& copula, const Doubles& log_risks, Settings sett
 
 PYBIND11_MODULE(_multiplex, module) {
   py::module_::import("poolreg.kernels._evidence");  // registers Plan
-  module.def("regress", &regress);
+  module.def("regress", &regress_jointly);
   module.def("tabulate", &tabulate);
 }

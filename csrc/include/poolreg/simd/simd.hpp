@@ -9,6 +9,7 @@
 
 #include "poolreg/common.hpp"
 #include "poolreg/simd/level.hpp"
+#include "poolreg/simd/partial.hpp"
 
 #define POOLREG_KERNEL "poolreg/simd/vec.simd.hpp"
 #include "poolreg/simd/each_level.hpp"

@@ -44,13 +44,10 @@ struct Tail {
   Index index;
   int count;
   POOLREG_INLINE Vec operator()(const double* array) const {
-    double padded[lanes];
-    for (int lane = 0; lane < lanes; ++lane) padded[lane] = lane < count ? array[index + lane] : 0;
-    return load(padded);
+    return load_first(array + index, count);
   }
   POOLREG_INLINE void set(double* array, Vec value) const {
-    for (int lane = 0; lane < lanes; ++lane)
-      if (lane < count) array[index + lane] = value[lane];
+    store_first(array + index, count, value);
   }
   POOLREG_INLINE Vec keep(Vec value) const {
     Vec position{};

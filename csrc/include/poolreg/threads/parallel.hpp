@@ -51,18 +51,11 @@ class Heartbeat {
   std::atomic<bool> abandoned_{false};
 };
 
-// Runs tasks 0 .. n_tasks - 1. Each thread calls make_worker(heartbeat) once, for its scratch
-// space, and then worker(task). Tasks that write to their own places and are summed in order
-// afterwards give the same bits for any number of threads. `nanoseconds` is a rough cost of all
-// the work; little work stays on the calling thread.
-template <class MakeWorker>
-void parallel_workers(const Execution& execution, Index n_tasks, double nanoseconds,
-                      MakeWorker make_worker) {
-  constexpr double worth_a_thread = 3e5;
-  const double n_threads = std::min({static_cast<double>(execution.threads),
-                                     static_cast<double>(n_tasks), nanoseconds / worth_a_thread});
+// Runs `body` on the calling thread and on others, up to `n_threads` in all, and rethrows the first
+// failure. It is no template, so that the threads' machinery is compiled once.
+inline void on_threads(const Execution& execution, double n_threads,
+                       const std::function<void(Heartbeat&)>& body) {
   Heartbeat heartbeat(execution);
-  std::atomic<Index> next{0};
   std::exception_ptr failure;
   const auto guarded = [&](auto action) {
     try {
@@ -71,15 +64,7 @@ void parallel_workers(const Execution& execution, Index n_tasks, double nanoseco
       if (heartbeat.abandon()) failure = std::current_exception();
     }
   };
-  const auto work = [&] {
-    guarded([&] {
-      auto worker = make_worker(heartbeat);
-      for (Index task; (task = next++) < n_tasks;) {
-        heartbeat();
-        worker(task);
-      }
-    });
-  };
+  const auto work = [&] { guarded([&] { body(heartbeat); }); };
   std::vector<std::future<void>> others;
   try {
     while (length(others) + 2 <= n_threads) others.push_back(std::async(std::launch::async, work));
@@ -91,6 +76,26 @@ void parallel_workers(const Execution& execution, Index n_tasks, double nanoseco
     while (other.wait_for(Heartbeat::interval) != std::future_status::ready)
       guarded([&] { heartbeat(); });
   if (failure) std::rethrow_exception(failure);
+}
+
+// Runs tasks 0 .. n_tasks - 1. Each thread calls make_worker(heartbeat) once, for its scratch
+// space, and then worker(task). Tasks that write to their own places and are summed in order
+// afterwards give the same bits for any number of threads. `nanoseconds` is a rough cost of all
+// the work; little work stays on the calling thread.
+template <class MakeWorker>
+void parallel_workers(const Execution& execution, Index n_tasks, double nanoseconds,
+                      MakeWorker make_worker) {
+  constexpr double worth_a_thread = 3e5;
+  const double n_threads = std::min({static_cast<double>(execution.threads),
+                                     static_cast<double>(n_tasks), nanoseconds / worth_a_thread});
+  std::atomic<Index> next{0};
+  on_threads(execution, n_threads, [&](Heartbeat& heartbeat) {
+    auto worker = make_worker(heartbeat);
+    for (Index task; (task = next++) < n_tasks;) {
+      heartbeat();
+      worker(task);
+    }
+  });
 }
 
 // Calls body(begin, end) on consecutive ranges of `grain` items that cover 0 .. n - 1.
