@@ -139,7 +139,7 @@ def glm(
     prior: Given = None,
     cluster: Columns | None = None,
 ) -> "GLMFit | Any":
-    """Regress each individual's risk on their covariates, by exact maximum likelihood.
+    """Regress each individual's risk on their covariates, by maximum likelihood.
 
     Parameters
     ----------

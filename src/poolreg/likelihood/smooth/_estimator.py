@@ -56,7 +56,7 @@ def gam(
     penalty: Penalties = "reml",
     cluster: Columns | None = None,
 ) -> GAMFit:
-    """Regress risk on linear terms, curves and surfaces, by penalised exact likelihood.
+    """Regress risk on linear terms, curves and surfaces, by penalised likelihood.
 
     It maximises log-likelihood − Σ (penalty / 2) ∫ f″², with each f in its covariate's own units.
 
