@@ -15,8 +15,12 @@ export PIP_DISABLE_PIP_VERSION_CHECK = 1
 demo: .venv-demo/installed
 	@.venv-demo/bin/poolreg demo
 
+# With a process on each core, BLAS's own threads would only wait for each other.
+PYTEST = pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+test oldest: export OPENBLAS_NUM_THREADS = 1
+
 test: .venv-test/installed
-	.venv-test/bin/pytest --numprocesses auto --maxprocesses 4
+	.venv-test/bin/$(PYTEST)
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .
@@ -59,7 +63,7 @@ sanitize: .venv-sanitize/bin/pip
 	  .venv-sanitize/bin/pytest --capture=sys $(SANITIZED)
 
 oldest: .venv-oldest/installed
-	.venv-oldest/bin/pytest --numprocesses auto --maxprocesses 4
+	.venv-oldest/bin/$(PYTEST)
 
 compare: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.compare $(ONLY)

@@ -59,7 +59,7 @@ def test_excel(tmp_path):
         RIGHT.to_excel(book, sheet_name="data", index=False, startrow=3, startcol=1)
         book.sheets["data"]["A1"] = "Weekly report"
     pd.testing.assert_frame_equal(pr.read_table(path), RIGHT)
-    with pd.ExcelWriter(path, mode="a") as book:
+    with pd.ExcelWriter(path, engine="openpyxl", mode="a") as book:
         pd.DataFrame({"x": [1.234, 2.345]}).to_excel(book, sheet_name="more", index=False)
     with pytest.raises(pr.DataError, match="'data' and 'more'"):
         pr.read_table(path)

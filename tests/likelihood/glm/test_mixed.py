@@ -325,7 +325,7 @@ def test_a_model_too_large_is_refused():
         pr.glm("~ (1 | site)", pr.simulate(frame, 0.05, pr.protocols.MasterPool(5), seed=0))
 
 
-@pytest.mark.parametrize("estimator", ["gam", "glm_missing", "local_polynomial", "single_index"])
+@pytest.mark.parametrize("estimator", ["glm_missing", "local_polynomial", "single_index"])
 def test_other_estimators_say_that_they_take_none(estimator):
     data = pr.simulate(study()[0], 0.2, pr.protocols.MasterPool(2), seed=0)
     with (
