@@ -257,3 +257,13 @@ def test_diagnoses_with_membership():
 def test_refusals(formula, options, message):
     with pytest.raises(pr.DataError, match=message):
         pr.gam(formula, pooled(people(300)), **options)
+
+
+def test_a_large_model_finds_what_the_full_search_would(monkeypatch):
+    data = pooled(people(100_000), pr.protocols.MasterPool(4))
+    quick = pr.gam("~ z + s(v, k=12)", data)
+    monkeypatch.setattr(_restricted, "_on_samples", lambda *_: None)
+    full = pr.gam("~ z + s(v, k=12)", data)
+    assert quick._checked[0].large and not full._checked[0].large
+    assert quick.edf == pytest.approx(full.edf, abs=0.1)
+    assert_allclose(quick.predict_interval(GRID), full.predict_interval(GRID), rtol=5e-3)

@@ -9,7 +9,6 @@ from poolreg._typing import Floats
 from poolreg.fitting._regression import Regression
 from poolreg.fitting._solver import Objective, Point, Solution, maximise
 
-NEAR = 0.2  # a move of the coefficients that leaves the information much as it was
 TETHER = 1e-6  # a precision, on the mean square of the unpenalised part of the predictor
 
 
@@ -24,7 +23,7 @@ class PenalisedModel:
         units = plan.order[: plan.n_tested]
         self.frequency = alike.frequency[units] if alike else np.broadcast_to(1.0, len(units))
         self._last: tuple[Floats, Floats | None, Point] | None = None
-        self._squares: list[Floats] = []  # where, and what; shared with those `for_search`
+        self._squares: list[Floats] = []  # shared with those `for_search`
         self._thinning, self._tether = 1, np.zeros((len(self.lower),) * 2)
         # The likelihood is then all but quadratic, and a sample of the blocks gives a good start.
         many = len(units) >= max(100_000, 4000 * len(self.lower))
@@ -93,9 +92,11 @@ class PenalisedModel:
         return np.pad(self.regression.design.matrix.products(weight)[1], (0, self._n_accuracy))
 
     def squared_scores(self, parameters: Floats) -> Floats:
-        """A second estimate of the information, which leaves out what pool-mates share."""
-        kept = self._squares
-        if not (self.large and kept and np.abs(kept[0] - parameters).max() < NEAR):
+        """A second estimate of the information, which leaves out what pool-mates share.
+
+        It serves only as a floor, so a large model keeps the first that it finds.
+        """
+        if not (self.large and self._squares):
             scores = self.working_values(parameters)[0]
-            kept[:] = parameters, self.weighted_gram(scores**2 / self.frequency)
-        return kept[1]
+            self._squares[:] = [self.weighted_gram(scores**2 / self.frequency)]
+        return self._squares[0]

@@ -8,11 +8,12 @@ from scipy import linalg, optimize
 from poolreg._typing import Bools, Floats
 from poolreg.fitting._profile import Maximum
 from poolreg.fitting._solver import Point, Solution, invert, maximise
-from poolreg.fitting.penalties._model import NEAR, PenalisedModel
+from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.fitting.penalties._quadratic import Quadratic, Slice, concave_part
 
 # Added to the criterion's curvature, so that a search stops where it has all but levelled off.
 DAMPING = 0.02
+NEAR = 0.2  # a move of the coefficients that leaves the information much as it was
 WEAKEST_RIDGE = 0.01  # a standard deviation of 10 on the link's scale
 
 
@@ -165,6 +166,7 @@ def by_restricted_likelihood(model: PenalisedModel, given: Floats) -> Smoothness
     top. `given` has NaN for the log penalties that are to be chosen."""
     if model.large and (quick := _on_samples(model, given)):
         return quick
+    model.large = False
     search = model.for_search()
     span = Span.of(search, given)
     solution = search.solve(np.exp(span.middle), model.start(), 1e-3)

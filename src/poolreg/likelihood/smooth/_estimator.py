@@ -135,7 +135,7 @@ def _fit(
     sandwich = None if cluster is None else Sandwich(regression, table, columns, cluster)
 
     smoothness = _choose(model, penalty, fixed.penalties)
-    penalties, tolerance = np.exp(smoothness.logs), 1e-3 if model.large else 1e-8
+    penalties, tolerance = np.exp(smoothness.logs), 1e-2 if model.large else 1e-8
     solution = model.solve(penalties, smoothness.parameters, tolerance)
     information = concave_part(model.last_evaluated()[1].information)
     posterior = None if sandwich else smoothness.posterior(model, solution, information)
