@@ -10,6 +10,7 @@ from poolreg._typing import Ints
 from poolreg.data._clusters import within
 from poolreg.data._table import Table
 from poolreg.kernels._engine import Band
+from poolreg.kernels._evidence import max_parameters
 from poolreg.terms._columns import Columns, Penalty, Sparse
 from poolreg.terms._formula import Formula
 from poolreg.terms._random import RandomTerm
@@ -68,6 +69,12 @@ def with_effects(
                 f"{term.label}). pr.glm takes correlated ones."
             )
         count, label = len(term.clusters), term.reported[0]
+        if len(names) + count > max_parameters:
+            raise DataError(
+                f"With the {count:,} clusters of {term.label}, there are too many coefficients: "
+                f"pr.gam takes {max_parameters:,}. Use larger clusters, or pr.glm, which takes any "
+                "number, with a curve such as bs(x, df=5)."
+            )
         places = len(names) + np.arange(count)
         names += [label] * count
         values = None if term.is_intercept else term.columns(table)

@@ -190,6 +190,12 @@ def test_random_effects_agree_with_glm_when_the_curve_is_a_line():
         pr.gam("~ s(x) + (1 + w | site)", data)
 
 
+def test_too_many_clusters_are_sent_to_glm():
+    frame = people(9000).assign(site=lambda f: f.index // 2)
+    with pytest.raises(pr.DataError, match=r"4,500 clusters of site.*pr\.glm"):
+        pr.gam("~ s(x) + (1 | site)", pooled(frame, frame.x - 2))
+
+
 def test_a_bootstrap_estimates_the_spread_again():
     frame = people(3000)
     data = pooled(frame, frame.x + frame.effect - 2, pr.protocols.Individual())
