@@ -216,7 +216,7 @@ def test_false_positives_that_could_explain_a_group(counts, formula, positives, 
         fit = pr.glm(formula, data)
     lower, upper = special.expit(fit.conf_int(method="profile").loc["Intercept"])
     assert lower == 0
-    assert_allclose(pr.prevalence(data, by="g").loc[0, ["lower", "upper"]], [0, upper], rtol=1e-3)
+    assert_allclose(pr.prevalence(data, by="g")[["lower", "upper"]].loc[0], [0, upper], rtol=1e-3)
 
 
 @pytest.mark.parametrize("estimator", [pr.gam, pr.glm_missing, pr.multiplex_glm])

@@ -131,7 +131,11 @@ def test_retests_and_a_reference_without_a_positive(order_by):
             singly = pools([(1, 200, positive), (1, 200, 0)])
             right = pr.prevalence_difference(singly, "g", scale=scale, interval="lrt")
             columns = ["lower", "upper", "pvalue"]
-            assert_allclose(found.loc[row, columns], right.loc[0, columns].astype(float), rtol=1e-4)
+            assert_allclose(
+                found.loc[row, columns].astype(float),
+                right.loc[0, columns].astype(float),
+                rtol=1e-4,
+            )
 
 
 def test_absent_levels_and_refusals():
