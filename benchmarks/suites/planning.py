@@ -16,6 +16,9 @@ class Best:
     def time_search(self, stages):
         pr.planning.best(0.01, assay=ASSAY, max_stages=stages)
 
+    def peakmem_search(self, stages):
+        self.time_search(stages)
+
 
 class Assign:
     params = [10_000, 100_000, 1_000_000]

@@ -282,3 +282,15 @@ def test_clusters_that_show_too_little_are_warned_of():
     frame["y"] = rng.binomial(25, special.expit(rng.normal(-6, 2, 200)[frame.site])) > 0
     with pytest.warns(pr.FitWarning, match="each shows little"):
         pr.gam("~ s(x, k=5) + (1 | site)", pr.PooledData.from_pools(frame, size="n", result="y"))
+
+
+@pytest.mark.parametrize("values", [3, 4, 7, 12])
+@pytest.mark.parametrize("protocol", [pr.protocols.Dorfman(4), pr.protocols.MasterPool(3)])
+def test_a_cycle_with_more_knots_than_values(values, protocol):
+    """Some of its columns are then the same at every value."""
+    frame = people(4000).assign(month=lambda f: (f.x * values).astype(int) + 1)
+    data = pooled(frame, np.sin(2 * np.pi * frame.month / values) - 2, protocol)
+    many, few = (pr.gam(f"~ s(month, period={values}, k={k})", data) for k in (12 * values, values))
+    assert_allclose(many.predict(), few.predict(), rtol=1e-3)
+    # The limits average over a range of penalties, which depends on the basis.
+    assert_allclose(many.predict_interval(), few.predict_interval(), rtol=0.05)

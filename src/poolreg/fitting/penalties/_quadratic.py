@@ -16,14 +16,14 @@ def concave_part(information: Floats) -> Floats:
     Pools make the observed information noisy in the directions that they say little about. Where
     it is negative it could all but cancel the penalty, and a Laplace approximation would explode.
     """
-    slack = 1e-9 * np.abs(np.diagonal(information)) + 1e-30  # penalised terms may overlap
+    slack = _slack(information, 1e-9)
     if not linalg.lapack.dpotrf((information + np.diag(slack)).T, overwrite_a=True)[1]:
         return information
     # The intercept is set aside, so that the result does not depend on where columns are centred.
     lead = information[0] / np.sqrt(information[0, 0] if information[0, 0] > 0 else np.inf)
     concave: Floats = np.outer(lead, lead)
     rest = (information - concave)[1:, 1:]
-    scale = np.sqrt(np.maximum(np.abs(np.diagonal(rest)), 1e-300))
+    scale = np.sqrt(np.abs(np.diagonal(rest)) + slack[1:])
     values, vectors = np.linalg.eigh(rest / np.outer(scale, scale))
     vectors *= scale[:, None]
     concave[1:, 1:] += (vectors * np.maximum(values, 0)) @ vectors.T
@@ -106,7 +106,14 @@ class Slice:
 def _at_least(matrix: Floats, floor: Floats) -> Floats:
     """`matrix`, raised in any direction where it is below `floor`. Both are semidefinite."""
     total = matrix + floor
-    total += np.diag(1e-7 * np.diagonal(total) + 1e-30)
+    total += np.diag(_slack(total, 1e-7))
     gaps, vectors = linalg.eigh(floor - matrix, total, check_finite=False)
     vectors = total @ vectors[:, gaps > 0]
     return np.asarray(matrix + (vectors * gaps[gaps > 0]) @ vectors.T)
+
+
+def _slack(matrix: Floats, share: float) -> Floats:
+    """For rounding, on the diagonal. Penalised columns may repeat each other, or be all but zero,
+    as is a wave that passes through every month. The intercept's entry gives their scale."""
+    diagonal = np.abs(np.diagonal(matrix))
+    return share * (diagonal + 1e-3 * diagonal[0]) + 1e-30
