@@ -266,4 +266,9 @@ def test_a_large_model_finds_what_the_full_search_would(monkeypatch):
     full = pr.gam("~ z + s(v, k=12)", data)
     assert quick._checked[0].large and not full._checked[0].large
     assert quick.edf == pytest.approx(full.edf, abs=0.1)
-    assert_allclose(quick.predict_interval(GRID), full.predict_interval(GRID), rtol=5e-3)
+    assert abs(np.log(quick.penalty / full.penalty)) < 0.1  # where the full search stops
+    limits = (fit.predict_interval(GRID)[["lower", "upper"]] for fit in (quick, full))
+    assert_allclose(*limits, rtol=5e-3)
+    penalty = quick.penalty / quick._formula.curves[0].penalties[0].unit
+    exact = full._checked[0].solve(np.array([penalty]), quick._parameters)
+    assert_allclose(quick._parameters, exact.parameters, atol=1e-3)

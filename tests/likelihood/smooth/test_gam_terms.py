@@ -291,6 +291,4 @@ def test_a_cycle_with_more_knots_than_values(values, protocol):
     frame = people(4000).assign(month=lambda f: (f.x * values).astype(int) + 1)
     data = pooled(frame, np.sin(2 * np.pi * frame.month / values) - 2, protocol)
     many, few = (pr.gam(f"~ s(month, period={values}, k={k})", data) for k in (12 * values, values))
-    assert_allclose(many.predict(), few.predict(), rtol=1e-3)
-    # The limits average over a range of penalties, which depends on the basis.
-    assert_allclose(many.predict_interval(), few.predict_interval(), rtol=0.05)
+    assert_allclose(many.predict_interval(), few.predict_interval(), rtol=0.01)

@@ -80,7 +80,9 @@ class Span(NamedTuple):
             # The penalty at which each column is shrunk by half, smoothest first.
             own = weights > 0
             halving = np.log(np.fmax(information[own].mean(), 1e-3) / np.sort(weights[own]))
-            found[:, j] = halving[-1] - 2, halving[0] + 7, halving[:3].mean()
+            # With few columns, even the roughest may hold a signal that should hardly be shrunk.
+            least = min(halving[-1] - 2, np.log(WEAKEST_RIDGE / weights[own].min()))
+            found[:, j] = least, halving[0] + 7, halving[:3].mean()
             if (weights[own] == 1).all():  # a random effect's, whose value matters in itself
                 found[:, j] = np.log(WEAKEST_RIDGE), max(found[1, j], 7), np.log(4)
         return cls(*np.where(np.isnan(given), found, given))

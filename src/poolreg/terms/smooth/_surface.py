@@ -1,7 +1,7 @@
 """s(x, z): a thin-plate spline, for coordinates on one scale.
 
-Its roughness is the integral of f_xx² + 2 f_xz² + f_zz². As in Wood's "Thin plate regression
-splines", only the smoothest directions of the full spline are kept.
+Its roughness is the integral of f_xx² + 2 f_xz² + f_zz². Only the smoothest directions of the full
+spline are kept.
 """
 
 from collections.abc import Sequence
