@@ -10,6 +10,8 @@ from scipy import special
 
 import poolreg as pr
 from poolreg.fitting._regression import Regression
+from poolreg.fitting._solver import Point
+from poolreg.fitting.penalties._restricted import RestrictedLikelihood
 
 ASSAY = pr.Assay(0.95, 0.99)
 
@@ -292,3 +294,11 @@ def test_a_cycle_with_more_knots_than_values(values, protocol):
     data = pooled(frame, np.sin(2 * np.pi * frame.month / values) - 2, protocol)
     many, few = (pr.gam(f"~ s(month, period={values}, k={k})", data) for k in (12 * values, values))
     assert_allclose(many.predict_interval(), few.predict_interval(), rtol=0.01)
+
+
+def test_a_failed_search_for_penalties_is_not_passed_off(monkeypatch):
+    frame = people(1500)
+    monkeypatch.setattr(RestrictedLikelihood, "__call__", lambda _, at: Point.out_of_reach(len(at)))
+    with pytest.warns(pr.FitWarning, match="moderate ones were used"):
+        fit = pr.gam("~ s(x) + (1 | site)", pooled(frame, frame.x - 2))
+    assert not fit.converged and fit.variance_components.upper.isna().all()

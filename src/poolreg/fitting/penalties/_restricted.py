@@ -22,6 +22,7 @@ class Smoothness(NamedTuple):
     parameters: Floats  # near the penalised maximum
     span: "Span | None" = None  # if some were chosen by restricted likelihood
     restricted: Maximum | None = None  # that criterion, unless the model is large
+    failed: bool = False  # the search did, and these penalties are only moderate ones
 
     def posterior(
         self, model: PenalisedModel, solution: Solution, information: Floats
@@ -43,7 +44,8 @@ class Smoothness(NamedTuple):
 
     def limit(self, j: int, z: float) -> float:
         """The log penalty at which the restricted likelihood's signed root is z, or an infinity."""
-        assert self.restricted
+        if not self.restricted:
+            return np.nan
         criterion, best, lower, upper, _ = self.restricted
         room, own = (upper if z > 0 else lower)[j] - self.logs[j], np.arange(len(lower)) == j
         known = {0.0: best}
@@ -173,7 +175,7 @@ def by_restricted_likelihood(model: PenalisedModel, given: Floats) -> Smoothness
     span = Span.of(search, given)
     solution = search.solve(np.exp(span.middle), model.start(), 1e-3)
     if solution.status == "failed":
-        return Smoothness(span.middle, solution.parameters)
+        return Smoothness(span.middle, solution.parameters, failed=True)
     at = span.search(Quadratic.of(search, span.middle, solution))
     near = (
         np.abs(at.mode - solution.parameters).max() < 2 and model.regression.link._code is not None
@@ -183,7 +185,7 @@ def by_restricted_likelihood(model: PenalisedModel, given: Floats) -> Smoothness
         criterion, at.logs, span.lower, span.upper, tolerance=0.1, max_steps=30, everywhere=True
     )
     if not best.point.usable:
-        return Smoothness(span.middle, solution.parameters)
+        return Smoothness(span.middle, solution.parameters, failed=True)
     found = Maximum(criterion, best, span.lower, span.upper)
     return Smoothness(best.parameters, criterion.guess(best.parameters), span, found)
 

@@ -10,9 +10,8 @@ from scipy import optimize, special
 from poolreg._typing import Floats
 from poolreg.fitting.penalties._model import PenalisedModel
 
-BENT = (
-    3.0  # a limit is tried if its risk is this many times as far away as the link's slope implies
-)
+# A limit is tried if its risk is this many times as far away as the link's slope implies.
+BENT = 3.0
 MAX_CUTS, PATIENCE = 200, 12  # the search also ends when so many limits in a row stand
 
 

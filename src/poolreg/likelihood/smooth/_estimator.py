@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from poolreg._errors import DataError, check_choice, listing
+from poolreg._errors import DataError, check_choice, listing, warn
 from poolreg._typing import Floats
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._suitability import MISSING_COVARIATE, check_informative
@@ -158,6 +158,12 @@ def _fit(
         evidence=evidence,
         at_fault=at_fault,
     )
+    if converged and smoothness.failed:
+        message = (
+            "The search for the penalties met fits that have no maximum, so moderate ones were "
+            "used, and the curves may be too smooth. Give penalty=, or use the logit link."
+        )
+        converged, last = False, [warn(message)]
     notes += more + last
 
     covariance = invert(information + np.diag(diagonal), solution.free)
