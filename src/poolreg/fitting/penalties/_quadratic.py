@@ -116,4 +116,4 @@ def _slack(matrix: Floats, share: float) -> Floats:
     """For rounding, on the diagonal. Penalised columns may repeat each other, or be all but zero,
     as is a wave that passes through every month. The intercept's entry gives their scale."""
     diagonal = np.abs(np.diagonal(matrix))
-    return share * (diagonal + 1e-3 * diagonal[0]) + 1e-30
+    return np.asarray(share * (diagonal + 1e-3 * diagonal[0]) + 1e-30)
