@@ -72,8 +72,8 @@ def with_effects(
         if len(names) + count > max_parameters:
             raise DataError(
                 f"With the {count:,} clusters of {term.label}, there are too many coefficients: "
-                f"pr.gam takes {max_parameters:,}. Use larger clusters, or pr.glm, which takes any "
-                "number, with a curve such as bs(x, df=5)."
+                f"pr.gam takes {max_parameters:,}. Use larger clusters, or pr.glm, which takes "
+                "more, with a curve such as bs(x, df=5)."
             )
         places = len(names) + np.arange(count)
         names += [label] * count
