@@ -4,7 +4,7 @@ PYTHON ?= python3
 BUILD_INPUTS := pyproject.toml $(shell find csrc src meson.build -type f -not -name '*.pyc')
 CXX_FILES := $(shell find . -name '*.[ch]pp' -not -path './.*' -not -path './build/*')
 
-.PHONY: demo test lint format docs examples package sanitize oldest compare accuracy clean
+.PHONY: demo test lint format docs examples package sanitize oldest compare accuracy calibrate clean
 
 # The demo's dependencies are installed while the core compiles.
 ifeq ($(filter-out demo,$(MAKECMDGOALS)),)
@@ -70,6 +70,9 @@ compare: .venv-bench/installed
 
 accuracy: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.accuracy $(ONLY)
+
+calibrate: .venv-test/installed
+	.venv-test/bin/python -m benchmarks.calibrate $(ONLY)
 
 clean:
 	rm -rf .venv-* .asv build dist

@@ -69,7 +69,7 @@ def listing(values: Sequence[object] | NDArray[Any], most: int = 5) -> str:
 
 
 def name_rows(rows: Sequence[int] | NDArray[Any]) -> str:
-    """Rows by position, since a frame's index is ignored."""
+    """Rows by position, which every kind of frame has."""
     return f"row{'s' * (len(rows) != 1)} {listing(rows)} (counting from 0)"
 
 

@@ -95,7 +95,7 @@ def test_a_level_with_no_positive(estimator, formula):
     later = frame.iloc[[0, 1, 500]].assign(result=[1, 0, 1])
     found = pr.decode(build(later), fit)
     risk = np.array([0.005, fit.predict(later)[2]])
-    assert_allclose(found.posterior[[0, 2]], 0.9 * risk / (0.03 + 0.87 * risk))
+    assert_allclose(found.posterior[[0, 500]], 0.9 * risk / (0.03 + 0.87 * risk))
     assert list(found.call) == ["retest", "negative", "retest"]
 
 

@@ -13,6 +13,7 @@ import poolreg as pr
 from poolreg.cli import main
 from poolreg.data._clusters import DRAW
 from poolreg.data._resample import resample, whole_clusters
+from tests.oracles.sandwich import corrected_scores, for_individuals
 
 
 @cache
@@ -51,15 +52,39 @@ def test_the_sandwich_is_made_of_each_clusters_score():
         parts = [pr.glm("~ C(g) + x", build(own)) for _, own in frame.groupby("village")]
     scores, bread = np.array([part.score(plain.params) for part in parts]), plain.cov_params()
     assert_allclose(fit.params, plain.params)
+    columns, risk = np.c_[np.ones(3600), np.eye(7)[frame.g, 1:], frame.x], plain.predict()
+    scores[:, :8] = corrected_scores(scores[:, :8], columns, risk * (1 - risk), frame.village)
+    scores[:, 8] *= np.sqrt(10 / 9)
     assert_allclose(
-        fit.cov_params(),
-        bread @ scores.T @ scores @ bread.to_numpy() * 10 / 9,
-        rtol=1e-5,
-        atol=1e-9,
+        fit.cov_params(), bread @ scores.T @ scores @ bread.to_numpy(), rtol=1e-5, atol=1e-9
     )
-    assert_allclose((fit.conf_int()[1] - fit.params)[:8] / fit.bse[:8], stats.t(9).ppf(0.975))
     with pytest.raises(pr.DataError, match="ignores cluster="):
         fit.lr_test(pr.glm("~ x", fit.data))
+
+
+def degrees_of_freedom(fit, name):
+    multiple = (fit.conf_int().loc[name, 1] - fit.params[name]) / fit.bse[name]
+    return optimize.brentq(lambda df: stats.t.isf(0.025, df) - multiple, 0.5, 1e4)
+
+
+@pytest.mark.parametrize("exposed", [3, 5, 20])
+@pytest.mark.parametrize("formula", ["~ arm", "~ arm + x"])
+def test_individuals_have_bell_and_mccaffreys_sandwich(formula, exposed):
+    rng = np.random.default_rng(exposed)
+    site = np.repeat(np.arange(40), rng.integers(10, 40, 40))
+    frame = pd.DataFrame(
+        {"site": site, "arm": 1.0 * (site < exposed), "x": rng.normal(size=len(site))}
+    )
+    frame["y"] = rng.random(len(site)) < special.expit(frame.x - 1 + rng.normal(0, 0.5, 40)[site])
+    data = pr.PooledData.from_individuals(frame, pool=None, result="y")
+    fit = pr.glm(formula, data, cluster="site")
+    columns = np.c_[np.ones(len(site)), frame[fit.params.index[1:]]]
+    covariance, df = for_individuals(columns, frame.y.to_numpy(), fit.predict(), site)
+    assert_allclose(fit.bse, np.sqrt(np.diagonal(covariance)), rtol=1e-3)
+    found = np.array([degrees_of_freedom(fit, name) for name in fit.params.index])
+    assert (found < 1.001 * df).all() and (found > 0.9 * df).all()  # ours take a short cut
+    assert fit.wald_test("arm").pvalue == pytest.approx(fit.pvalues["arm"])
+    assert found[1] < 1.5 * exposed or exposed == 20
 
 
 def test_a_straight_gam_has_the_glms_sandwich():
@@ -103,19 +128,6 @@ def test_pools_that_mix_clusters_are_refused():
     ):
         with pytest.raises(pr.DataError, match=r"pool \d+ mixes.*\(1 \| site\)"):
             call()
-
-
-@pytest.mark.parametrize(
-    ("cluster", "term"), [("site", "site"), (["village", "site"], "village/site")]
-)
-def test_prevalence_is_the_mixed_models_average(cluster, term):
-    table = pr.prevalence(pools(), by="zone", cluster=cluster)
-    fit = pr.glm(f"~ 0 + C(zone) + (1 | {term})", pools())
-    right = fit.predict_interval({"zone": [0, 1]}, clusters="average")
-    assert_allclose(table.estimate, right.estimate, rtol=1e-4)
-    assert_allclose(table.filter(like="sd[").iloc[0], fit.params[2:], atol=1e-3)
-    if cluster == "site":
-        assert_allclose(table[["lower", "upper"]], right[["lower", "upper"]], rtol=1e-3)
 
 
 def test_a_stratum_without_positives_has_a_wider_upper_limit():

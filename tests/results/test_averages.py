@@ -39,8 +39,12 @@ def delta(function, params, covariance):
 
 
 def assert_agrees(fit, means, params, covariance, df=1e9, rtol=1e-5):
-    """`means(params, b)` is the mean risk, with b as it is if None."""
-    z = stats.t.isf(0.05, df)
+    """`means(params, b)` is the mean risk, with b as it is if None.
+
+    `df` is one number, or a pair for the average and the contrast.
+    """
+    of_average, df = np.broadcast_to(df, 2)
+    z = stats.t.isf(0.05, of_average)
     logit, variance = delta(lambda p: special.logit(means(p, None)), params, covariance)
     right = special.expit(logit + z * np.sqrt(variance) * np.array([0, -1, 1]))
     assert_allclose(fit.average(alpha=0.1).iloc[0], right, rtol=rtol)
@@ -48,7 +52,7 @@ def assert_agrees(fit, means, params, covariance, df=1e9, rtol=1e-5):
     logits, joint = delta(
         lambda p: special.logit([means(p, False), means(p, True)]), params, covariance
     )
-    angles = np.linspace(0, 2 * np.pi, 20001)
+    angles, z = np.linspace(0, 2 * np.pi, 20001), stats.t.isf(0.05, df)
     ellipse = logits[:, None] + z * np.linalg.cholesky(joint) @ [np.cos(angles), np.sin(angles)]
     statistic = abs(logits @ [-1, 1]) / np.sqrt([-1, 1] @ joint @ [-1, 1])
     for scale, compare in ("difference", np.subtract), ("ratio", np.divide):
@@ -106,10 +110,22 @@ def test_against_differences(kind):
     else:
         data = pooled()
     fit = pr.glm("~ x + b", data, cluster="site" if kind == "sandwich" else None)
-    df = 19 if kind == "sandwich" else 1e9
-    assert_agrees(
-        fit, lambda p, b: special.expit(linear(p, b)).mean(), fit.params, fit.cov_params(), df
-    )
+
+    def means(p, b):
+        return special.expit(linear(p, b)).mean()
+
+    def satterthwaites(function):
+        return fit._estimates.degrees_of_freedom(jacobian(function, fit.params)[None] @ to_working)[
+            0
+        ]
+
+    df = 1e9, 1e9
+    if kind == "sandwich":  # twenty sites that weigh nearly alike
+        to_working = fit._estimates.jacobian
+        of_ratio = satterthwaites(lambda p: np.log(means(p, True) / means(p, False)))
+        df = satterthwaites(lambda p: means(p, None)), of_ratio
+        assert 18 < min(df) <= max(df) <= 19
+    assert_agrees(fit, means, fit.params, fit.cov_params(), df)
 
 
 def test_a_straight_curve_is_a_glm():
@@ -130,7 +146,7 @@ def test_random_effects_are_averaged_over(slope):
         sd = np.sqrt(p[3] ** 2 + slope * p[-1] ** 2 * given(b).b.to_numpy())
         return (special.expit(linear(p, b)[:, None] + np.outer(sd, NODES)) @ MASSES).mean()
 
-    assert_agrees(fit, means, fit.params, fit.cov_params(), df=19)
+    assert_agrees(fit, means, fit.params, 20 / 19 * fit.cov_params(), df=19)
 
 
 @pytest.mark.parametrize("mechanism", ["ignorable", "logistic"])

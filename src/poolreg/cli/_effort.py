@@ -14,7 +14,7 @@ from poolreg.data._dates import by_day, source_of, with_by
 from poolreg.data._keys import group_rows, names_in
 from poolreg.data._pooled import records_of
 from poolreg.data._table import Table
-from poolreg.likelihood.prevalence._effort import count_effort, find_nights
+from poolreg.likelihood.prevalence._effort import check_one_date, count_effort, find_nights
 from poolreg.likelihood.prevalence._effort_table import read_effort
 from poolreg.likelihood.prevalence._vector_index import index_with
 
@@ -27,8 +27,9 @@ def index_of(found: Input, options: argparse.Namespace, by: list[str]) -> pd.Dat
     if options.effort:
         counted = read_effort(records, outer, species, _read_effort(found, options), found.whole)
     elif found.where:
-        nights, note = _nights_kept(found, options, outer)
+        nights, note, warnings = _nights_kept(found, options, outer)
         counted = read_effort(records, outer, species, nights, found.whole)
+        counted.periods.warnings.extend(warnings)
     else:
         counted = count_effort(records, outer, species, options.trap_night)
     table = index_with(found.data, counted, by, species, options.alpha)
@@ -38,8 +39,11 @@ def index_of(found: Input, options: argparse.Namespace, by: list[str]) -> pd.Dat
 
 def _nights_kept(
     found: Input, options: argparse.Namespace, outer: list[str]
-) -> tuple[pd.DataFrame, str]:
-    """A row for each, and a note. Conditions select whole nights, but for those on the catch."""
+) -> tuple[pd.DataFrame, str, list[str]]:
+    """A row for each, a note and any warnings.
+
+    Conditions select whole nights, but for those on the catch.
+    """
     columns, species = names_in(options.trap_night), options.species
     where = {n: values for n, values in found.where.items() if n not in (species, *options.catch)}
     table = with_by(by_day(found.whole, columns), [*columns, *where])
@@ -74,7 +78,8 @@ def _nights_kept(
     sources = names_in([source_of(name, rows) for name in outer])
     nights = rows.frame[sources].take(first).assign(**{"<night>": unit[first]}, trap_nights=1)
     chosen = f"by {listing(list(where))}" if where else "as its conditions are on the catch"
-    return nights, f" --where kept {len(nights):,} of {total:,} trap-nights, {chosen}."
+    note = f" --where kept {len(nights):,} of {total:,} trap-nights, {chosen}."
+    return nights, note, check_one_date(rows, [*columns, *outer], unit)
 
 
 def _read_effort(found: Input, options: argparse.Namespace) -> pd.DataFrame:

@@ -12,6 +12,11 @@ from poolreg.cli._records import SEVERAL
 if TYPE_CHECKING:
     import pandas as pd
 
+ONE_PREVALENCE = (
+    "Each estimate assumes one prevalence for all the specimens behind it. If sites, weeks or "
+    "species differ much, it is below their mean and its limits are too narrow."
+)
+
 
 def add_strata(add: Callable[..., object], *, per: bool = True) -> None:
     add("--by", **SEVERAL, default=[], help='strata: columns, or such as "epiweek(Collected)"')
@@ -30,13 +35,14 @@ def number(value: float) -> str:
 
 
 def answer_with(
-    table: pd.DataFrame, title: str, facts: dict[str, str], settings: dict[str, Any]
+    table: pd.DataFrame, title: str, facts: dict[str, str], settings: dict[str, Any], assumed: str
 ) -> Answer:
+    """`assumed` is a note on what the estimates take for granted, or empty."""
     from poolreg.results._plots import plot_strata
     from poolreg.results._summary import Summary
 
     used = {name: table.attrs[name] for name in ("method", "interval")}
-    note = table.attrs.get("note")
+    note = " ".join(filter(None, [table.attrs.get("note"), assumed]))
     notes = [*filter(None, [note]), *table.attrs.get("warnings", [])]
     table, labels = plain_dates(table), labels_of(table)
     shown = table.set_index(labels) if labels else table.set_axis(["all"])

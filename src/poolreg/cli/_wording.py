@@ -83,7 +83,8 @@ def assumed(
         "differences between those."
         if options.cluster
         else "Specimens are infected independently, with one prevalence in each row of the table. "
-        "If infection gathers at some sites, the limits are too narrow for the wider area."
+        "If infection gathers at some sites, the estimate is below their mean, and the limits are "
+        "too narrow for the wider area."
     )
     calls = filter(None, (date_call(name, records.all_rows) for name in by))
     lines += [_WEEKS[call.function] for call in calls if call.function in _WEEKS]

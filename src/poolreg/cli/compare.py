@@ -5,7 +5,7 @@ import argparse
 import poolreg as pr
 from poolreg.cli._output import Answer, add_output, deliver
 from poolreg.cli._records import add_records
-from poolreg.cli._strata import add_strata, answer_with
+from poolreg.cli._strata import ONE_PREVALENCE, add_strata, answer_with
 
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
@@ -34,4 +34,5 @@ def _analyse(options: argparse.Namespace) -> Answer:
     reference = table.attrs["reference"]
     facts = found.facts | {"reference": f"{options.group} = {reference}"}
     title = f"Prevalence {options.scale}"
-    return answer_with(table, title, facts, settings | {"reference": reference})
+    assumed = f"{ONE_PREVALENCE} Add them to --by."
+    return answer_with(table, title, facts, settings | {"reference": reference}, assumed)

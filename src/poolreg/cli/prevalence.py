@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import poolreg as pr
 from poolreg.cli._output import Answer, add_output, deliver
 from poolreg.cli._records import SEVERAL, add_records
-from poolreg.cli._strata import add_strata, answer_with, labels_of
+from poolreg.cli._strata import ONE_PREVALENCE, add_strata, answer_with, labels_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +25,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
 
 def add_method(add: Callable[..., object]) -> None:
     add("--method", default="firth", help="firth (default), mle or mir")
-    add("--interval", default="skew-score", help="skew-score (default), score, lrt, wald or exact")
+    add("--interval", help="skew-score (default), score, lrt, wald or exact")
     add("--cluster", **SEVERAL, help="such as the trap")
 
 
@@ -38,9 +38,9 @@ def _analyse(options: argparse.Namespace) -> Answer:
 
     found = read_input(options)
     table = rates_of(found.data, options, options.by)
-    return answer_with(
-        table, "Prevalence", found.facts, {"alpha": options.alpha, "per": options.per}
-    )
+    settings = {"alpha": options.alpha, "per": options.per}
+    assumed = "" if options.cluster else f"{ONE_PREVALENCE} Add them to --by, or give --cluster."
+    return answer_with(table, "Prevalence", found.facts, settings, assumed)
 
 
 def rates_of(data: pr.PooledData, options: argparse.Namespace, by: list[str]) -> pd.DataFrame:

@@ -36,4 +36,4 @@ def _analyse(options: argparse.Namespace) -> Answer:
 
     found = read_input(options)
     table = index_of(found, options, options.by)
-    return answer_with(table, "Vector index", found.facts, {"alpha": options.alpha})
+    return answer_with(table, "Vector index", found.facts, {"alpha": options.alpha}, "")

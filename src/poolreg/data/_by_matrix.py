@@ -43,7 +43,7 @@ def read_matrix(design: Any, results: Any, individuals: Frame | None, assay: Any
         )
         bookkeeping = ("specimen",)
     else:  # a row is known by its position, so even an empty one stays
-        table = Table(Table.wrap(individuals, "individuals").frame.copy())
+        table = Table.copy_of(individuals, "individuals")
     if len(table) != len(plate):
         raise DataError(
             f"individuals has {len(table):,} rows, and {n_plates:,} plate(s) of {n_specimens:,} "

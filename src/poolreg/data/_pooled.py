@@ -25,9 +25,9 @@ from poolreg.data._table import Columns, Frame, Table
 class PooledData:
     """Individuals, the tests they were in, and the assays used. Build it with a ``from_`` method.
 
-    It is immutable and keeps its own copy of the input. Frames may be pandas, Polars or Arrow;
-    their index is ignored. Results may be 0/1, booleans or words such as "positive", and blank
-    means not tested.
+    It is immutable and keeps its own copy of the input. Frames may be pandas, Polars or Arrow.
+    Results may be 0/1, booleans or words such as "positive", and blank means not tested. Any table
+    of answers with a row for each input row has the input's index.
     """
 
     _records: Records
@@ -130,7 +130,7 @@ class PooledData:
         """
         table = Table.read(frame)
         if len(table.frame.columns) == 1 + np.size(result):  # an empty trap leaves only blanks
-            table = Table(Table.wrap(frame).frame.copy())
+            table = Table.copy_of(frame)
         return cls(read_pools(table, size, result, n_pools, assay, assay_column))
 
     @classmethod
@@ -320,8 +320,9 @@ class PooledData:
 
     @property
     def frame(self) -> pd.DataFrame:
-        """A copy of the rows that hold the covariates."""
-        return self._records.all_rows.frame.copy()
+        """A copy of the rows that hold the covariates, with the input's index."""
+        rows = self._records.all_rows
+        return rows.frame.copy().set_axis(rows.index)
 
     @property
     def n_individuals(self) -> int:

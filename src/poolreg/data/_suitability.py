@@ -4,10 +4,23 @@ from poolreg._errors import DataError, listing
 from poolreg._typing import Results
 from poolreg.data._records import Records
 
-MISSING_COVARIATE = (
-    "Those people were still in their pools, so dropping them would bias the others. Fill the "
-    "values in, or use pr.glm_missing, which models them for one infection."
-)
+_STILL_POOLED = "Those people were still in their pools, so dropping them would bias the others."
+
+
+def advice_for_blanks(records: Records) -> str:
+    """What to do about a blank covariate. It names pr.glm_missing only where that would work."""
+    if records.tests.alike:
+        return (
+            "Fill the values in, or leave those rows out: each is whole pools, so no other changes."
+        )
+    if records.diagnosis_pool_size is not None:
+        return "Fill the values in, or leave those rows out."
+    if records.roster and records.roster.hides_members:
+        return f"{_STILL_POOLED} Fill the values in, or leave out their whole pools."
+    return (
+        f"{_STILL_POOLED} Fill the values in, or use pr.glm_missing, which models them for one "
+        "infection."
+    )
 
 
 def check_results(records: Records, estimator: str, *, several: bool = False) -> None:

@@ -50,6 +50,7 @@ class Table:
 
     frame: pd.DataFrame
     source_rows: Ints | None = None
+    source_index: "pd.Index[Any] | None" = None  # of the user's whole frame
     _plain: "dict[Hashable, pd.Series[Any]]" = field(
         default_factory=dict, repr=False, compare=False
     )
@@ -63,40 +64,74 @@ class Table:
             raise DataError(f"{argument} has two columns named {quote(name)}. Rename one.")
         view = frame.copy(deep=False)
         view.index = pd.RangeIndex(len(view))
-        return cls(view)
+        return cls(view, source_index=frame.index)
+
+    @classmethod
+    def copy_of(cls, frame: Frame, argument: str = "frame") -> "Table":
+        """A private copy of every row."""
+        whole = cls.wrap(frame, argument)
+        return cls(whole.frame.copy(), source_index=whole.index)
 
     @classmethod
     def read(cls, frame: Frame, argument: str = "frame") -> "Table":
         """A private copy, less the rows that are wholly empty."""
-        frame = cls.wrap(frame, argument).frame
+        whole = cls.wrap(frame, argument)
+        frame = whole.frame
         empty = None if len(frame.columns) else np.arange(0)
         for name in sorted(frame.columns, key=lambda name: frame[name].dtype.kind == "O"):
             if empty is None or len(empty):
                 column = frame[name] if empty is None else frame[name].iloc[empty]
-                gaps = blank(plain(column)) if _holds_scalars(column) else column.isna()
+                gaps = blank(plain(column)) if holds_scalars(column) else column.isna()
                 empty = np.flatnonzero(gaps) if empty is None else empty[gaps]
         assert empty is not None
         if len(empty) == len(frame):
             raise DataError(f"{argument} has no rows.")
         if not len(empty):
-            return cls(frame.copy())
+            return cls(frame.copy(), source_index=whole.index)
         kept = np.delete(np.arange(len(frame)), empty)
         frame = frame.take(kept).reset_index(drop=True)
         for name in frame.columns[frame.dtypes.map(pd.api.types.is_object_dtype)]:
             frame[name] = inferred(frame[name])
-        return cls(frame, kept)
+        return cls(frame, kept, whole.index)
 
     @property
     def rows(self) -> Ints:
         """Where each row stood in the user's frame."""
         return np.arange(len(self)) if self.source_rows is None else self.source_rows
 
+    @property
+    def index(self) -> "pd.Index[Any]":
+        """The labels that these rows had in the user's frame, for any table with a row for each."""
+        if self.source_index is None:
+            return self.frame.index
+        return self.source_index if self.source_rows is None else self.source_index[self.rows]
+
+    def aligned(self, values: Any, argument: str) -> Any:
+        """A pandas Series or frame in the order of these rows, by its index. Else as it came."""
+        if not isinstance(values, pd.Series | pd.DataFrame) or values.index.equals(self.index):
+            return values
+        if self.source_index is not None and values.index.equals(self.source_index):
+            return values.iloc[self.rows]
+        if values.index.is_unique and self.index.is_unique:
+            places = values.index.get_indexer(self.index)
+            if (places >= 0).all():
+                return values.iloc[places]
+            problem = f"lacks the label {quote(self.index[int(places.argmin())])}"
+        else:
+            problem = "differs from theirs, and labels repeat"
+        if values.index.equals(pd.RangeIndex(len(values))):  # it has no labels of its own
+            return values
+        raise DataError(
+            f"{argument} is matched to the rows by its index, which {problem}. Give it the index "
+            f"of the frame or, if it is in the order of the rows, pass {argument}.to_numpy()."
+        )
+
     def __len__(self) -> int:
         return len(self.frame)
 
     def take(self, rows: Ints) -> "Table":
         source = rows if self.source_rows is None else self.source_rows[rows]
-        return Table(self.frame.take(rows).reset_index(drop=True), source)
+        return Table(self.frame.take(rows).reset_index(drop=True), source, self.source_index)
 
     def where(self, rows: Bools | Ints | int) -> str:
         """Rows, for a message."""
@@ -231,7 +266,7 @@ class Table:
         return Groups(self, (*(within.columns if within else ()), *names), codes)
 
 
-def _holds_scalars(column: "pd.Series[Any]") -> bool:
+def holds_scalars(column: "pd.Series[Any]") -> bool:
     """A column of lists, say, cannot be a covariate, but may stand beside them."""
     return (
         all(map(pd.api.types.is_scalar, column.dropna().iloc[:1]))

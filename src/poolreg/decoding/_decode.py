@@ -31,18 +31,20 @@ def decode(
         Any protocol, for one infection.
     risk : number, array or fit, optional
         The probability before testing: one for all, one for each row, or a model's predictions.
-        The model may have been fitted to other data. By default, the prevalence that
-        `pr.prevalence` estimates. An estimate of 0 would clear people whatever their tests say, so
-        it is raised to half a positive among the n whom it rests on, 0.5 / (n + 1).
+        A Series is matched to the rows by its index, and the model may have been fitted to other
+        data. By default, the prevalence that `pr.prevalence` estimates. An estimate of 0 would
+        clear people whatever their tests say, so it is raised to half a positive among the n whom
+        it rests on, 0.5 / (n + 1).
     clear_below, call_above : float
         The posteriors below which the call is "negative", and above which it is "positive".
 
     Returns
     -------
     DataFrame
-        A row for each row of ``data.frame``, with posterior and call. The call is "retest" between
-        the two limits, and for anyone who was in no test. ``attrs["risk"]`` is the mean risk used,
-        and ``attrs["floor"]``, if there is one, what an estimate was raised to.
+        A row for each row of the input, with its index, and the columns posterior and call. The
+        call is "retest" between the two limits, and for anyone who was in no test.
+        ``attrs["risk"]`` is the mean risk used, and ``attrs["floor"]``, if there is one, what an
+        estimate was raised to.
 
     Examples
     --------
@@ -78,6 +80,7 @@ def decode(
     tested = _in_tests(data, np.ones(len(records.tests), bool))
     call = np.select([~tested, found < clear_below, found > call_above], [2, 0, 1], 2)
     table = pd.DataFrame({"posterior": found, "call": np.array(CALLS, object)[call]})
+    table.index = records.all_rows.index
     table.attrs["risk"] = float(risks[records.places].mean())
     if raised.any():
         table.attrs["floor"] = floor = float(floors.max())
@@ -149,6 +152,7 @@ def _risk_and_accuracy(data: PooledData, risk: Any) -> tuple[Floats, Floats]:
 def _by_row(data: PooledData, risk: Any) -> Floats:
     records = records_of(data)
     n = len(records.all_rows)
+    risk = records.all_rows.aligned(risk, "risk")
     try:
         values = np.array(risk, float)
     except (TypeError, ValueError):

@@ -14,6 +14,8 @@ from scipy import special
 from poolreg._errors import DataError, check_alpha, suggest
 from poolreg._typing import Bools, Floats
 
+MANY = 1e12  # degrees of freedom, at which Student's t is the normal
+
 
 def normal_quantile(alpha: float) -> float:
     """The multiple of a standard error that gives a two-sided interval."""
@@ -97,6 +99,10 @@ class Estimates:
     def quantiles(self, alpha: float) -> Floats:
         """For each, the multiple of its standard error that gives a two-sided interval."""
         return np.full(len(self.values), normal_quantile(alpha))
+
+    def degrees_of_freedom(self, gradient: Floats) -> Floats:
+        """For functions of the leading working parameters, from a row of derivatives for each."""
+        return np.full(len(gradient), MANY)
 
     def intervals(self, alpha: float) -> Floats:
         z = normal_quantile(alpha)

@@ -164,11 +164,15 @@ class Regression:
             return offset
         return self._shift if offset is None else offset + self._shift
 
+    def people(self) -> Floats:
+        """The tested individuals at each position."""
+        plan = self.evidence.plan
+        return self.evidence.tests.individuals[plan.order[: plan.n_tested]]
+
     def shares(self) -> Floats:
         """Of the tested individuals, by position."""
-        plan = self.evidence.plan
-        individuals = self.evidence.tests.individuals[plan.order[: plan.n_tested]]
-        return np.asarray(individuals / individuals.sum())
+        people = self.people()
+        return np.asarray(people / people.sum())
 
     def by_group(
         self, parameters: Floats, grouping: Grouping, lead: float = 0, offset: Floats | None = None

@@ -71,7 +71,7 @@ def _check_records(records: Records, estimator: str) -> None:
     if diagnoses or records.diagnosis_pool_size is not None:
         raise DataError(
             f"{estimator} needs each pool's own result, and the data has final diagnoses. Use "
-            "pr.glm or, if it is known who shared a pool, pr.gam."
+            f"pr.glm{' or pr.gam' * diagnoses}."
         )
     if tests.alike:
         raise DataError(
@@ -81,16 +81,19 @@ def _check_records(records: Records, estimator: str) -> None:
 
 
 def _from_roster(roster: Roster, tests: Tests, estimator: str) -> Pools:
-    size, result, assay = roster.pools.sizes(), roster.result[:, 0], tests.assays["pool"]
+    size, result = roster.pools.sizes(), roster.result[:, 0]
     count = size if roster.n_specimens is None else roster.n_specimens
     if roster.specimen is not None:
         count = roster.pools.sizes(roster.specimen)
     tested = np.flatnonzero(result >= 0)
     if not len(tested):
         raise DataError(f"No pool has a result, only retests. {_USE_GAM}")
+    # The tested pools are the first tests. A pool with no specimen is given the first assay.
+    used, assay_of_tested = np.unique(tests.assay[: len(tested)], return_inverse=True)
+    assays = tuple(list(tests.assays.values())[code] for code in used)
     kept = np.append(tested, np.flatnonzero(count == 0))
     hidden = roster.specimen is None and bool((count < size)[tested].any())
-    if isinstance(assay, CountAssay):
+    if any(isinstance(assay, CountAssay) for assay in assays):
         if hidden:
             raise DataError(
                 "With a dilution assay it must be known whose specimens were in each pool. Give "
@@ -107,8 +110,8 @@ def _from_roster(roster: Roster, tests: Tests, estimator: str) -> Pools:
     untested = (result < 0) & (count > 0)
     notes = _unused_tests(len(tests) - len(tested), estimator)
     notes += unused_rows(int(size[untested].sum() + (roster.pools.codes < 0).sum()), "result")
-    codes = np.zeros(len(kept), np.int64)
-    return Pools(of_row, size[kept], count[kept], result[kept] == 1, codes, (assay,), hidden, notes)
+    codes = np.pad(assay_of_tested, (0, len(kept) - len(tested)))
+    return Pools(of_row, size[kept], count[kept], result[kept] == 1, codes, assays, hidden, notes)
 
 
 def _from_tests(tests: Tests, estimator: str) -> Pools:

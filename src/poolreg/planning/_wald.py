@@ -10,6 +10,7 @@ import numpy as np
 from scipy import interpolate, special
 
 from poolreg._typing import Floats
+from poolreg.fitting.random._averages import widening
 from poolreg.planning._study import MAX_SD, Study
 
 _QUANTILES = (np.arange(100) + 0.5) / 100
@@ -62,7 +63,7 @@ def half_width(study: Study, n: int, z: float) -> float:
         return np.inf
     steps, weight = np.polynomial.hermite_e.hermegauss(7)
     logit = found.centre + found.spread * steps[:, None]
-    reach = _student(z, study.clusters - 1) * found.error * np.exp(found.growth * steps[:, None])
+    reach = _multiple(z, study.clusters, 1) * found.error * np.exp(found.growth * steps[:, None])
     widths = special.expit(logit + reach) - special.expit(logit - reach)
     return float(np.average(widths.mean(axis=1), weights=weight) / 2)
 
@@ -73,7 +74,7 @@ def power(study: Study, n: int, against: float, two_groups: bool, z: float) -> f
     other = fits(study, n, against) if two_groups else _known(against)
     if first is None or other is None:
         return 0.0
-    t = _student(z, (study.clusters - 1) * (1 + two_groups))
+    t = _multiple(z, study.clusters, 1 + two_groups)
     difference = first.centre[:, None] - other.centre
     error = np.hypot(first.error[:, None], other.error)
     # Each limit of the difference is taken to be linear in the two estimates, and so normal.
@@ -90,5 +91,7 @@ def _known(prevalence: float) -> Fits:
     return Fits(special.logit([prevalence]), 0.0, np.zeros(1), np.zeros(1))
 
 
-def _student(z: float, freedom: int) -> float:
-    return float(-special.stdtrit(freedom, special.ndtr(-z)))
+def _multiple(z: float, clusters: int, groups: int) -> float:
+    """Of a standard error, for groups that each have so many clusters."""
+    t = -special.stdtrit((clusters - 1) * groups, special.ndtr(-z))
+    return float(t * widening(clusters, clusters - 1))

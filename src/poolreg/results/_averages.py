@@ -15,7 +15,7 @@ from poolreg.data._keys import group_rows, labelled, names_in
 from poolreg.data._levels import blank
 from poolreg.data._records import Records
 from poolreg.data._table import Columns, Table
-from poolreg.fitting._clustered import ClusteredEstimates, student_quantile
+from poolreg.fitting._clustered import student_quantile
 from poolreg.fitting._estimates import Estimates, variances
 from poolreg.fitting._matrix import CHUNK, Matrix
 from poolreg.results._mean_limits import Comparison, Spread
@@ -61,6 +61,7 @@ def row_weights(table: Table, weights: Any, records: Records | None) -> Floats:
     if weights is None:
         return np.ones(len(table))
     if np.ndim(weights):
+        weights = table.aligned(weights, "weights")
         if np.shape(weights) != (len(table),):
             raise DataError(
                 f"weights must name a column, or give a number for each of the {len(table):,} rows."
@@ -86,10 +87,11 @@ class Averager:
     def average(
         self, table: Table, weights: Floats, by: Columns | None, alpha: float
     ) -> pd.DataFrame:
-        quantile = student_quantile(alpha, self._df)
         keys, group, _ = group_rows(table, names_in(by))
-        spread = self._spread(self._of(table, weights, group, {}))
-        lower, upper = spread.at(np.array([-quantile, quantile])).T
+        means = self._of(table, weights, group, {})
+        quantile = student_quantile(alpha, self.estimates.degrees_of_freedom(means.gradient))
+        spread = self._spread(means)
+        lower, upper = spread.at(np.outer(quantile, [-1, 1])).T
         found = np.where(np.bincount(group, weights) > 0, [spread.mean, lower, upper], np.nan)
         return labelled(keys, dict(zip(("estimate", "lower", "upper"), found, strict=True)))
 
@@ -103,7 +105,7 @@ class Averager:
         alpha: float,
     ) -> pd.DataFrame:
         check_choice("scale", scale, ["difference", "ratio"])
-        quantile, everyone = float(student_quantile(alpha, self._df)), np.zeros(len(table), int)
+        everyone = np.zeros(len(table), int)
         parts = [self._of(table, weights, everyone, {variable: value}) for value in values]
         means = Means(*map(np.concatenate, zip(*parts, strict=True)))
         spread, size = self._spread(means), means.gradient.shape[1]
@@ -115,16 +117,13 @@ class Averager:
             correlation = np.nan_to_num(covariance / errors[1:] / errors[0]).clip(-1, 1)
             estimate = risks[1:] - risks[0] if scale == "difference" else risks[1:] / risks[0]
         comparison = Comparison(spread.take(slice(1, None)), spread.take(slice(1)), correlation)
-        lower, upper = comparison.limits(scale, quantile)
-        pvalue = 2 * special.stdtr(self._df, -comparison.statistic())
+        # Either scale has the p-value of the log ratio, and so its degrees of freedom.
+        relative = means.gradient / means.value.clip(1e-300)[:, None]
+        df = self.estimates.degrees_of_freedom(relative[1:] - relative[0])
+        lower, upper = comparison.limits(scale, student_quantile(alpha, df))
+        pvalue = 2 * special.stdtr(df, -comparison.statistic())
         found = {"estimate": estimate, "lower": lower, "upper": upper, "pvalue": pvalue}
         return labelled(pd.DataFrame({variable: values[1:]}), found)
-
-    @property
-    def _df(self) -> float:
-        """As for predictions: the fewest of any coefficient."""
-        clustered = self.estimates
-        return clustered.df.min(initial=1e12) if isinstance(clustered, ClusteredEstimates) else 1e12
 
     def _of(self, table: Table, weights: Floats, group: Ints, setting: Setting) -> Means:
         rows = np.flatnonzero(weights)

@@ -44,7 +44,7 @@ class Bootstrap(Replicates):
                 f"The tests link everyone into {available} block(s), and the bootstrap needs "
                 f"{MIN_BLOCKS} or more to resample. Use the fit's own intervals."
             )
-        notes = tuple(fit._bootstrap_warnings())
+        notes = tuple(fit._bootstrap_warnings(cluster))
         outcomes = repeat(
             _refit, n, fit._refit, fit.data, clusters, seed=seed, n_jobs=n_jobs, label="bootstrap"
         )

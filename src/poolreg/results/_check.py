@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse
 from scipy import special
 
-from poolreg._errors import DataError
+from poolreg._errors import DataError, listing
 from poolreg._plotting import COLOURS, literal, panels
 from poolreg._typing import Floats, Ints, Seed
 from poolreg.data._clusters import Clusters, one_column, refuse_mixing
@@ -102,8 +102,13 @@ class Check:
 
 
 def check(
-    records: Records, fitted: Fitted, cluster: Columns | None, seed: Seed, notes: tuple[str, ...]
+    records: Records,
+    fitted: Fitted,
+    cluster: Columns | None,
+    seed: Seed,
+    allowed_for: tuple[str, ...],
 ) -> Check:
+    """`cluster` is to be checked. `allowed_for` is that of the fit's sandwich errors, if any."""
     rng, pools, regression = (
         np.random.default_rng(seed),
         FirstPools(records, fitted),
@@ -130,19 +135,29 @@ def check(
         groups["cluster"] = codes // together, clusters.labels[used[::together]]
     parts = {}
     for name, (bins, labels) in groups.items():
-        pvalue, counts = _compare(fitted, pools, bins, rng) if len(labels) > 1 else (np.nan, None)
-        if counts is not None and np.isfinite(pvalue):
+        if len(labels) == 1:
+            continue
+        pvalue, counts = _compare(fitted, pools, bins, rng)
+        if allowed_for and name != "cluster" and np.isfinite(pvalue):
+            codes = Clusters.of(records.table, allowed_for)[1][regression.evidence.rows.index]
+            pvalue = _compare_by_cluster(fitted, pools, bins, codes, rng)
+        if np.isfinite(pvalue):
             advice = ADVICE[name].format(cluster)
             parts[name] = _Part(pvalue, _frame(counts, labels), advice)
-    if (
-        records.tests.size[records.tests.test] < records.tests.largest_size()[records.tests.member]
-    ).any():
+    tests, notes = records.tests, []
+    retested = (tests.size[tests.test] < tests.largest_size()[tests.member]).any()
+    if allowed_for:
+        notes.append(
+            f"The checks by risk and pool size allow for the clusters of {listing(allowed_for)}."
+            + " Clumping is not checked, since pool-mates share a cluster." * bool(retested)
+        )
+    elif retested:
         z = clumping(regression.evidence, regression.log_weights(fitted.eta), fitted.accuracy)
-        counts = retest_counts(records, fitted, pools)
+        retests = retest_counts(records, fitted, pools)
         labels = pd.Index(["0", "1", "2 or more"], name="positive retests")
-        shown = _frame(np.empty((2, 0)), labels[:0]) if counts is None else _frame(counts, labels)
+        shown = _frame(np.empty((2, 0)), labels[:0]) if retests is None else _frame(retests, labels)
         parts["clumping"] = _Part(float(special.ndtr(-z)), shown, ADVICE["clumping"])
-    return Check(parts, notes)
+    return Check(parts, tuple(notes))
 
 
 def _frame(counts: Floats, labels: Any) -> pd.DataFrame:
@@ -187,3 +202,32 @@ def _compare(
     residuals -= np.outer(residuals @ overall, overall)
     statistics = residuals**2 @ (variance / (variance + 1))  # bins with next to nothing count less
     return float((statistics >= statistics[0] * (1 - 1e-9)).mean()), counts
+
+
+def _compare_by_cluster(
+    fitted: Fitted, pools: FirstPools, bins: Ints, codes: Ints, rng: np.random.Generator
+) -> float:
+    """The same comparison, where only whole clusters are independent. `codes` are by position.
+
+    Each cluster's residuals, less what the fit followed of them, have their signs flipped at
+    random. See Hemerik, Goeman and Finos, "Robust testing in generalized linear models by sign
+    flipping score contributions".
+    """
+    assert fitted.followed
+    codes, pooled = np.unique(codes, return_inverse=True)[1], pools.of_position >= 0
+    cluster = np.empty(len(bins), np.int64)
+    cluster[pools.of_position[pooled]] = codes[pooled]
+    sums = scipy.sparse.csr_array((pools.frequency, (bins, np.arange(len(bins)))))
+    followed = fitted.followed(
+        scipy.sparse.csr_array(sums @ pools.by_eta), np.asarray(sums @ pools.by_accuracy), codes
+    )
+    residuals = np.zeros_like(followed)
+    np.add.at(residuals, (cluster, bins), pools.frequency * (pools.positive - pools.chance))
+    residuals -= followed
+    if len(residuals) > MOST_CLUSTERS:
+        starts = np.arange(0, len(residuals), -(-len(residuals) // MOST_CLUSTERS))
+        residuals = np.add.reduceat(residuals, starts)
+    signs = np.vstack([np.ones(len(residuals)), rng.choice([-1, 1], (DRAWS, len(residuals)))])
+    # As in `_compare`, bins with next to nothing count less.
+    statistics = (signs @ residuals) ** 2 @ (1 / ((residuals**2).sum(axis=0) + 1))
+    return float((statistics >= statistics[0] * (1 - 1e-9)).mean())

@@ -1,38 +1,48 @@
 """Fits with random effects: those of `glm` and `gam`."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from poolreg._errors import DataError, check_choice, quietly, quote
+from poolreg._errors import DataError, check_choice, quietly, quote, warn
 from poolreg._plotting import COLOURS, literal
 from poolreg._typing import Floats, Ints
 from poolreg.data._clusters import Clusters, within
+from poolreg.data._keys import group_rows, names_in
 from poolreg.data._pooled import records_of
 from poolreg.data._table import Columns, Frame, Table
 from poolreg.fitting._estimates import normal_quantile, variances
 from poolreg.fitting._matrix import Matrix
-from poolreg.fitting._scaling import Scaling
-from poolreg.fitting.random._averages import average_risk, logit_limits
-from poolreg.results._averages import Means, Setting, Shares, with_setting
+from poolreg.fitting.random._averages import average_risk, logit_limits, widening
+from poolreg.results._averages import Averager, Means, Setting, Shares, with_setting
 from poolreg.results._checked_fit import CheckedFit
+from poolreg.results._fit import LikelihoodFit
+from poolreg.results._nesting import MORE_EFFECTS
 from poolreg.results._plots import draw
 from poolreg.results._predictor import CLUSTERS, Limits, Panel, interval_frame
 from poolreg.results._summary import Summary
 from poolreg.terms._links import Link
+from poolreg.terms._random import RandomTerm
 from poolreg.terms._syntax import INTERCEPT
+
+HEAVY_TAIL = 1.25  # times the sampled clusters' mean; that under the normal is seldom so far above
+WHERE_KNOWN = "where known"  # a row has its cluster's effect if the fit has one, else the average
+
+# From weights by (sum, row) to those sums of a predictor's derivatives in the working parameters,
+# and the variances that the parameters do not account for.
+Linearise: TypeAlias = Callable[[scipy.sparse.csr_array], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ClusterFit(CheckedFit):
     """`params` ends with the random terms'. Plots and the bootstrap average over clusters."""
 
-    _scaling: Scaling
     _parameters: Floats
     _spans: tuple[slice, ...]  # of the random terms' parameters
 
@@ -45,6 +55,10 @@ class ClusterFit(CheckedFit):
         self, table: Table, known: bool, variance: bool = False
     ) -> tuple[Floats, Floats]:
         """The predictor, with the clusters' effects if they are `known`; and any variance."""
+
+    @abstractmethod
+    def _given(self, table: Table, codes: list[Ints]) -> tuple[Floats, Linearise]:
+        """The predictor with the effects of each term's clusters, where a code of -1 has none."""
 
     @abstractmethod
     def _sd_limits(self, z: float) -> Floats:
@@ -150,6 +164,7 @@ class ClusterFit(CheckedFit):
         check_choice("clusters", clusters, CLUSTERS)
         table, place = self._rows_for(newdata, clusters)
         if clusters == "average":
+            self._check_normal_tail()
             return place(self._predict(table))  # type: ignore[no-any-return]
         eta = self._conditional(table, clusters == "known")[0]
         return place(np.asarray(self.link.inverse(eta), float))  # type: ignore[no-any-return]
@@ -161,6 +176,7 @@ class ClusterFit(CheckedFit):
         check_choice("clusters", clusters, CLUSTERS)
         table, place = self._rows_for(newdata, clusters)
         if clusters == "average":
+            self._check_normal_tail()
             return place(self._predict_interval(table, alpha))  # type: ignore[no-any-return]
         eta, variance = self._conditional(table, clusters == "known", variance=True)
         reach = self._quantile(alpha) * np.sqrt(variance)
@@ -201,24 +217,94 @@ class ClusterFit(CheckedFit):
             0
         )
 
-    def _spread(self, table: Table) -> tuple[Floats, Floats]:
-        """The variance of each row's effects, and its derivatives in the parameters."""
+    def _spread(self, table: Table, codes: list[Ints] | None = None) -> tuple[Floats, Floats]:
+        """The variance of each row's effects, and its derivatives in the parameters.
+
+        Given each term's `codes`, a row whose cluster is known has none from that term.
+        """
         variance, slopes = np.zeros(len(table)), np.zeros((len(table), self._spans[-1].stop))
-        for term, span in zip(self._terms, self._spans, strict=True):
+        for k, (term, span) in enumerate(zip(self._terms, self._spans, strict=True)):
             columns, (row, column) = term.columns(table), np.tril_indices(len(term.names))
+            if codes:
+                columns = columns * (codes[k] < 0)[:, None]
             loadings = columns @ term.triangle(self._parameters[span])
             variance += (loadings**2).sum(axis=1)
             slopes[:, span] = 2 * columns[:, row] * loadings[:, column]
         return variance, slopes
 
-    def _means(self, table: Table, shares: Shares, setting: Setting) -> Means:
+    def _clusters_for(self, by: Columns | None, clusters: str | None) -> str:
+        if clusters is None and self._names_clusters(names_in(by)):
+            return WHERE_KNOWN
+        if clusters != "known":
+            self._check_normal_tail()
+        return clusters or "average"
+
+    def _names_clusters(self, names: list[str]) -> bool:
+        """Whether these columns tell some term's clusters apart, under whatever labels."""
+        table = records_of(self.data).table
+        for codes in self._codes(table):
+            present = (name for name in names if name in table.frame)
+            labels = [name for name in present if within(codes, table.levels(name)[0])]
+            if labels and within(group_rows(table, labels).of_row, codes):
+                return True
+        return False
+
+    def _check_normal_tail(self) -> None:
+        """Warns if the mean over all clusters that might be is far above that of those sampled."""
+        if self.converged and (ratio := self._normal_over_sampled) > HEAVY_TAIL:
+            warn(
+                f"The average over all clusters that might be is {ratio:.2g} times that of the "
+                "sampled ones. It rests on the tail of the fitted normal distribution, where no "
+                "cluster was seen, and is too high if infection gathers at a few of them. For the "
+                'sampled clusters give clusters="known" to average or predict, or use '
+                "pr.prevalence with cluster=."
+            )
+
+    @cached_property
+    def _normal_over_sampled(self) -> float:
+        """The ratio of the two means, with each cluster counting alike, whatever its size.
+
+        A sampled cluster's risk is averaged over a normal about its effect, and then scaled so
+        that all of them account for just the infections that the tests imply.
+        """
+        table, tests = records_of(self.data).table, records_of(self.data).tests
+        row = tests.alike.row if tests.alike else np.arange(tests.n_units)
+        tested = np.bincount(row, tests.individuals * (tests.depth > 0), len(table))
+        sampled = average_risk(self.link, *self._conditional(table, True, variance=True))[0]
+        sampled *= tested @ self._cached_posterior / (tested @ sampled)
+        under_normal = self._predict(table)
+        shares = [tested / np.bincount(k, tested).clip(1)[k] for k in self._codes(table)]
+        # A tail shows under every term's shares, and sizes that go with risk under only some.
+        return float(min(each @ under_normal / (each @ sampled) for each in shares))
+
+    def _averager(self, clusters: str) -> Averager:
+        return replace(super()._averager(clusters), means=partial(self._means, clusters=clusters))
+
+    def _widening(self) -> float:
+        """Of the standard error of a mean over all clusters that might be."""
+        count = min(len(term.clusters) for term in self._terms)
+        return float(widening(count, count - 1))
+
+    def _means(
+        self, table: Table, shares: Shares, setting: Setting, clusters: str = "average"
+    ) -> Means:
         table = with_setting(table, setting)
-        (eta, matrix), (variance, slopes) = self._fixed(table), self._spread(table)
+        codes = [np.full(len(table), -1)] * len(self._terms)
+        if clusters == "known":
+            codes = self._known_codes(table)
+        elif clusters == WHERE_KNOWN:
+            codes = [
+                term.clusters.find(table)
+                if set(term.clusters.columns) <= set(table.frame)
+                else none
+                for term, none in zip(self._terms, codes, strict=True)
+            ]
+        (eta, linearise), (variance, slopes) = self._given(table, codes), self._spread(table, codes)
         risk, by_eta, by_variance = average_risk(self.link, eta, variance)
-        gradient = shares @ (slopes * by_variance[:, None])
-        fixed = matrix.sums(scipy.sparse.csr_array(shares * by_eta))
-        gradient[:, : fixed.shape[1]] += fixed
-        return Means(shares @ risk, gradient, np.zeros(len(gradient)))
+        gradient, extra = linearise(scipy.sparse.csr_array(shares * by_eta))
+        gradient[:, : slopes.shape[1]] += shares @ (slopes * by_variance[:, None])
+        wider = self._widening() if clusters == "average" else 1
+        return Means(shares @ risk, wider * gradient, extra)
 
     def _predict(self, table: Table) -> Floats:
         return np.asarray(average_risk(self.link, self._fixed(table)[0], self._spread(table)[0])[0])
@@ -228,7 +314,25 @@ class ClusterFit(CheckedFit):
         mean, by_eta, by_variance = average_risk(self.link, eta, variance)
         own = matrix.variances(self._estimates.working_covariance)
         error = np.sqrt(self._joint_variances(matrix, own, by_eta, slopes * by_variance[:, None]))
-        return interval_frame(mean, *logit_limits(mean, self._quantile(alpha) * error))
+        half_width = self._quantile(alpha) * self._widening() * error
+        return interval_frame(mean, *logit_limits(mean, half_width))
+
+    def _check_nests(self, smaller: LikelihoodFit) -> None:
+        if isinstance(smaller, ClusterFit):
+            table = records_of(smaller.data).table
+            if not all(self._has(term, table) for term in smaller._terms):
+                raise DataError(MORE_EFFECTS)
+        super()._check_nests(smaller)
+
+    def _has(self, term: RandomTerm, table: Table) -> bool:
+        """Whether one of our random terms holds this one of that table, under whatever label."""
+        theirs = term.clusters.find(table)
+        for own in self._terms:
+            if set(term.names) <= set(own.names) and set(own.clusters.columns) <= set(table.frame):
+                ours = own.clusters.find(table)
+                if ours.min() >= 0 and within(ours, theirs) and within(theirs, ours):
+                    return True
+        return False
 
     def _resampled_clusters(self, cluster: Columns | None) -> Columns | None:
         table = records_of(self.data).table

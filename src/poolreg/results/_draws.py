@@ -1,5 +1,6 @@
 """Intervals and predictions from draws of a posterior."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -81,8 +82,12 @@ class Draws(Replicates):
         )
 
     def to_arviz(self) -> Any:
-        """An InferenceData, with a variable for each row of the summary."""
-        names = self._diagnostics.index
+        """An InferenceData, with a variable for each row of the summary.
+
+        ArviZ keeps the names chain and draw for itself, so those get an underscore at the end.
+        netCDF allows no "/" in a name, so that becomes " over ".
+        """
+        names = _names_for_arviz(list(self._diagnostics.index))
         posterior = dict(zip(names, self._values.transpose(2, 0, 1).copy(), strict=True))
         found = libraries()[1].from_dict(posterior=posterior)
         found.add_groups(sample_stats=self._statistics.copy(deep=True))
@@ -91,3 +96,13 @@ class Draws(Replicates):
     def __repr__(self) -> str:
         prior = self._facts["prior"].split(":")[0]
         return f"<Draws: {self._facts['draws']}; prior {prior}; see .summary()>"
+
+
+def _names_for_arviz(names: list[str]) -> list[str]:
+    renamed: list[str] = []
+    for name in names:
+        allowed = re.sub(r"\s*/\s*", " over ", name)
+        while allowed in ("chain", "draw", *renamed) or (allowed != name and allowed in names):
+            allowed += "_"
+        renamed.append(allowed)
+    return renamed

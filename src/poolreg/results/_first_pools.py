@@ -27,6 +27,9 @@ class Fitted(NamedTuple):
     # The covariance of some fitted quantities, from their derivatives by position and in accuracy.
     spread: Callable[[scipy.sparse.csr_array, Floats], Floats]
     typical: Floats | None = None  # with random effects: the predictor without them
+    # Without random effects, and given each position's cluster too: by (cluster, quantity), how far
+    # that cluster's results moved the quantity.
+    followed: Callable[[scipy.sparse.csr_array, Floats, Ints], Floats] | None = None
 
 
 class FirstPools:

@@ -18,6 +18,7 @@ from poolreg.fitting._estimates import ChiSquareTest, Estimates
 from poolreg.fitting._prior import Prior
 from poolreg.fitting._solver import Point
 from poolreg.results import _bootstrap, _plots
+from poolreg.results._nesting import check_assays_nest
 from poolreg.results._predictor import Predictor
 from poolreg.results._summary import Summary
 from poolreg.results._surface import Surface
@@ -259,6 +260,7 @@ class LikelihoodFit(ParametricFit):
         return ChiSquareTest.of(max(2 * (self.llf - smaller.llf), 0), df)
 
     def _check_nests(self, smaller: "LikelihoodFit") -> None:
+        check_assays_nest(self.data, smaller.data)
         if smaller.llf > self.llf + 1e-6 * (1 + abs(self.llf)):
             raise DataError(
                 "The smaller model fits better, so it is not nested in this one. Compare their aic."

@@ -56,8 +56,8 @@ class Comparison(NamedTuple):
         deviates = shared * along + np.sqrt(1 - shared**2) * across
         return self.others.at(deviates), self.reference.at(along)
 
-    def limits(self, scale: str, radius: float) -> tuple[Floats, Floats]:
-        ours, theirs = self._ellipse(np.full(len(self.correlation), radius))
+    def limits(self, scale: str, radius: Floats) -> tuple[Floats, Floats]:
+        ours, theirs = self._ellipse(radius)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             values = ours - theirs if scale == "difference" else ours / theirs
         return np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)

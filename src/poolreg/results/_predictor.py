@@ -57,8 +57,8 @@ class Predictor(ABC):
         """What a bootstrap resamples, given its argument."""
         return (self._cluster or None) if cluster is None else cluster
 
-    def _bootstrap_warnings(self) -> list[str]:
-        """Issues any about what resamples of this fit cannot show."""
+    def _bootstrap_warnings(self, cluster: Columns | None) -> list[str]:
+        """Issues any about what resamples of this fit, or of its clusters, cannot show."""
         return []
 
     def _interval_frame(self, estimate: Floats, lower: Floats, upper: Floats) -> pd.DataFrame:
@@ -87,8 +87,8 @@ class Predictor(ABC):
         """The rows to predict, and what puts their predictions in the places of the user's rows."""
         records = records_of(self.data)
         if newdata is not None or records.with_empty is None:
-            index = newdata.index if isinstance(newdata, pd.DataFrame) else None
-            return self._table(newdata), partial(_indexed, index)
+            table = self._table(newdata)
+            return table, partial(_indexed, table.index)
         # An empty trap may lack covariates, or have levels of its own. Its prediction is then NaN.
         table, places = records.with_empty, records.places
         usable = known(table) if known else np.ones(len(table), bool)
@@ -102,20 +102,20 @@ class Predictor(ABC):
         with suppress(DataError):
             self._predict(table.take(np.flatnonzero(usable)))
             places = np.flatnonzero(usable)
-        return table.take(places), partial(_spread, places, len(table))
+        return table.take(places), partial(_spread, places, table.index)
 
 
-def _indexed(index: "pd.Index[Any] | None", values: Rows) -> Rows:
-    if index is not None and isinstance(values, pd.DataFrame):
+def _indexed(index: "pd.Index[Any]", values: Rows) -> Rows:
+    if isinstance(values, pd.DataFrame):
         return values.set_axis(index)
     return values
 
 
-def _spread(places: Ints, n_rows: int, values: Rows) -> Rows:
+def _spread(places: Ints, index: "pd.Index[Any]", values: Rows) -> Rows:
     """With NaN in the other rows."""
     if isinstance(values, pd.DataFrame):
-        return values.set_axis(places).reindex(range(n_rows))
-    spread = np.full((n_rows, *values.shape[1:]), np.nan)
+        return values.set_axis(places).reindex(range(len(index))).set_axis(index)
+    spread = np.full((len(index), *values.shape[1:]), np.nan)
     spread[places] = values
     return spread
 

@@ -80,8 +80,9 @@ class PredictorFit(LikelihoodFit):
         by: Columns | None = None,
         weights: str | ArrayLike | None = None,
         alpha: float = 0.05,
+        clusters: str | None = None,
     ) -> pd.DataFrame:
-        """The mean prevalence over some rows: standardisation. Random effects are averaged over.
+        """The mean prevalence over some rows: standardisation.
 
         Parameters
         ----------
@@ -90,9 +91,12 @@ class PredictorFit(LikelihoodFit):
         by : str or list of str, optional
             Columns, or date functions such as ``"year(date)"``.
         weights : str or array, optional
-            A column, or a number for each row. By default rows count equally, except that those
-            of `from_pools` weigh by their individuals.
+            A column, or a number for each row; a Series is matched by its index. By default rows
+            count equally, except that those of `from_pools` weigh by their individuals.
         alpha : float
+        clusters : "known" or "average", optional
+            With random effects: use each row's own cluster, or average over all clusters that
+            might be. By default they are known if `by` names the clusters, and else averaged over.
 
         Returns
         -------
@@ -104,9 +108,14 @@ class PredictorFit(LikelihoodFit):
         >>> list(pr.glm("~ age + sex", screening).average(by="sex"))
         ['sex', 'estimate', 'lower', 'upper']
         """
+        if clusters is not None:
+            check_choice("clusters", clusters, ["known", "average"])
         table = self._population(by) if newdata is None else self._table(newdata)
         each = row_weights(table, weights, records_of(self.data) if newdata is None else None)
-        return self._with_limits(lambda fit, a: fit._averager().average(table, each, by, a), alpha)
+        clusters = self._clusters_for(by, clusters)
+        return self._with_limits(
+            lambda fit, a: fit._averager(clusters).average(table, each, by, a), alpha
+        )
 
     def contrast(
         self,
@@ -141,8 +150,11 @@ class PredictorFit(LikelihoodFit):
         records, table = records_of(self.data), self._population(None)
         values = values_to_set(variable, values, records.table, self._formula, self._variables)
         weights = row_weights(table, None, records)
+        clusters = self._clusters_for(None, "average")
         return self._with_limits(
-            lambda fit, a: fit._averager().contrast(table, weights, variable, values, scale, a),
+            lambda fit, a: fit._averager(clusters).contrast(
+                table, weights, variable, values, scale, a
+            ),
             alpha,
             risks=False,
         )
@@ -156,7 +168,11 @@ class PredictorFit(LikelihoodFit):
         """
         return find(self, alpha)
 
-    def _averager(self) -> Averager:
+    def _clusters_for(self, by: Columns | None, clusters: str | None) -> str:
+        """How a mean in these groups treats any random effects, given what the user asked for."""
+        return "average"
+
+    def _averager(self, clusters: str) -> Averager:
         sandwich = bool(self._cluster) or self._surface is None
         shortfall = None if sandwich else self._shortfall
         return Averager(self._means, self._estimates, self.converged, shortfall)
@@ -179,14 +195,18 @@ class PredictorFit(LikelihoodFit):
         """The linear predictor of each row and, if asked, its variance."""
 
     def _quantile(self, alpha: float) -> float:
-        """For predictions: that of the coefficient with the fewest degrees of freedom."""
+        """That of the coefficient with the fewest degrees of freedom."""
         return float(self._estimates.quantiles(alpha).max(initial=normal_quantile(alpha)))
+
+    def _quantiles(self, table: Table, alpha: float) -> Floats | float:
+        """The multiple of its standard error that gives each row's limits."""
+        return self._quantile(alpha)
 
     def _predict(self, table: Table) -> Floats:
         return np.asarray(self.link.inverse(self._predictor(table)[0]), float)
 
     def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
-        z = self._quantile(alpha)
+        z = self._quantiles(table, alpha)
         eta, variance = self._predictor(table, variance=True)
         assert variance is not None
         return interval_frame(*self.link._interval(eta, z * np.sqrt(variance)))

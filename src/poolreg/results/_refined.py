@@ -2,29 +2,35 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import wraps
-from typing import Any, TypeVar, cast
+from functools import partial
+from typing import Any, TypeVar
 
-from poolreg._errors import quiet, quietly
+import numpy as np
+
+from poolreg._errors import quietly
 from poolreg.data._approximation import check_error
 from poolreg.data._pooled import PooledData, evidence_of, focused
+from poolreg.results._predictor_fit import PredictorFit
 
-Estimator = TypeVar("Estimator", bound=Callable[..., Any])
+Model = TypeVar("Model", bound=PredictorFit)
 
 
-def refined(estimator: Estimator) -> Estimator:
-    """For an estimator of one infection's risk, which takes a formula and then the data."""
-
-    @wraps(estimator)
-    def estimate(formula: Any, data: PooledData, *arguments: Any, **options: Any) -> Any:
-        # A refit to a fit's own data shares its sample, so that their errors cancel.
-        if evidence_of(data).exact or (evidence_of(data).focus and quiet.get()):
-            return estimator(formula, data, *arguments, **options)
+def refined(estimator: Callable[[PooledData], Model], data: PooledData) -> Model:
+    """The estimator's fit, for one infection's risk. Its refits are refined in the same way."""
+    if data.exact:
+        fit = estimator(data)
+    else:
         with quietly():
-            rough = estimator(formula, data, *arguments, **options)
-        accuracy = rough.params[evidence_of(data).parameter_labels].to_numpy()
-        data = focused(data, rough.predict(), accuracy)
-        fit = estimator(formula, data, *arguments, **options)
-        return replace(fit, _notes=(*fit._notes, *check_error(evidence_of(data))))
+            rough = estimator(data)
+        accuracy = rough.params[evidence_of(data).parameter_labels]
+        fit = estimator(focused(data, rough.predict(), np.asarray(accuracy, float)))
+        fit = replace(fit, _notes=(*fit._notes, *check_error(evidence_of(fit.data))))
+    unrefined: Any = fit._refit
+    return replace(fit, _refit=partial(_refit, unrefined))
 
-    return cast(Estimator, estimate)
+
+def _refit(estimator: Callable[..., Model], data: PooledData, **options: Any) -> Model:
+    """A refit to another fit's own data shares its sample of states, so their errors cancel."""
+    if evidence_of(data).focus:
+        return estimator(data, **options)
+    return refined(partial(estimator, **options), data)

@@ -13,7 +13,7 @@ from poolreg._errors import DataError, listing, warn
 from poolreg._typing import Floats, Seed
 from poolreg.data._describe import describe_sums
 from poolreg.data._pooled import records_of
-from poolreg.data._table import Table
+from poolreg.data._table import Columns, Table
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._regression import Regression
@@ -116,7 +116,7 @@ class SampledFit(PredictorFit):
                     f"flat prior {advice}"
                 )
 
-    def _bootstrap_warnings(self) -> list[str]:
+    def _bootstrap_warnings(self, cluster: Columns | None) -> list[str]:
         if not (self._prior and self._surface):
             return []
         regression, table = self._to_sample()[0].under(self._prior), records_of(self.data).table

@@ -35,6 +35,7 @@ def simulate(
         One row per individual.
     probability : array, number, column name or data frame
         Each individual's risk. 0 and 1 are allowed, to pool results that are already known.
+        A pandas Series or frame is matched to the rows by its index.
         For two to four infections give a column each: a data frame or a list of column names,
         which names them, or an array, whose infections are "result1", "result2" and so on.
     protocol : one of `poolreg.protocols`
@@ -58,7 +59,7 @@ def simulate(
     100
     """
     scheme = _scheme_of(protocol)
-    table = Table(Table.wrap(frame).frame.copy())
+    table = Table.copy_of(frame)
     if not len(table):
         raise DataError("frame has no rows.")
     if isinstance(seed, int | np.integer):
@@ -77,6 +78,7 @@ def simulate(
 def _read_risks(table: Table, probability: ArrayLike | Frame) -> tuple[tuple[str, ...], Floats]:
     """The names of the infections, and the risks by (individual, infection)."""
     names: list[str] = []
+    probability = table.aligned(probability, "probability")
     if isinstance(probability, str):
         probability = table.numbers(probability)
     elif isinstance(probability, list | tuple) and all(isinstance(p, str) for p in probability):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from poolreg._errors import DataError
-from poolreg._typing import Ints
+from poolreg._typing import Floats, Ints
 from poolreg.data._clusters import within
 from poolreg.data._table import Table
 from poolreg.kernels._engine import Band
@@ -20,16 +20,19 @@ from poolreg.terms.smooth._place import doubts, place_smooths
 
 
 def fit_additive(
-    formula: Formula, table: Table, rows: Ints, advice: str
+    formula: Formula, table: Table, rows: Ints, weights: Floats | None, advice: str
 ) -> tuple[Formula, Columns, list[str]]:
-    """`Formula.fit`, with smooths that are placed, afresh, among these rows; and any notes."""
+    """`Formula.fit`, with smooths that are placed, afresh, among these rows; and any notes.
+
+    The smooths are centred over the rows, with these `weights` if they are not equal.
+    """
     fitted = replace(formula, curves=()).fit(table, advice)[0]
     values = fitted.values(table, advice)
     for call in fitted.smooths:
         if call.by in fitted.factors and call.by and not _has_levels(fitted, call.by, values):
             written = sorted((*formula.written, Product((call.by,))), key=lambda t: len(t.factors))
             more = replace(formula, written=tuple(written), dtypes=None)
-            fitted, columns, notes = fit_additive(more, table, rows, advice)
+            fitted, columns, notes = fit_additive(more, table, rows, weights, advice)
             note = (
                 f"The curves of {call.label} are centred, so {call.by.label} was added as a linear "
                 "term, to give each its own height."
@@ -40,7 +43,8 @@ def fit_additive(
     }
     levels = {code: list(factor.levels) for code, factor in fitted.factors.items()}
     first = sum(len(term.names) for term in fitted.terms)
-    curves = place_smooths(fitted.smooths, tested, levels, [t.label for t in fitted.terms], first)
+    placed = place_smooths(fitted.smooths, tested, levels, [t.label for t in fitted.terms], first)
+    curves = [term.centred(tested, weights) for term in placed]
     notes = [] if formula.fitted else doubts(fitted.smooths, tested, levels)
     fitted = replace(fitted, curves=tuple(curves))
     return fitted, fitted.columns(table, values), notes

@@ -28,6 +28,16 @@ class Sparse(NamedTuple):
     band: Band
     coding: scipy.sparse.csr_array | Floats | None = None  # (column of the band, column)
 
+    def at(self, rows: Ints) -> scipy.sparse.csr_array:
+        """(row, column), for these rows."""
+        count, first, values = self.band
+        present = first[rows, None] >= 0
+        entries = present * (1.0 if values is None else values[rows])
+        places = first[rows, None].clip(0) + np.arange(self.band.width)
+        ends = np.arange(len(rows) + 1) * self.band.width
+        band = scipy.sparse.csr_array((entries.ravel(), places.ravel(), ends), (len(rows), count))
+        return band if self.coding is None else band @ scipy.sparse.csr_array(self.coding)
+
     def in_full(self) -> Floats:
         """(column, row)"""
         count, first, values = self.band

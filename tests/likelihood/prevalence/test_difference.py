@@ -126,7 +126,7 @@ def test_retests_and_a_reference_without_a_positive(order_by):
     data = pr.simulate(frame, risk, pr.protocols.Dorfman(4), order_by=order_by, seed=0)
     k = round(200 * pr.prevalence(data, by="g").estimate[1])  # a perfect test finds everyone
     for scale in "difference", "ratio":
-        found = pr.prevalence_difference(data, "g", scale=scale)
+        found = pr.prevalence_difference(data, "g", scale=scale, interval="lrt")
         for row, positive in enumerate([k, 0]):
             singly = pools([(1, 200, positive), (1, 200, 0)])
             right = pr.prevalence_difference(singly, "g", scale=scale, interval="lrt")
@@ -136,6 +136,10 @@ def test_retests_and_a_reference_without_a_positive(order_by):
                 right.loc[0, columns].astype(float),
                 rtol=1e-4,
             )
+    # By default, two groups without a positive may differ by as much as the limit of either.
+    neither = pr.prevalence_difference(data, "g").iloc[1]
+    exact = 1 - 0.025 ** (1 / 200)
+    assert 0.9999 * exact < min(-neither.lower, neither.upper) < 1.01 * exact
 
 
 def test_absent_levels_and_refusals():

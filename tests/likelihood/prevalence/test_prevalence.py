@@ -118,12 +118,12 @@ def test_any_protocol_agrees_with_the_glm(protocol, order_by):
 @pytest.mark.parametrize("order_by", ["g", None])
 def test_a_stratum_without_positives_under_retesting(order_by):
     frame = pd.DataFrame({"g": np.repeat(list("abc"), 200)})
-    found = pr.prevalence(
-        pr.simulate(
-            frame, np.repeat([0, 0.1, 1], 200), pr.protocols.Dorfman(4), order_by=order_by, seed=0
-        ),
-        by="g",
-    )
+    risk = np.repeat([0, 0.1, 1], 200)
+    data = pr.simulate(frame, risk, pr.protocols.Dorfman(4), order_by=order_by, seed=0)
+    # Stratum a has only master pools, unless they mix strata.
+    default = Z**2 / (200 + Z**2) if order_by else 1 - 0.025 ** (1 / 200)
+    assert pr.prevalence(data, by="g").upper[0] == pytest.approx(default, rel=1e-6)
+    found = pr.prevalence(data, by="g", interval="lrt")
     edge = np.exp(-(Z**2) / 400)
     assert_allclose(found.loc[[0, 2], LIMITS], [[0, 0, 1 - edge], [1, edge, 1]], rtol=1e-6)
 

@@ -58,7 +58,11 @@ def test_a_survey_whose_interval_reaches_zero(expected):
 @pytest.mark.parametrize(("count", "pools"), [(1, 300), (4, 20), (4, 900), (30, 900), (600, 20)])
 def test_the_profile_has_fallen_at_each_limit(assay, count, pools):
     frame = strata(count, pools)
-    table, top = pr.prevalence(pooled(frame, assay), by="g"), profile(frame, assay)
+    table, top = pr.prevalence(pooled(frame, assay), by="g", interval="lrt"), profile(frame, assay)
+    default = pr.prevalence(pooled(frame, assay), by="g")
+    assert (default.lower <= table.lower + 1e-9).all() and (
+        default.upper >= table.upper - 1e-9
+    ).all()
     for row in table.drop_duplicates("n_positive").nsmallest(4, "n_positive").itertuples():
         low, best, high = (
             top - profile(frame, assay, row.g, risk)

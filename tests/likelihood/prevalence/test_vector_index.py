@@ -84,7 +84,23 @@ def test_abundance_uses_the_catch(column):
 def test_a_row_of_no_pools_is_no_catch():
     frame = CATCH.assign(n=[2, 1, 0, 1, 0, 1, 1, 1, 0])
     data = pr.PooledData.from_pools(frame, size="size", result="wnv", n_pools="n")
-    assert pr.vector_index(data, species="kind", trap_night="trap").abundance[0] == 250 / 2
+    table = pr.vector_index(data, species="kind", trap_night=["trap", "date"])
+    assert table.abundance[0] == 250 / 5
+
+
+@pytest.mark.parametrize("dates", [str, pd.Timestamp])
+def test_a_night_that_spans_several_dates_gets_a_warning(dates):
+    frame = CATCH.assign(date=pd.to_datetime(CATCH.date).dt.strftime("%Y-%m-%d").map(dates))
+    data = pr.PooledData.from_pools(frame, size="size", result="wnv")
+    with pytest.warns(pr.FitWarning, match="3 different dates in 'date'.*add 'date'"):
+        assert pr.vector_index(data, species="kind", trap_night="trap").trap_nights[0] == 2
+    # A date of testing may vary within a night, and strata by day leave one date in each.
+    tested = frame.assign(tested=pd.date_range("2025-02-01", periods=len(frame)))
+    later = pr.PooledData.from_pools(tested, size="size", result="wnv")
+    assert pr.vector_index(later, species="kind", trap_night=["trap", "date"]).trap_nights[0] == 5
+    assert (
+        pr.vector_index(data, species="kind", trap_night="trap", by="date").trap_nights.sum() == 5
+    )
 
 
 def test_a_species_that_was_not_tested():

@@ -92,7 +92,7 @@ def test_curves_by_level_are_separate_fits_and_centred():
         assert_allclose(fit.predict_interval(rows), alone.predict_interval(), rtol=1e-6)
         assert fit.smooths.edf[f"s(x, by=g)[{level}]"] == pytest.approx(alone.edf)
         height = fit.params["Intercept"] + fit.params.get(f"g[T.{level}]", 0)
-        assert height == pytest.approx(special.logit(alone.predict()).mean())
+        assert height == pytest.approx(special.logit(alone.predict(frame)).mean())
 
 
 def test_by_means_the_factor_and_brings_its_levels():

@@ -15,12 +15,15 @@ BENT = 3.0
 MAX_CUTS, PATIENCE = 200, 12  # the search also ends when so many limits in a row stand
 
 
-def narrowed(model: PenalisedModel, centre: Floats, covariance: Floats, z: float) -> Floats:
+def narrowed(
+    model: PenalisedModel, centre: Floats, covariance: Floats, z: float, sandwich: bool
+) -> Floats:
     """The covariance for limits at z standard errors.
 
     The tested rows are tried from the highest limit down. The coefficients are moved as the
     covariance says they would to give a row its limit. If the exact posterior is then too low, the
-    row's variance is cut to suit, and those of its neighbours follow.
+    row's variance is cut to suit, and those of its neighbours follow. With a `sandwich` covariance,
+    the likelihood's fall is divided by the design effect, since it takes no account of clusters.
     """
     regression, here = model.regression, model.likelihood(centre)
     matrix, link, eta = regression.design.matrix, regression.link, model.predictor(centre)
@@ -34,6 +37,8 @@ def narrowed(model: PenalisedModel, centre: Floats, covariance: Floats, z: float
         step = (centre + distance * direction).clip(model.lower, model.upper) - centre
         quadratic = here.value + here.score @ step - step @ here.information @ step / 2
         beyond = np.nan_to_num(quadratic - model.likelihood(centre + step).value, nan=np.inf)
+        if sandwich:
+            beyond /= max(direction @ here.information @ direction, 1)
         return float(min(beyond, 1e3) + distance**2 / 2 + special.log_ndtr(-z))
 
     cuts = stood = 0

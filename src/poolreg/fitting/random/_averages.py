@@ -22,6 +22,14 @@ def average_risk(link: Link, eta: Floats, variance: Floats) -> Floats:
     return np.asarray(totals * [[1], [1], [0.5]])
 
 
+def widening(n_clusters: int, df: Floats | float) -> Floats:
+    """Maximum likelihood divides the clusters' squares by their number, and not by `df`.
+
+    So the standard error of a mean over few clusters needs multiplying by this.
+    """
+    return np.asarray(np.sqrt(np.maximum(n_clusters / df, 1)))
+
+
 def logit_limits(mean: Floats, reach: Floats) -> Floats:
     """Lower and upper limits made on the logit scale, from their reach on that of the mean."""
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -2,30 +2,38 @@
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from poolreg._errors import DataError, quote
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._clusters import check_count, within
 from poolreg.data._evidence import Evidence
-from poolreg.fitting._clustered import degrees_of_freedom
-from poolreg.terms._columns import Columns
+from poolreg.data._table import Table
+from poolreg.fitting._clustered import check_cluster_level_columns
+from poolreg.terms._columns import Columns, Dense
 from poolreg.terms._random import RandomTerm
 from poolreg.terms._syntax import INTERCEPT
+
+# A column with less than this share of its variation within clusters is learnt by comparing them.
+MOSTLY_BETWEEN = 0.1
 
 
 def survey_clusters(
     terms: Sequence[RandomTerm],
     codes: Sequence[Ints],
     columns: Columns,
+    table: Table,
     evidence: Evidence,
     positions: Bools | slice = slice(None),
 ) -> tuple[list[int], Floats, list[str]]:
     """Clusters by term, the degrees of freedom of each fixed column, and any warnings issued.
 
-    `codes` are each term's clusters at those `positions`.
+    `codes` are each term's clusters by position. Only the given `positions` count.
     """
+    codes = [own[positions] for own in codes]
     counts = [int(np.count_nonzero(np.bincount(own))) for own in codes]
     for (a, one), (b, other) in combinations(zip(terms, codes, strict=True), 2):
         if set(a.names) & set(b.names) and within(one, other) and within(other, one):
@@ -42,8 +50,64 @@ def survey_clusters(
             )
     notes = [note for label, count in by_label.items() for note in check_count(count, label)]
     rows, df = evidence.rows.index[positions], np.full(len(columns.names), np.inf)
-    for term, clusters, count in zip(terms, codes, counts, strict=True):
-        if INTERCEPT in term.names:
-            df = np.minimum(df, degrees_of_freedom(columns, rows, clusters, term.label))
-        df = np.where(np.isin(columns.names, term.names), np.minimum(df, count - 1), df)
+    for term, clusters in zip(terms, codes, strict=True):
+        df = np.minimum(df, _degrees_of_freedom(term, clusters, columns, table, rows))
     return counts, df, notes
+
+
+def _degrees_of_freedom(
+    term: RandomTerm, clusters: Ints, columns: Columns, table: Table, rows: Ints
+) -> Floats:
+    """For Student's t, by fixed column; infinite for one that is learnt within clusters.
+
+    Each cluster gives one intercept, and one slope for each random slope. The columns that only
+    describe how those vary from cluster to cluster are a regression on so many values. So `x` and
+    `x:treated` both count for a random slope of x, if whole clusters are treated.
+    """
+    count, df = np.count_nonzero(np.bincount(clusters)), np.full(len(columns.names), np.inf)
+    between = share_within(columns, rows, clusters) < MOSTLY_BETWEEN
+    for name, chosen in zip(term.names, term.chosen, strict=True):
+        if name == INTERCEPT:
+            check_cluster_level_columns(columns, rows, clusters, term.label)
+            described = between
+        else:
+            slope = term.formula.encode(table).matrix()[rows, chosen]
+            along_slope = share_within(columns, rows, clusters, slope) < MOSTLY_BETWEEN
+            described = (along_slope & ~between) | (np.array(columns.names) == name)
+        df[described] = np.minimum(df[described], max(count - described.sum(), 1))
+    return df
+
+
+def share_within(
+    columns: Columns, rows: Ints, clusters: Ints, slope: Floats | None = None
+) -> Floats:
+    """Of each column's variation, the share that is left about each cluster's own mean.
+
+    With a `slope`, it is about each cluster's own line in that. It is 1 for a column that is
+    penalised, or all zero.
+    """
+    sizes = np.bincount(clusters).clip(1)
+    basis = [1 / np.sqrt(sizes)[clusters]]  # orthonormal within each cluster
+    if slope is not None:
+        centred = slope - (np.bincount(clusters, slope) / sizes)[clusters]
+        lengths = np.sqrt(np.bincount(clusters, centred**2))
+        basis.append(centred / np.where(lengths > 1e-8 * lengths.max(), lengths, np.inf)[clusters])
+    places = np.arange(len(rows) + 1)
+    project = [scipy.sparse.csc_array((each, clusters, places)) for each in basis]
+    penalised = {k for penalty in columns.penalties for k in penalty.places.tolist()}
+    shares = np.ones(len(columns.names))
+    for block in columns.blocks:
+        where = np.atleast_1d(block[0])
+        if penalised.intersection(where.tolist()):
+            continue
+        if isinstance(block, Dense):
+            values = np.ones(len(rows)) if block.values is None else block.values[rows]
+            matrix: Any = (values - values.mean() * (np.ptp(values) > 0))[:, None]
+        else:
+            matrix = block.at(rows)
+        squares = (matrix * matrix).sum(axis=0)
+        explained = sum((part * part).sum(axis=0) for part in (p @ matrix for p in project))
+        total = squares - matrix.sum(axis=0) ** 2 / len(rows)
+        varies = total > 1e-12 * squares
+        shares[where] = np.where(varies, (squares - explained) / total.clip(1e-300), squares == 0)
+    return shares

@@ -66,7 +66,7 @@ class Joint:
         table: Table,
     ) -> None:
         self.regression, self.terms = regression, terms
-        self._codes_by_row, self._table = codes, table
+        self._codes_by_row, self.table = codes, table
         plan, rows = regression.evidence.plan, regression.evidence.rows.index
         self.codes = [own[rows] for own in codes]  # by term and position
         self.bands = [
@@ -145,7 +145,7 @@ class Joint:
         design = regression.design
         offset = self.predictor(others) + (0 if design.offset is None else design.offset)
         regression.design = replace(design, offset=offset)
-        return Joint(regression, [self.terms[k]], [self._codes_by_row[k]], self._table)
+        return Joint(regression, [self.terms[k]], [self._codes_by_row[k]], self.table)
 
     def root(self, parameters: Floats) -> scipy.sparse.csr_array:
         which = self._which

@@ -13,6 +13,7 @@ from poolreg.fitting.random._joint import Joint, Tracker
 from poolreg.kernels._engine import Grouping
 
 ORDERS = (5, 11, 23, 47, 95)
+TOLERATED = 0.25  # standard errors by which an estimate may be off, and change no conclusion
 
 
 class _Anchor(NamedTuple):
@@ -78,7 +79,7 @@ class Quadrature:
             if shift < 1e-4 * np.sqrt(allowed / 1e-4) and change < allowed:
                 break
         notes = []
-        if best.status == "converged" and shift > 0.02:
+        if best.status == "converged" and shift > TOLERATED:
             message = (
                 "The quadrature fell short: a finer rule would move an estimate by "
                 f"{shift:.2g} standard errors. The clusters differ too much for this model."

@@ -1,7 +1,10 @@
 """nutpie's No-U-Turn sampler, and ArviZ's diagnostics. They are the extra `bayes`."""
 
+import os
+import tempfile
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from numbers import Integral
 from typing import Any
 
@@ -22,13 +25,33 @@ def libraries() -> tuple[Any, Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next release
-            import arviz
+            arviz = _import_arviz()
             import nutpie.compiled_pyfunc
     except ImportError as error:
         raise ImportError(
             "Sampling needs nutpie and ArviZ. Install them with: pip install 'poolreg[bayes]'"
         ) from error
     return nutpie, arviz
+
+
+def _import_arviz() -> Any:
+    """ArviZ writes to the user's cache folder when imported. If it cannot, it is lent another."""
+    try:
+        return import_module("arviz")
+    except OSError:
+        pass
+    # Linux reads the first of these, and macOS the second.
+    saved = {name: os.environ.get(name) for name in ("XDG_CACHE_HOME", "HOME")}
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ.update(dict.fromkeys(saved, folder))
+        try:
+            return import_module("arviz")
+        finally:
+            for name, value in saved.items():
+                if value is None:
+                    del os.environ[name]
+                else:
+                    os.environ[name] = value
 
 
 @one_blas_thread()

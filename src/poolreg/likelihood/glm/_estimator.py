@@ -9,19 +9,17 @@ import numpy as np
 
 from poolreg._errors import DataError, warn
 from poolreg._typing import Floats
-from poolreg.data._clusters import FEW, Clusters
 from poolreg.data._pooled import PooledData, evidence_of, records_of
-from poolreg.data._suitability import MISSING_COVARIATE, check_informative
+from poolreg.data._suitability import advice_for_blanks, check_informative
 from poolreg.data._table import Columns, Table
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._checks import check_likelihood_data
-from poolreg.fitting._clustered import Sandwich, check_leverage
 from poolreg.fitting._convergence import diagnose, remedy_under
 from poolreg.fitting._design import make_design
 from poolreg.fitting._estimates import ChiSquareTest
 from poolreg.fitting._profile import Maximum
 from poolreg.fitting._regression import Regression
-from poolreg.fitting._scaling import Scaling
+from poolreg.fitting._sandwich import Sandwich
 from poolreg.fitting._solver import invert
 from poolreg.fitting.priors._read import Given, prior_names, read_prior
 from poolreg.fitting.priors._reliance import one_sided
@@ -46,7 +44,6 @@ from poolreg.terms._links import Link, as_link
 class GLMFit(CheckedFit):
     """What `glm` returns."""
 
-    _scaling: Scaling
     _coefficients: Floats  # of the working columns
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -89,20 +86,6 @@ class GLMFit(CheckedFit):
         covariance = invert(solution.point.information, solution.free)
         return fitted_regression(regression, solution.parameters, covariance)
 
-    def _resampled_clusters(self, cluster: Columns | None) -> Columns | None:
-        if cluster is not None and not self._cluster and self._surface:
-            regression, solution = self._surface.maximum[:2]
-            assert isinstance(regression, Regression)
-            codes = Clusters.of(records_of(self.data).table, cluster)[1]
-            if codes.max() >= FEW - 1:
-                check_leverage(
-                    regression,
-                    solution.parameters,
-                    self._estimates,
-                    codes[regression.evidence.rows.index],
-                )
-        return super()._resampled_clusters(cluster)
-
     def _means(self, table: Table, shares: Shares, setting: Setting) -> Means:
         terms = self._formula.encode(with_setting(table, setting))
         eta, matrix = self._scaling.predictor(terms, self._coefficients)
@@ -129,8 +112,6 @@ class DiagnosisFit(GLMFit):
         return facts | {"method": "least squares, with sandwich standard errors"}
 
 
-@refined
-@one_blas_thread()
 def glm(
     formula: str | Formula,
     data: PooledData,
@@ -178,7 +159,7 @@ def glm(
     """
     records = records_of(data)
     exact = records.diagnosis_pool_size is None
-    aided = prior_names(prior)
+    aided = prior_names(prior)  # these need no retests
     if exact or prior:
         check_likelihood_data(data, "glm" if exact else "A prior", aided=aided)
     link = as_link(link)
@@ -194,8 +175,17 @@ def glm(
         )
     if formula.random:
         effects = [Formula.parse(call.effects, records.table, ()) for call in formula.random]
-        return mixed_glm(formula, effects, link, prior, data)
-    formula, terms = formula.fit(records.table, MISSING_COVARIATE)
+        return refined(partial(mixed_glm, formula, effects, link, prior), data)
+    return refined(partial(_fit, formula, link, prior, cluster), data)
+
+
+@one_blas_thread()
+def _fit(
+    formula: Formula, link: Link, prior: Given, cluster: Columns | None, data: PooledData
+) -> GLMFit:
+    records, aided = records_of(data), prior_names(prior)
+    exact = records.diagnosis_pool_size is None
+    formula, terms = formula.fit(records.table, advice_for_blanks(records))
     if not prior:
         check_informative(records)
     if not formula.variables and terms.names:
@@ -243,7 +233,7 @@ def glm(
         link=link,
         llf=llf,
         converged=converged,
-        _refit=partial(glm, formula, link=link, prior=prior),
+        _refit=partial(_fit, formula, link, prior, None),
         _surface=surface,
         _prior=penalty,
         _n_profiled=0 if sandwich else len(terms.names),

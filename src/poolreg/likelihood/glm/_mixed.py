@@ -5,17 +5,17 @@ from functools import partial
 
 from poolreg._typing import Floats
 from poolreg.data._pooled import PooledData, evidence_of, records_of
-from poolreg.data._suitability import MISSING_COVARIATE, check_informative
+from poolreg.data._suitability import advice_for_blanks, check_informative
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._checks import check_likelihood_data
 from poolreg.fitting._design import make_design
 from poolreg.fitting._regression import Regression
 from poolreg.fitting._solver import Point
 from poolreg.fitting.priors._read import Given, prior_names, read_prior
+from poolreg.fitting.random._effects import Effects
 from poolreg.fitting.random._joint import Joint
 from poolreg.fitting.random._marginal import Marginal, maximise_marginal
 from poolreg.likelihood.glm._components import MixedSurface, mixed_estimates
-from poolreg.likelihood.glm._effects import Effects
 from poolreg.likelihood.glm._mixed_fit import MixedFit
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link
@@ -29,8 +29,9 @@ def mixed_glm(
     """`effects` are the formulas on the left of the bars."""
     check_likelihood_data(data, "A random effect", aided=prior_names(prior))
     table, rows = records_of(data).table, evidence_of(data).rows
-    formula, columns = formula.fit(table, MISSING_COVARIATE)
-    effects = [each.fit(table, MISSING_COVARIATE)[0] for each in effects]
+    advice = advice_for_blanks(records_of(data))
+    formula, columns = formula.fit(table, advice)
+    effects = [each.fit(table, advice)[0] for each in effects]
     terms, codes = random_terms(formula.random, effects, table, rows.index)
     if not prior:
         check_informative(records_of(data))

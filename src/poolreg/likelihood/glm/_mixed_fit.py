@@ -9,27 +9,25 @@ import scipy.sparse
 from scipy import special, stats
 
 from poolreg._errors import DataError
-from poolreg._typing import Floats
-from poolreg.data._clusters import within
+from poolreg._typing import Floats, Ints
 from poolreg.data._pooled import records_of
 from poolreg.data._table import Table
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._estimates import ChiSquareTest
 from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._regression import Regression, posterior
+from poolreg.fitting.random._effects import Effects
 from poolreg.fitting.random._laplace import Laplace
 from poolreg.fitting.random._marginal import Marginal
 from poolreg.fitting.random._quadrature import Quadrature
 from poolreg.fitting.sampling._posterior import Drawn
 from poolreg.kernels._engine import Band
 from poolreg.likelihood.glm._components import component_limits
-from poolreg.likelihood.glm._effects import Effects
-from poolreg.results._cluster_fit import ClusterFit
+from poolreg.results._cluster_fit import ClusterFit, Linearise
 from poolreg.results._first_pools import Fitted
 from poolreg.results._fit import LikelihoodFit, check_same_tests
 from poolreg.results._sampled_fit import shifted
 from poolreg.results._summary import Summary
-from poolreg.terms._random import RandomTerm
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -81,6 +79,19 @@ class MixedFit(ClusterFit):
             total += self._effects.variances(rows)
         return eta + rows @ self._effects.values, total
 
+    def _given(self, table: Table, codes: list[Ints]) -> tuple[Floats, Linearise]:
+        (eta, matrix), rows = self._fixed(table), self._effects.rows(table, codes)
+
+        def linearise(weights: scipy.sparse.csr_array) -> tuple[Floats, Floats]:
+            by_effect, fixed = scipy.sparse.csr_array(weights @ rows), matrix.sums(weights)
+            gradient = by_effect @ self._effects.drift
+            gradient[:, : fixed.shape[1]] += fixed
+            if not by_effect.count_nonzero():
+                return gradient, np.zeros(len(gradient))
+            return gradient, self._effects.variances(by_effect)
+
+        return eta + rows @ self._effects.values, linearise
+
     def _to_sample(self) -> tuple[Regression, Sequence[Band], Sequence[str]]:
         return self._found.joint.regression, self._found.joint.bands, ()
 
@@ -109,12 +120,6 @@ class MixedFit(ClusterFit):
         check_same_tests(self, smaller)
         extra, llf = sum(len(term.names) for term in self._terms), smaller.llf
         if isinstance(smaller, MixedFit):
-            if not all(
-                self._has(term, name, smaller) for term in smaller._terms for name in term.names
-            ):
-                raise DataError(
-                    "The smaller model has random effects that this one lacks. Compare their aic."
-                )
             extra -= sum(len(term.names) for term in smaller._terms)
             joint, integral = smaller._found[:2]
             if isinstance(integral, Quadrature) and not isinstance(
@@ -133,17 +138,6 @@ class MixedFit(ClusterFit):
         tails = np.where(free > 0, special.chdtrc(free.clip(1), statistic), 0)
         pvalue = float(stats.binom.pmf(np.arange(extra + 1), extra, 0.5) @ tails)
         return ChiSquareTest(statistic, pvalue if statistic > 1e-4 else 1.0, df)
-
-    def _has(self, term: RandomTerm, name: str, other: "MixedFit") -> bool:
-        """Whether one of our effects is the other fit's, under whatever label."""
-        table = records_of(other.data).table
-        theirs = term.clusters.find(table)
-        for own in self._terms:
-            if name in own.names and set(own.clusters.columns) <= set(table.frame):
-                ours = own.clusters.find(table)
-                if ours.min() >= 0 and within(ours, theirs) and within(theirs, ours):
-                    return True
-        return False
 
     def select(self, criterion: str = "bic") -> NoReturn:
         """Not offered with random effects."""

@@ -26,6 +26,7 @@ from poolreg.likelihood.missing._nodes import Quadrature
 from poolreg.likelihood.missing._patterns import Mechanism, Missingness, Pattern, find_patterns
 from poolreg.likelihood.missing._refine import Refined, refine, solve
 from poolreg.likelihood.missing._specify import Specification
+from poolreg.results._refined import refined
 from poolreg.results._surface import Surface
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link, as_link
@@ -85,9 +86,9 @@ def glm_missing(
     link, records = as_link(link), records_of(data)
     if records.tests.alike:
         raise DataError(
-            "glm_missing needs a row for each person, and the data has a row for each pool. Use "
-            "pr.glm on the pools whose covariates are known: leaving out a whole pool does not "
-            "affect the others."
+            "glm_missing needs a row for each person, and the data has a row for each pool. Leave "
+            "out the rows with a blank covariate, and use pr.glm: leaving out a whole pool does "
+            "not affect the others."
         )
     formula = Formula.parse(formula, records.table, records.infections)
     if formula.smooths:
@@ -95,7 +96,8 @@ def glm_missing(
             f"{formula.smooths[0].label} is a smooth term. With missing covariates, use a fixed "
             "basis such as poly(x, 3) or cr(x, df=4); otherwise use pr.gam."
         )
-    return _estimate(formula, link, Missingness.parse(mechanism, records), data, given=formula)
+    missingness = Missingness.parse(mechanism, records)
+    return refined(partial(_estimate, formula, link, missingness, given=formula), data)
 
 
 def _estimate(

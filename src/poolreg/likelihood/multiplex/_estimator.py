@@ -13,7 +13,7 @@ from poolreg._errors import DataError, listing, warn
 from poolreg._typing import Bools
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._records import Records
-from poolreg.data._suitability import MISSING_COVARIATE, check_informative
+from poolreg.data._suitability import advice_for_blanks, check_informative
 from poolreg.data._table import Table
 from poolreg.fitting._accuracy import (
     check_accuracy,
@@ -81,6 +81,7 @@ def multiplex_glm(
     """
     records = records_of(data)
     if len(records.infections) == 1:
+        check_likelihood_data(data, "multiplex_glm")  # so that pr.glm is named only if it works
         raise DataError(
             "multiplex_glm fits two to four infections, and the data has one. Use pr.glm, or build "
             'the data with a list of result columns, as in result=["ct", "ng"].'
@@ -162,7 +163,7 @@ def _make_designs(
                 "time, or a fixed basis such as bs(age, df=4)."
             )
         if formula.text not in made:
-            formula, terms = formula.fit(records.table, MISSING_COVARIATE)
+            formula, terms = formula.fit(records.table, advice_for_blanks(records))
             made[formula.text] = formula, make_design(terms, evidence_of(data).rows, dense=True)
         formulas.append(made[formula.text][0])
         designs.append(made[formula.text][1])

@@ -16,6 +16,7 @@ from poolreg.fitting._estimates import normal_quantile, variances
 from poolreg.fitting._scaling import Scaling
 from poolreg.kernels._engine import weigh
 from poolreg.results._fit import LikelihoodFit
+from poolreg.results._nesting import check_terms_nest
 from poolreg.results._predictor import interval_frame
 from poolreg.results._selection import SelectedFit
 from poolreg.results._summary import Summary
@@ -73,8 +74,8 @@ class MultiplexFit(LikelihoodFit):
             "+".join(name for k, name in enumerate(self.infections) if status >> k & 1) or "none"
             for status in range(1 << len(self._margins))
         ]
-        cells = np.exp(self._log_cells(self._table(newdata)))
-        return pd.DataFrame(cells, _index(newdata), names)
+        table = self._table(newdata)
+        return pd.DataFrame(np.exp(self._log_cells(table)), table.index, names)
 
     def predict_coinfection(
         self,
@@ -107,9 +108,7 @@ class MultiplexFit(LikelihoodFit):
         rest = -np.expm1(log_all)
         logit, reach = log_all - np.log(rest), z * np.sqrt(variances(gradient, covariance)) / rest
         limits = special.expit([logit - reach, logit + reach])
-        return interval_frame(special.expit(logit), *limits).set_axis(
-            range(len(table)) if (index := _index(newdata)) is None else index
-        )
+        return interval_frame(special.expit(logit), *limits).set_axis(table.index)
 
     def select(self, criterion: str = "bic") -> "SelectedMultiplexFit":
         """Choose each infection's terms by the adaptive lasso, with a penalty for each infection.
@@ -176,6 +175,8 @@ class MultiplexFit(LikelihoodFit):
                 "Models with different links or copulas are not nested. Compare their aic."
             )
         super()._check_nests(smaller)
+        for small, large in zip(smaller._margins, self._margins, strict=True):
+            check_terms_nest(large.formula, self.data, small.formula, smaller.data)
 
     def _facts(self) -> dict[str, str]:
         def each(values: list[str]) -> str:
@@ -196,7 +197,3 @@ class SelectedMultiplexFit(SelectedFit[MultiplexFit]):
     def predict_joint(self, newdata: Frame | None = None) -> pd.DataFrame:
         """The probability of each exact combination of infections."""
         return self._shrunk.predict_joint(newdata)
-
-
-def _index(newdata: Frame | None) -> "pd.Index[int] | None":
-    return newdata.index if isinstance(newdata, pd.DataFrame) else None

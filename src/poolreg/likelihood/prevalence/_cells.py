@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from poolreg._errors import DataError, warn
-from poolreg._typing import Floats, Ints
+from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._keys import describe
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.kernels import _prevalence
@@ -20,14 +20,33 @@ INTERVALS = ("skew-score", "score", "lrt", "wald")
 IMPLAUSIBLE = 0.01  # the chance of a false alarm about the assay, over all strata
 
 
+def z_without_positives(z: float) -> float:
+    """The root of the deviance at which a stratum with no positive reaches its exact limit.
+
+    Its likelihood is the chance of no positive, so the exact test rejects where that has fallen to
+    α/2: at a deviance of −2 log(α/2), which is about twice z².
+    """
+    return float(np.sqrt(-2 * special.log_ndtr(-z)))
+
+
 class Cells(Separate):
-    def __init__(self, data: PooledData, strata: Strata, kind: Ints, accuracy: Floats) -> None:
-        """`kind` is each test's row of `accuracy`, which holds specificity and sensitivity."""
+    def __init__(
+        self,
+        data: PooledData,
+        strata: Strata,
+        kind: Ints,
+        accuracy: Floats,
+        used: Bools | slice = slice(None),
+    ) -> None:
+        """`kind` is each test's row of `accuracy`, which holds specificity and sensitivity.
+
+        Only the `used` tests count.
+        """
         tests, self._strata = records_of(data).tests, strata
         self.warnings: list[str] = []
         self._cells, self._starts = _prevalence.gather(
-            strata.of_unit[tests.a_member], len(strata), tests.size, tests.frequency,
-            tests.result[:, 0] == 1, kind, accuracy, settings(),
+            strata.of_unit[tests.a_member[used]], len(strata), tests.size[used],
+            tests.frequency[used], tests.result[used, 0] == 1, kind[used], accuracy, settings(),
         )  # fmt: skip
 
     @classmethod
@@ -55,6 +74,18 @@ class Cells(Separate):
             return self._exact(self.estimate(method, "wald", z), z)
         choices = METHODS.index(method), INTERVALS.index(interval)
         return _prevalence.estimate(self._cells, self._starts, *choices, z, settings()).T
+
+    def estimate_by_default(self, method: str, interval: str, z: float) -> Floats:
+        """`estimate`, where an estimate of 0 has at least the exact limit for no positive pool."""
+        found = self.estimate(method, interval, z)
+        if (at_zero := found[0] == 0).any():
+            kinds = np.diff(self._starts)
+            negative = copy(self)
+            negative._cells = self._cells[np.repeat(at_zero, kinds)] * [1, 1, 0, 1, 1]
+            negative._starts = np.append(0, np.cumsum(kinds[at_zero]))
+            exact = negative.estimate("mle", "lrt", z_without_positives(z))[2]
+            found[2, at_zero] = np.maximum(found[2, at_zero], exact)
+        return found
 
     def moments(self, strata: Ints, logit: Floats) -> Floats:
         """Rows of the log-likelihood, and the score in prevalence, its variance and skewness."""

@@ -1,22 +1,39 @@
-"""Prevalence averaged over clusters, under nested normal intercepts on the logit scale."""
+"""Prevalence averaged over clusters, under nested normal intercepts on the logit scale.
+
+The estimate is the mean, over the sampled clusters, of each one's posterior mean prevalence. The
+mean under the fitted normal would rest on a tail that no one saw.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from poolreg._errors import warn
+from poolreg._errors import DataError, listing, quietly, warn
 from poolreg._typing import Bools, Floats, Ints
+from poolreg.data._accuracy import CEILING
+from poolreg.data._approximation import check_error
 from poolreg.data._clusters import Clusters
+from poolreg.data._keys import describe
 from poolreg.data._pooled import PooledData, evidence_of, records_of
+from poolreg.data._table import Table
+from poolreg.fitting._accuracy import flat_accuracy
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._boundary import boundary_profiles, release
 from poolreg.fitting._clustered import student_quantile
 from poolreg.fitting._design import make_design
 from poolreg.fitting._estimates import variances
 from poolreg.fitting._regression import Regression
-from poolreg.fitting.random._averages import average_risk, logit_limits, normal_rule
+from poolreg.fitting.random._averages import average_risk, logit_limits, widening
+from poolreg.fitting.random._effects import Effects
 from poolreg.fitting.random._joint import Joint
-from poolreg.fitting.random._marginal import ZERO, maximise_marginal
+from poolreg.fitting.random._marginal import ZERO, Marginal, maximise_marginal
+from poolreg.fitting.random._posterior_means import posterior_risks
 from poolreg.kernels._engine import Band
+from poolreg.likelihood.prevalence._cluster_limits import bounded_limits, upper_without_positives
+from poolreg.likelihood.prevalence._limits import Fitted
+from poolreg.likelihood.prevalence._shared import check_shared
 from poolreg.likelihood.prevalence._strata import Strata
 from poolreg.terms._bars import RandomCall
 from poolreg.terms._columns import Columns, Sparse
@@ -25,101 +42,230 @@ from poolreg.terms._links import as_link
 from poolreg.terms._random import random_terms
 
 ASSUMED_SD = 1.0  # when the strata say little of it
-FEW_POSITIVE = 5
+LARGEST_SD = 6.0  # clusters are then all or nothing, and the integrals become unreliable beyond
+FEW_POSITIVE = 5  # tests, below which the spread is barely known
+FALSE_ALARM = 0.01  # the chance that false positives alone make some cluster of a stratum stand out
+RAN_OFF = 1e-3  # expected infections among all those tested: a fit with fewer is heading for 0
+EXTRAPOLATED = 1.5  # times the estimate for independent individuals
 LOGIT = as_link("logit")
+
+
+class _Level(NamedTuple):
+    """The clusters of one level that had a test. A cluster counts afresh in each stratum."""
+
+    name: str
+    of_unit: Ints  # -1 in a cluster with no test
+    stratum: Ints  # by cluster
+
+    def total(self, by_unit: Floats) -> Floats:
+        return np.bincount(self.of_unit + 1, by_unit, len(self.stratum) + 1)[1:].astype(float)
 
 
 @one_blas_thread()
 def over_clusters(
-    data: PooledData, strata: Strata, plain: Floats, levels: list[str], alpha: float
+    strata: Strata, plain: Fitted, names: list[str], alpha: float
 ) -> tuple[Floats, dict[str, float], list[str]]:
     """Rows of estimates and limits, the other parameters, and any warnings.
 
-    `plain` holds those rows for independent individuals. A stratum whose estimate there is 0 or 1
-    stays so, and says nothing of the variances.
+    `plain` is the fit for independent individuals. A stratum whose estimate there is 0 or 1 stays
+    so and says nothing of the variances, unless one of its clusters is plainly infected.
     """
-    table, evidence = records_of(data).table, evidence_of(data)
-    rows, inside = evidence.rows.index, (plain[0] > 0) & (plain[0] < 1)
-    calls = [
-        RandomCall("~ 1", tuple(levels[:k]), levels[k - 1], True) for k in range(1, len(levels) + 1)
-    ]
-    one = Formula.parse("~ 1", table, ()).fit(table, "")[0]
-    terms, codes = random_terms(calls, [one] * len(calls), table, rows)
-    result, sds, others = plain.copy(), np.full(len(terms), np.nan), {}
-    if inside.any():
-        place = np.where(inside, np.cumsum(inside) - 1, -1)[strata.of_row]
-        names = [
-            ", ".join(map(str, key)) or "prevalence" for key in strata.keys[inside].to_numpy(object)
-        ]
-        offset = np.where(inside, 0.0, np.where(plain[0] == 1, 40, -40))[strata.of_row]
-        block = Sparse(np.arange(len(names)), Band(len(names), place))
-        columns = Columns(names, [block], None if inside.all() else offset, len(table))
-        regression = Regression(data, make_design(columns, evidence.rows), LOGIT)
-        joint = Joint(regression, terms, codes, table)
-        found = maximise_marginal(joint, columns, informative=place[rows] >= 0)
-        parameters, notes = found.maximum.solution.parameters, found.notes
-        spread, jacobian = parameters[joint.spread], regression.design.scaling.jacobian()
-        variance = np.full(len(names), spread @ spread)
-        mean, by_eta, by_variance = average_risk(
-            LOGIT, jacobian @ parameters[: len(names)], variance
-        )
-        slopes = np.c_[by_eta[:, None] * jacobian, 2 * np.outer(by_variance, spread)]
-        covariance, aided = found.covariance, regression.aided
-        if aided.any():
-            profiles = boundary_profiles(found.maximum, aided)
-            covariance = release(covariance, found.maximum.solution, profiles, aided)
-        quantile = student_quantile(alpha, np.minimum(found.df, found.counts[0] - 1))
-        reach = quantile * np.sqrt(variances(slopes, covariance))
-        result[:, inside] = mean, *logit_limits(mean, reach)
-        sds = np.abs(spread) * (np.abs(spread) > ZERO)
-        others = dict(
-            zip(evidence.parameter_labels, parameters[joint.spread.stop :].tolist(), strict=True)
-        )
+    data, levels = plain.data, _find_levels(plain.data, strata, names)
+    result, accuracy = plain.estimates.copy(), plain.accuracy
+    fitted = (result[0] > 0) & (result[0] < 1)
+    fitted |= (result[0] == 0) & _has_infected_cluster(plain, strata, levels[-1])
+    while fitted.any():
+        with quietly():
+            found = _fit(data, strata, levels, fitted, result[0] == 1)
+        ran_off = _normal_means(found)[0] * strata.n_individuals[fitted] < RAN_OFF
+        if not ran_off.any():
+            break
+        result[:2, np.flatnonzero(fitted)[ran_off]] = 0
+        fitted[fitted] = ~ran_off
+
+    if fitted.any():
+        result[:, fitted], notes = _summarise(found, plain, strata, levels, fitted, alpha)
+        parameters, spread = found.maximum.solution.parameters, found.joint.spread
+        sds = np.abs(parameters[spread]) * (np.abs(parameters[spread]) > ZERO)
+        accuracy = dict(zip(accuracy, parameters[spread.stop :].tolist(), strict=True))
+        sd = float(np.linalg.norm(sds))
+        if (count := strata.n_positive[fitted].sum()) < FEW_POSITIVE:
+            sd = max(sd, ASSUMED_SD)
+            notes.append(
+                f"With {count:.0f} positive test(s) the spread between clusters is barely known, "
+                "so the upper limits may be too low."
+            )
+        notes = [*map(warn, notes), *check_error(evidence_of(data)), *_check_accuracy(found)]
     else:
+        sds, sd = np.full(len(levels), np.nan), ASSUMED_SD
         message = (
-            "No stratum has both positive and negative pools, so the spread between clusters is "
+            "No stratum has an estimate between 0 and 1, so the spread between clusters is "
             f"unknown. The limits take its standard deviation to be {ASSUMED_SD:g}."
         )
-        notes = [warn(message)]
-    sd = float(np.linalg.norm(sds)) if inside.any() else ASSUMED_SD
-    if inside.any() and (count := strata.n_positive[inside].sum()) < FEW_POSITIVE:
-        sd = max(sd, ASSUMED_SD)
-        message = (
-            f"With {count:.0f} positive test(s) the spread between clusters is barely known, so "
-            "the upper limits may be too low."
-        )
-        notes = [*notes, warn(message)]
-    if (empty := plain[0] == 0).any():
-        result[2, empty] = _upper_limits(
-            data, strata, Clusters.of(table, levels[0])[1], empty, plain[2], sd
-        )
-    return (
-        result,
-        others | {f"sd[{name}]": float(sd) for name, sd in zip(levels, sds, strict=True)},
-        notes,
+        notes = [warn(note) for note in (message, *plain.notes["warnings"])]
+
+    if (empty := result[0] == 0).any():
+        # All the variance is put between the outermost clusters, which errs on the wide side.
+        tests, outermost = records_of(data).tests, levels[0]
+        sizes = outermost.total((tests.depth > 0) * tests.individuals)[empty[outermost.stratum]]
+        stratum = _among(empty, outermost.stratum)
+        result[2, empty] = upper_without_positives(sizes, stratum, result[2, empty], sd)
+    spreads = {f"sd[{level.name}]": float(sd) for level, sd in zip(levels, sds, strict=True)}
+    return result, accuracy | spreads, notes
+
+
+def _among(chosen: Bools, stratum: Ints) -> Ints:
+    """For those entries of `stratum` that are chosen, their places among the chosen strata."""
+    return np.asarray((np.cumsum(chosen) - 1)[stratum[chosen[stratum]]])
+
+
+def _find_levels(data: PooledData, strata: Strata, names: list[str]) -> list[_Level]:
+    """From the outermost in. One that only repeats the strata, as districts may, is left out."""
+    table, tests, levels = records_of(data).table, records_of(data).tests, []
+    for k, name in enumerate(names):
+        clusters, of_row = Clusters.of(table, names[: k + 1])
+        key = strata.of_unit * len(clusters) + (of_row[tests.alike.row] if tests.alike else of_row)
+        tested = np.unique(key[tests.depth > 0])
+        if len(tested) > np.count_nonzero(strata.n_tests):
+            of_unit = pd.Index(tested).get_indexer(pd.Index(key))
+            levels.append(_Level(name, np.asarray(of_unit, np.int64), tested // len(clusters)))
+    if not levels:
+        raise _one_cluster_each(names, "No stratum has")
+    return levels
+
+
+def _one_cluster_each(names: list[str], which: str) -> DataError:
+    return DataError(
+        f"{which} more than one level of {listing(names)} among those tested, so nothing can be "
+        "learnt of how clusters differ. Use larger strata, or leave the cluster out; each answer "
+        "is then for that cluster alone."
     )
 
 
-def _upper_limits(
-    data: PooledData, strata: Strata, cluster: Ints, empty: Bools, upper: Floats, sd: float
-) -> Floats:
-    """The average at which no infection is as unlikely as it is at the independent `upper` limit.
-
-    All the variance is put between the outermost clusters, which errs on the wide side.
-    """
+def _by_cluster(data: PooledData, level: _Level, by_test: Floats) -> Floats:
+    """A total over tests. One that mixes clusters is shared among them."""
     tests = records_of(data).tests
-    people = (tests.depth > 0) * tests.individuals
-    of_unit, wanted = cluster[tests.alike.row] if tests.alike else cluster, empty[strata.of_unit]
-    cells, cell = np.unique((strata.of_unit * len(cluster) + of_unit)[wanted], return_inverse=True)
-    sizes, stratum = (
-        np.bincount(cell, people[wanted]),
-        (np.cumsum(empty) - 1)[cells // len(cluster)],
+    each = by_test * tests.frequency / np.bincount(tests.test)
+    return level.total(np.bincount(tests.member, each[tests.test], tests.n_units).astype(float))
+
+
+def _has_infected_cluster(plain: Fitted, strata: Strata, level: _Level) -> Bools:
+    """By stratum: whether some cluster has more positive tests than errors could explain."""
+    evidence = evidence_of(plain.data)
+    positive = evidence.tests.result[:, 0] == 1
+    accuracy = np.minimum(list(plain.accuracy.values()), CEILING)
+    if_clear = np.exp(evidence.log_chances(accuracy)[:, 0])
+    expected = _by_cluster(plain.data, level, np.where(positive, if_clear, 1 - if_clear))
+    observed = _by_cluster(plain.data, level, positive.astype(float))
+    tail = np.where(observed >= 1, special.gammainc(observed.clip(1), expected), 1)  # Poisson's
+    stands_out = tail * np.bincount(level.stratum)[level.stratum] < FALSE_ALARM
+    return np.bincount(level.stratum, stands_out, len(strata)) > 0
+
+
+def _fit(
+    data: PooledData, strata: Strata, levels: list[_Level], fitted: Bools, at_one: Bools
+) -> Marginal:
+    """An intercept for each `fitted` stratum. The rest are held at 0 or 1, as an idle cluster."""
+    evidence, n_rows = evidence_of(data), len(strata.of_row)
+    tests, rows = evidence.tests, evidence.rows.index
+    row_of_unit = tests.alike.row if tests.alike else np.arange(n_rows)
+    effects = {}
+    for level in levels:
+        in_fit = np.append(fitted[level.stratum], False)
+        if in_fit.sum() == fitted.sum():
+            raise _one_cluster_each([level.name], "No stratum with a positive test has")
+        effects[level.name] = np.full(n_rows, in_fit.sum())
+        effects[level.name][row_of_unit] = np.where(in_fit, np.cumsum(in_fit) - 1, in_fit.sum())[
+            level.of_unit
+        ]
+    table = Table(pd.DataFrame(effects))
+    calls = [RandomCall("~ 1", (name,), name, True) for name in effects]
+    intercept = Formula.parse("~ 1", table, ()).fit(table, "")[0]
+    terms, codes = random_terms(calls, [intercept] * len(calls), table, rows)
+
+    keys = strata.keys[fitted].to_numpy(object)
+    names = [", ".join(map(str, key)) or "prevalence" for key in keys]
+    place = np.where(fitted, np.cumsum(fitted) - 1, -1)[strata.of_row]
+    offset = np.where(fitted, 0.0, np.where(at_one, 40, -40))[strata.of_row]
+    block = Sparse(np.arange(len(names)), Band(len(names), place))
+    columns = Columns(names, [block], None if fitted.all() else offset, n_rows)
+    joint = Joint(Regression(data, make_design(columns, evidence.rows), LOGIT), terms, codes, table)
+    joint.lower[joint.spread], joint.upper[joint.spread] = -LARGEST_SD, LARGEST_SD
+    return maximise_marginal(joint, columns, informative=place[rows] >= 0)
+
+
+def _normal_means(found: Marginal) -> tuple[Floats, Floats]:
+    """Each fitted stratum's mean under the fitted normal, and its gradient in the parameters."""
+    parameters, jacobian = (
+        found.maximum.solution.parameters,
+        found.joint.regression.design.scaling.jacobian(),
     )
-    with np.errstate(divide="ignore"):
-        target = np.bincount(stratum, sizes) * np.log1p(-upper[empty])
-    (points, weights), logit = normal_rule(sd), np.full(len(target), -40.0)
-    for step in 80 * 0.5 ** np.arange(1, 32):
-        clear = sizes[:, None] * special.log_expit(-(logit + step)[stratum, None] - sd * points)
-        logit += step * (np.bincount(stratum, special.logsumexp(clear, axis=1, b=weights)) > target)
-    mean: Floats = average_risk(LOGIT, logit, np.full(len(logit), sd**2))[0]
-    return np.maximum(mean, upper[empty])
+    logits, sds = jacobian @ parameters[: len(jacobian)], parameters[found.joint.spread]
+    mean, by_logit, by_variance = average_risk(LOGIT, logits, np.full(len(logits), sds @ sds))
+    return mean, np.c_[by_logit[:, None] * jacobian, 2 * np.outer(by_variance, sds)]
+
+
+def _summarise(
+    found: Marginal,
+    plain: Fitted,
+    strata: Strata,
+    levels: list[_Level],
+    fitted: Bools,
+    alpha: float,
+) -> tuple[Floats, list[str]]:
+    """Rows of the `fitted` strata's estimates and limits, and the warnings to issue."""
+    joint, counts = found.joint, found.counts
+    # One position in each innermost cluster. The idle cluster is the last.
+    positions = np.unique(joint.codes[-1], return_index=True)[1][: counts[-1]]
+    stratum = _among(fitted, levels[-1].stratum)
+    parts = posterior_risks(found, positions, stratum) / np.bincount(stratum)[stratum]
+    estimate = np.bincount(stratum, parts).astype(float)
+
+    limits = bounded_limits(
+        logit_limits(estimate, _logit_half_widths(found, alpha) * estimate * (1 - estimate)),
+        np.bincount(joint.codes[0][positions], parts).astype(float),
+        _among(fitted, levels[0].stratum),
+        plain.estimates[:, fitted],
+        alpha,
+    )
+    negative = (records_of(plain.data).tests.result[:, 0] == 0).astype(float)
+    saturated = (_by_cluster(plain.data, levels[-1], negative) == 0)[fitted[levels[-1].stratum]]
+    doubtful = np.bincount(stratum, parts * saturated) > estimate / 2
+    doubtful &= estimate > EXTRAPOLATED * plain.estimates[0, fitted]
+    notes = list(found.notes)
+    if doubtful.any():
+        where = describe(strata.keys, int(np.flatnonzero(fitted)[doubtful.argmax()]))
+        where += f" and {doubtful.sum() - 1:,} more" * int(doubtful.sum() > 1)
+        notes.append(
+            f"Most of the estimate for {where} comes from clusters whose tests were all positive. "
+            "Nothing shows how high their prevalence is, so the spread between clusters is not "
+            "determined, and the estimate may be far off. Clusters need more pools, or smaller "
+            "ones."
+        )
+    return np.vstack([estimate, limits]), notes
+
+
+def _logit_half_widths(found: Marginal, alpha: float) -> Floats:
+    """Of the normal model's limits for each stratum's mean, by the delta method and Student's t."""
+    covariance, aided = found.covariance, found.joint.regression.aided
+    if aided.any():
+        profiles = boundary_profiles(found.maximum, aided)
+        covariance = release(covariance, found.maximum.solution, profiles, aided)
+    mean, gradient = _normal_means(found)
+    error = np.sqrt(variances(gradient, covariance)) / (mean * (1 - mean))
+    df = np.minimum(found.df, found.counts[0] - 1)
+    return np.asarray(student_quantile(alpha, df) * widening(found.counts[0], df) * error)
+
+
+def _check_accuracy(found: Marginal) -> list[str]:
+    """The warnings of any fit that estimates an accuracy."""
+    joint, (objective, solution, lower, upper, _) = found.joint, found.maximum
+    evidence, accuracy = joint.regression.evidence, solution.parameters[joint.spread.stop :]
+    if not len(accuracy):
+        return []
+    logit, flat = np.zeros(evidence.tests.n_units), np.zeros(len(accuracy), bool)
+    if evidence.unaided():
+        eta = joint.regression.predictor(solution.parameters)
+        logit[evidence.plan.order[: len(eta)]] = eta + joint.predictor(Effects(found).values)
+        flat = flat_accuracy(objective, solution, lower, upper, len(accuracy))
+    return check_shared(evidence, logit, accuracy, flat)

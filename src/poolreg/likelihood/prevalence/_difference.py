@@ -8,17 +8,17 @@ import pandas as pd
 from scipy import special
 
 from poolreg._errors import DataError, check_choice, quote, suggest
-from poolreg._typing import Floats, Ints
+from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._dates import with_by
 from poolreg.data._keys import Keys, group_rows, names_in
 from poolreg.data._levels import match_levels
-from poolreg.data._pooled import PooledData, records_of
+from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._table import Columns, Table
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.likelihood.prevalence._cells import Cells
 from poolreg.likelihood.prevalence._estimator import check_offered
 from poolreg.likelihood.prevalence._likelihoods import Likelihood
-from poolreg.likelihood.prevalence._limits import fit_strata
+from poolreg.likelihood.prevalence._limits import DEFAULT, Fitted, fit_strata
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
 from poolreg.likelihood.prevalence._segments import Segments
 from poolreg.likelihood.prevalence._strata import Strata
@@ -71,8 +71,8 @@ def prevalence_difference(
     (['sex', 'estimate', 'lower', 'upper', 'pvalue'], 'lrt')
     """
     check_choice("scale", scale, ("difference", "ratio"))
-    interval = "skew-score" if interval is None else interval
-    check_offered("interval", interval, ("skew-score", "score", "lrt"))
+    if interval is not None:
+        check_offered("interval", interval, ("skew-score", "score", "lrt"))
     check_per(per)
     z, names, records = normal_quantile(alpha), names_in(by), records_of(data)
     if np.ndim(group) or group in names:
@@ -82,22 +82,45 @@ def prevalence_difference(
 
     def analyse(data: PooledData) -> pd.DataFrame:
         strata = Strata.of(records_of(data), keys)
-        likelihood, estimates, accuracy, notes = fit_strata(data, strata, "firth", interval, z)
+        fitted = fit_strata(data, strata, "firth", interval, z)
         known = (strata.n_tests[pairs] > 0).all(axis=0) & (pairs[1] >= 0)
         lowest, highest, unit = (0, np.inf, 1) if scale == "ratio" else (-1, 1, per)
         found = np.tile([[np.nan], [lowest], [highest], [np.nan]], len(known))
         if known.any():
-            test = _Test.of(
-                likelihood, strata, pairs[:, known], scale == "ratio", notes["interval"]
-            )
-            found[:, known] = test.compare(estimates[0], z)
+            found[:, known] = _compare(fitted, strata, pairs[:, known], scale, interval, z)
         found[:3] *= unit
         columns = dict(zip(("estimate", "lower", "upper", "pvalue"), found, strict=True))
-        return make_table(keys.frame.take(pairs[0]), columns | accuracy, notes, keys.warnings)
+        labels = keys.frame.take(pairs[0])
+        return make_table(labels, columns | fitted.accuracy, fitted.notes, keys.warnings)
 
     result = for_each_infection(data, "prevalence_difference", analyse)
     result.attrs["reference"] = level
     return result
+
+
+def _compare(
+    fitted: Fitted, strata: Strata, pairs: Ints, scale: str, interval: str | None, z: float
+) -> Floats:
+    """Rows of estimates, limits and p-values. Each pair gets the method that suits its design."""
+
+    def run(likelihood: Likelihood, chosen: Ints, used: str) -> Floats:
+        test = _Test.of(likelihood, strata, chosen, scale == "ratio", used, interval != "lrt")
+        return test.compare(fitted.estimates[0], z)
+
+    asked = interval or DEFAULT
+    diluted = evidence_of(fitted.data).dilutes
+    by_score = isinstance(fitted.likelihood, Cells) and not (diluted and asked == DEFAULT)
+    found = run(fitted.likelihood, pairs, asked if by_score else "lrt")
+    if not fitted.master_pools or asked != DEFAULT:
+        return found
+    cells, known, uncertain = fitted.master_pools
+    if (both := (known | uncertain)[pairs].all(axis=0)).any():
+        alone, profiled = run(cells, pairs[:, both], DEFAULT), found[:, both]
+        # As for one stratum, an uncertain accuracy may only widen the limits.
+        widest = np.maximum(alone, profiled)
+        widest[1] = np.minimum(alone[1], profiled[1])
+        found[:, both] = np.where(known[pairs[:, both]].all(axis=0), alone, widest)
+    return found
 
 
 def _pair_up(data: PooledData, keys: Keys, group: str, reference: Any) -> tuple[Any, Ints]:
@@ -144,11 +167,19 @@ class _Test:
     best: Floats  # the most likely s
     top: Floats  # the log-likelihood there
     skewed: Floats  # 0 where the skewness is not corrected for
+    at_zero: Bools  # (side of the pair, pair): those whose likelihood ratio is made exact
 
     @classmethod
     def of(
-        cls, likelihood: Likelihood, strata: Strata, pairs: Ints, ratio: bool, interval: str
+        cls,
+        likelihood: Likelihood,
+        strata: Strata,
+        pairs: Ints,
+        ratio: bool,
+        interval: str,
+        exact: bool,
     ) -> "_Test":
+        """`exact` is for strata whose estimate is 0; see `z_without_positives`."""
         logits = likelihood.maximum()[pairs]
         p = special.expit(logits.clip(2 * LOWEST, HIGHEST))
         error = special.expit(strata.guess[pairs]) / np.sqrt(strata.n_positive[pairs] + 0.5)
@@ -167,6 +198,7 @@ class _Test:
             best,
             top,
             skewed,
+            (logits == -np.inf) & exact,
         )
 
     def contrast(self, s: Floats) -> Floats:
@@ -182,7 +214,9 @@ class _Test:
         value, logits = self.likelihood.held(segments, segments.start(self.strata.guess))
         side, root = np.sign(self.best - s), np.sqrt(2 * np.maximum(self.top - value, 0))
         if self.interval == "lrt":
-            return np.asarray(side * root)
+            raised_from_zero = np.where(side < 0, *self.at_zero)
+            exact = -special.ndtri_exp(np.minimum(-(root**2) / 2, np.log(0.5)))
+            return np.asarray(side * np.where(raised_from_zero, exact, root))
         # The score loses its power where pools saturate, and its correction runs wild where few
         # positives are expected. As for one stratum, the deviance may differ by a factor of 2.
         score = side * self._score(segments, logits)

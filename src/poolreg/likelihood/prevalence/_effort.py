@@ -8,10 +8,11 @@ import pandas as pd
 from poolreg._errors import DataError, quietly, quote, warn
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._clusters import within
-from poolreg.data._dates import by_day, with_by
+from poolreg.data._dates import by_day, holds_dates, with_by
 from poolreg.data._keys import Keys, group_rows, names_in
+from poolreg.data._levels import distinct
 from poolreg.data._records import Records
-from poolreg.data._table import Columns, Table
+from poolreg.data._table import Columns, Table, holds_scalars
 
 
 class Effort(NamedTuple):
@@ -68,4 +69,31 @@ def find_nights(
                 "apart to trap_night. Otherwise give the dates without times."
             )
             periods.warnings.append(warn(message))
+    periods.warnings.extend(check_one_date(table, [*columns, *names], night))
     return periods, night
+
+
+def check_one_date(table: Table, named: list[str], night: Ints) -> list[str]:
+    """Warns if a trap-night holds several dates, as when it is named by the trap alone.
+
+    Where a date is among the `named` columns, any other, such as that of testing, is free to vary.
+    """
+    simple = [name for name in table.frame.columns if holds_scalars(table.frame[name])]
+    dated = [name for name in simple if holds_dates(table.column(name))]
+    if set(dated) & set(named):
+        return []
+    daily, spans = by_day(table, dated), {}
+    for name in dated:
+        day = distinct(daily.column(name))[0]
+        days_of_night = pd.Series(day[day >= 0]).groupby(night[day >= 0]).nunique()
+        if (days_of_night > 1).any():
+            spans[name] = int(days_of_night.max())
+    if not spans:
+        return []
+    name = next(iter(spans))
+    message = (
+        f"One trap-night holds up to {spans[name]:,} different dates in {quote(name)}. If those "
+        f"are different nights, the index is too high: add {quote(name)} to the columns that "
+        "identify a trap-night."
+    )
+    return [warn(message)]

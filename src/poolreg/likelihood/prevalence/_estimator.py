@@ -27,12 +27,15 @@ def prevalence(
     *,
     by: Columns | None = None,
     method: str = "firth",
-    interval: str = "skew-score",
+    interval: str | None = None,
     alpha: float = 0.05,
     cluster: Columns | None = None,
     per: float = 1,
 ) -> pd.DataFrame:
     """Estimate prevalence, overall or in strata, from pools of any size and protocol.
+
+    Without `cluster`, everyone in a stratum is taken to have one prevalence. If parts of it differ
+    much, the estimate is below their mean: put them in `by`, or give `cluster`.
 
     Parameters
     ----------
@@ -42,12 +45,14 @@ def prevalence(
     method : "firth", "mle" or "mir"
         Maximum likelihood with and without Firth's correction for bias, or the minimum infection
         rate: positive pools over individuals.
-    interval : "skew-score", "score", "lrt", "wald" or "exact"
+    interval : "skew-score", "score", "lrt", "wald" or "exact", optional
+        By default "skew-score", but never below the exact limit where no pool is positive.
         "exact" needs each stratum's pools to be of one size.
     alpha : float
     cluster : str or list of str, optional
-        A column of clusters, or several from the outermost in. The estimate is then the average
-        over clusters, under normal random intercepts whose variances the strata share.
+        A column of clusters, or several from the outermost in. The estimate is then the mean of the
+        sampled clusters' own prevalences, and its limits allow for how much they differ. A cluster
+        has its own effect in each stratum, and the strata share the effects' variances.
     per : float
         Multiplies the estimate and its limits: 1000 gives the rate per 1,000.
 
@@ -57,8 +62,9 @@ def prevalence(
         The `by` columns, then estimate, lower, upper, n_individuals, n_tests and n_positive,
         and then any accuracy or standard deviation between clusters that was estimated. Several
         infections have a row each, named in a first column, infection.
-        With retests, arrays, dilution, estimated accuracy or pools that mix strata, the defaults
-        become "mle" and "lrt". ``attrs["method"]`` and ``attrs["interval"]`` say what was used.
+        In a stratum with retests, arrays, dilution, estimated accuracy or pools shared with
+        another, the defaults become "mle" and "lrt". ``attrs["method"]`` and ``attrs["interval"]``
+        say what was used.
 
     Examples
     --------
@@ -67,7 +73,8 @@ def prevalence(
     (['female', 'male'], 'mle', 'lrt')
     """
     check_offered("method", method, METHODS)
-    check_offered("interval", interval, (*INTERVALS, "exact"))
+    if interval is not None:
+        check_offered("interval", interval, (*INTERVALS, "exact"))
     check_per(per)
     z, levels = normal_quantile(alpha), names_in(cluster)
     if cluster is not None and (
@@ -81,12 +88,13 @@ def prevalence(
     def analyse(data: PooledData) -> pd.DataFrame:
         strata = Strata.of(records_of(data), keys)
         if not levels or not strata.n_tests.any():
-            _, estimates, others, notes = fit_strata(data, strata, method, interval, z)
+            fitted = fit_strata(data, strata, method, interval, z)
+            estimates, others, notes = fitted.estimates, fitted.accuracy, fitted.notes
             warnings: list[str] = []
         else:
             with quietly():
-                plain = fit_strata(data, strata, "mle", "skew-score", z).estimates
-            estimates, others, warnings = over_clusters(data, strata, plain, levels, alpha)
+                plain = fit_strata(data, strata, "mle", None, z)
+            estimates, others, warnings = over_clusters(strata, plain, levels, alpha)
             notes = {"method": "mle", "interval": "logit-t"}
         counts = np.array([strata.n_individuals, strata.n_tests, strata.n_positive], np.int64)
         names = "estimate", "lower", "upper", "n_individuals", "n_tests", "n_positive"

@@ -12,7 +12,7 @@ from poolreg.data._accuracy import CEILING
 from poolreg.data._approximation import check_error
 from poolreg.data._describe import describe_sums
 from poolreg.data._pooled import PooledData, evidence_of, focused
-from poolreg.likelihood.prevalence._cells import Cells
+from poolreg.likelihood.prevalence._cells import Cells, z_without_positives
 from poolreg.likelihood.prevalence._likelihoods import (
     Blocks,
     Likelihood,
@@ -20,10 +20,12 @@ from poolreg.likelihood.prevalence._likelihoods import (
     likelihood_of,
     separate,
 )
+from poolreg.likelihood.prevalence._master_pools import MasterPools, find_master_pools
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
 from poolreg.likelihood.prevalence._shared import Shared
 from poolreg.likelihood.prevalence._strata import Strata
 
+DEFAULT = "skew-score"  # the interval for master pools
 NOT_SIMPLE = (
     "retests, overlapping pools, dilution, validated or estimated accuracy, or pools that mix "
     "strata"
@@ -32,45 +34,112 @@ NOT_SIMPLE = (
 
 class Fitted(NamedTuple):
     likelihood: Likelihood
+    master_pools: MasterPools | None  # those that the likelihood's method does not suit
     estimates: Floats  # rows of estimates, lower limits and upper limits
     accuracy: dict[str, float]  # if any was estimated
     notes: dict[str, Any]  # what was done, for attrs
+    data: PooledData  # for a wide design, with its sums focused on this fit
 
 
-def fit_strata(data: PooledData, strata: Strata, method: str, interval: str, z: float) -> Fitted:
+def fit_strata(
+    data: PooledData, strata: Strata, method: str, interval: str | None, z: float
+) -> Fitted:
+    """`interval` is None for the default, which suits each stratum's own design."""
     if not data.exact:
         data = _focused(data, strata)
-    likelihood = likelihood_of(data, strata)
+    evidence, likelihood = evidence_of(data), likelihood_of(data, strata)
+    if isinstance(likelihood, Cells) and not evidence.dilutes:
+        estimates = _of_master_pools(likelihood, method, interval, z)
+        notes = {"method": method, "interval": interval or DEFAULT, "warnings": likelihood.warnings}
+        return Fitted(likelihood, None, estimates, {}, notes, data)
+
     if isinstance(likelihood, Cells):
-        used: dict[str, Any] = {"method": method, "interval": interval}
-        if evidence_of(data).dilutes:  # a sensitivity by pool size has the defaults of dilution
-            used = {k: {"firth": "mle", "skew-score": "lrt"}.get(v, v) for k, v in used.items()}
-            used["note"] = '"{method}" and "{interval}" were used, for dilution.'.format(**used)
-        estimates = likelihood.estimate(used["method"], used["interval"], z)
-        return Fitted(likelihood, estimates, {}, used | {"warnings": likelihood.warnings})
+        fitted = _with_dilution(data, likelihood, method, interval, z)
+    else:
+        fitted = _by_likelihood(data, likelihood, strata, method, interval, z)
+    # A validated accuracy is taken at its study's share, as a user who gave a number would take it.
+    shares = evidence.right / np.maximum(evidence.right + evidence.wrong, 1)
+    accuracy = np.where(evidence.validated, shares, list(fitted.accuracy.values()))
+    if not (pools := find_master_pools(data, strata, accuracy)):
+        return fitted
+    return _with_master_pools(fitted._replace(master_pools=pools), strata, method, interval, z)
+
+
+def _of_master_pools(cells: Cells, method: str, interval: str | None, z: float) -> Floats:
+    if interval is None:
+        return cells.estimate_by_default(method, DEFAULT, z)
+    return cells.estimate(method, interval, z)
+
+
+def _with_dilution(
+    data: PooledData, cells: Cells, method: str, interval: str | None, z: float
+) -> Fitted:
+    """A sensitivity that depends on the pool's size has the defaults of any dilution."""
+    method = "mle" if method == "firth" else method
+    if interval in (None, DEFAULT):
+        interval, estimates = "lrt", cells.estimate_by_default(method, "lrt", z)
+    else:
+        estimates = cells.estimate(method, str(interval), z)
+    note = f'"{method}" and "{interval}" were used, for dilution.'
+    notes = {"method": method, "interval": interval, "note": note, "warnings": cells.warnings}
+    return Fitted(cells, None, estimates, {}, notes, data)
+
+
+def _by_likelihood(
+    data: PooledData,
+    likelihood: Blocks | Profiles | Shared,
+    strata: Strata,
+    method: str,
+    interval: str | None,
+    z: float,
+) -> Fitted:
     if method == "mir" or interval in ("score", "exact"):
         raise DataError(
             f'"mir", "score" and "exact" are not defined with {NOT_SIMPLE}. Use the defaults, '
             'which are then "mle" and "lrt".'
         )
-    interval = "wald" if interval == "wald" else "lrt"
-    notes: dict[str, Any] = {"method": "mle", "interval": interval}
-    notes["note"] = f'"mle" and "{interval}" were used, as the design has {NOT_SIMPLE}.'
+    evidence, used = evidence_of(data), "wald" if interval == "wald" else "lrt"
+    note = f'"mle" and "{used}" were used, as the design has {NOT_SIMPLE}.'
+    note += "".join(f" The likelihood is {text}." for text in describe_sums(evidence).values())
     accuracy: dict[str, float] = {}
-    warnings = check_error(evidence_of(data))
+    warnings = check_error(evidence)
     if isinstance(likelihood, Profiles | Shared):
         values, more = likelihood.accuracy()
         warnings += more
-        accuracy = dict(zip(evidence_of(data).parameter_labels, values.tolist(), strict=True))
-    notes["warnings"] = warnings
-    for text in describe_sums(evidence_of(data)).values():
-        notes["note"] += f" The likelihood is {text}."
+        accuracy = dict(zip(evidence.parameter_labels, values.tolist(), strict=True))
     estimates = _from_likelihood(likelihood, strata, interval, z)
-    if (focus := evidence_of(data).focus) and focus.saturated and isinstance(likelihood, Blocks):
+    if evidence.focus and evidence.focus.saturated and isinstance(likelihood, Blocks):
         estimates[[0, 2]] = np.where(
             _reach_one(data, likelihood, strata, estimates[0], z), 1, estimates[[0, 2]]
         )
-    return Fitted(likelihood, estimates, accuracy, notes)
+    notes = {"method": "mle", "interval": used, "note": note, "warnings": warnings}
+    return Fitted(likelihood, None, estimates, accuracy, notes, data)
+
+
+def _with_master_pools(
+    fitted: Fitted, strata: Strata, method: str, interval: str | None, z: float
+) -> Fitted:
+    """Strata of master pools get what they would get alone.
+
+    If their accuracy is uncertain, their default limits hold those that they would have were it
+    known: the profile likelihood's are the narrower of the two where positives are few.
+    """
+    assert fitted.master_pools
+    cells, known, uncertain = fitted.master_pools
+    with quietly():  # any warning of these strata was given with the rest
+        alone = _of_master_pools(cells, method, interval, z)
+    estimates = np.where(known, alone, fitted.estimates)
+    if interval in (None, DEFAULT):
+        estimates[1, uncertain] = np.minimum(estimates[1], alone[1])[uncertain]
+        estimates[2, uncertain] = np.maximum(estimates[2], alone[2])[uncertain]
+    notes, own = dict(fitted.notes), {"method": method, "interval": interval or DEFAULT}
+    if known.any() and any(notes[name] != used for name, used in own.items()):
+        others = (strata.n_tests > 0) & ~known
+        for name, used in own.items():
+            notes[name] = ", ".join(dict.fromkeys([notes[name]] * int(others.any()) + [used]))
+        kept = 'Strata with none of that keep "{method}" and "{interval}".'.format(**own)
+        notes["note"] = f"{notes['note']} {kept}" if others.any() else ""
+    return fitted._replace(estimates=estimates, notes=notes)
 
 
 def _reach_one(
@@ -102,20 +171,22 @@ def given_accuracy(data: PooledData, strata: Strata, fitted: Fitted, z: float) -
         return fitted.estimates
     likelihood = separate(data, strata, np.minimum(list(fitted.accuracy.values()), CEILING))
     if isinstance(likelihood, Cells):
-        found = likelihood.estimate("mle", "lrt", z)
+        found = likelihood.estimate_by_default("mle", DEFAULT, z)
     else:
-        found = _from_likelihood(likelihood, strata, "lrt", z)
+        found = _from_likelihood(likelihood, strata, None, z)
     return np.stack([fitted.estimates[0], *found[1:]])
 
 
 def _from_likelihood(
-    likelihood: Blocks | Profiles | Shared, strata: Strata, interval: str, z: float
+    likelihood: Blocks | Profiles | Shared, strata: Strata, interval: str | None, z: float
 ) -> Floats:
     tested, best = strata.n_tests > 0, likelihood.maximum()
     start, estimate = np.where(np.isfinite(best), best, strata.guess), special.expit(best)
     # On a boundary Wald's interval shrinks to a point; the likelihood ratio's cannot.
-    by_ratio = tested & (np.isinf(best) | (interval == "lrt"))
-    limits = _likelihood_ratio(likelihood, best, start, z, by_ratio)
+    by_ratio = tested & (np.isinf(best) | (interval != "wald"))
+    at_zero = (best == -np.inf) & (interval in (None, DEFAULT))
+    roots = np.where(at_zero, z_without_positives(z), z)
+    limits = _likelihood_ratio(likelihood, best, start, roots, by_ratio)
     if interval == "wald":
         limits = np.where(by_ratio, limits, _wald(likelihood, estimate, start, z))
     lower, upper = np.minimum(limits[0], estimate), np.maximum(limits[1], estimate)
@@ -123,14 +194,16 @@ def _from_likelihood(
 
 
 def _likelihood_ratio(
-    likelihood: Blocks | Profiles | Shared, best: Floats, start: Floats, z: float, wanted: Bools
+    likelihood: Blocks | Profiles | Shared, best: Floats, start: Floats, z: Floats, wanted: Bools
 ) -> Floats:
+    """Where the root of each stratum's deviance is its `z`."""
+
     def limits(value: Callable[[Floats], Floats], starts: Floats, step: float) -> Floats:
         at_best = best.clip(LOWEST, HIGHEST)
         top, found = value(at_best), []
         for target, near in zip((z, -z), starts, strict=True):
 
-            def signed_root(logit: Floats, target: float = target) -> Floats:
+            def signed_root(logit: Floats, target: Floats = target) -> Floats:
                 fall = np.maximum(top - value(logit), 0)
                 return np.asarray(np.sign(best - logit) * np.sqrt(2 * fall) - target)
 

@@ -65,7 +65,10 @@ def for_each_infection(
     def each(name: str) -> list[Any]:
         return list(dict.fromkeys(t.attrs[name] for t in tables if name in t.attrs))
 
-    attrs: dict[Any, Any] = {name: ", ".join(each(name)) for name in ("method", "interval")}
+    attrs: dict[Any, Any] = {
+        name: ", ".join(dict.fromkeys(", ".join(each(name)).split(", ")))
+        for name in ("method", "interval")
+    }
     attrs["note"] = " ".join([*each("note"), *notes])
     attrs["warnings"] = list(dict.fromkeys(w for t in tables for w in t.attrs.get("warnings", [])))
     result.attrs = {name: value for name, value in attrs.items() if value}

@@ -93,7 +93,7 @@ def index_with(
 
     def analyse(data: PooledData) -> pd.DataFrame:
         strata = Strata.of(records_of(data), cells)
-        fitted = fit_strata(data, strata, "firth", "skew-score", z)
+        fitted = fit_strata(data, strata, "firth", None, z)
         prevalence, own = np.tile([[np.nan], [0], [1]], (2, 1, len(caught)))
         prevalence[:, recorded] = fitted.estimates
         own[:, recorded] = given_accuracy(data, strata, fitted, z)

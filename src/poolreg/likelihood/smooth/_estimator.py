@@ -6,18 +6,20 @@ from typing import TypeAlias
 
 import numpy as np
 
-from poolreg._errors import DataError, check_choice, listing, warn
-from poolreg._typing import Floats
+from poolreg._errors import DataError, check_choice, listing, quote, warn
+from poolreg._typing import Floats, Ints
+from poolreg.data._evidence import Evidence
 from poolreg.data._pooled import PooledData, evidence_of, records_of
-from poolreg.data._suitability import MISSING_COVARIATE, check_informative
-from poolreg.data._table import Columns
+from poolreg.data._suitability import advice_for_blanks, check_informative
+from poolreg.data._table import Columns as Names
+from poolreg.data._table import Table
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._checks import check_likelihood_data
-from poolreg.fitting._clustered import Sandwich
 from poolreg.fitting._convergence import diagnose
 from poolreg.fitting._design import make_design
 from poolreg.fitting._profile import Maximum
 from poolreg.fitting._regression import Regression
+from poolreg.fitting._sandwich import Sandwich
 from poolreg.fitting._solver import invert
 from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.fitting.penalties._quadratic import concave_part
@@ -26,19 +28,23 @@ from poolreg.fitting.penalties._validation import (
     by_cross_validation,
     by_generalised_cross_validation,
 )
-from poolreg.fitting.random._clusters import survey_clusters
+from poolreg.fitting.random._clusters import share_within, survey_clusters
 from poolreg.likelihood.smooth._exact import Detail, refine
 from poolreg.likelihood.smooth._fit import GAMFit
 from poolreg.likelihood.smooth._mixed import MixedGAMFit
 from poolreg.results._refined import refined
 from poolreg.results._surface import Surface
 from poolreg.terms._additive import fit_additive, with_effects
-from poolreg.terms._columns import Penalty
+from poolreg.terms._columns import Columns, Dense, Penalty
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link, as_link
 from poolreg.terms._random import random_terms
+from poolreg.terms._values import one_column
 
 Penalties: TypeAlias = str | float | Sequence[float] | Mapping[str, float]
+
+CLUSTER_LEVEL = 0.5  # a covariate with less of its variation within clusters can tell them apart
+BENDS = 1.0  # effective degrees of freedom beyond a smooth's straight part
 
 _CRITERIA = {
     "reml": by_restricted_likelihood,
@@ -47,14 +53,13 @@ _CRITERIA = {
 }
 
 
-@refined
 def gam(
     formula: str | Formula,
     data: PooledData,
     *,
     link: str | Link = "logit",
     penalty: Penalties = "reml",
-    cluster: Columns | None = None,
+    cluster: Names | None = None,
 ) -> GAMFit:
     """Regress risk on linear terms, curves and surfaces, by penalised likelihood.
 
@@ -108,7 +113,7 @@ def gam(
     if formula.random and cluster is not None:
         raise DataError("Give cluster= or random effects, which allow for clusters already.")
     effects = [Formula.parse(call.effects, table, ()) for call in formula.random]
-    return _fit(formula, effects, as_link(link), penalty, cluster, data)
+    return refined(partial(_fit, formula, effects, as_link(link), penalty, cluster), data)
 
 
 @one_blas_thread()
@@ -117,18 +122,19 @@ def _fit(
     effects: Sequence[Formula],
     link: Link,
     penalty: Penalties,
-    cluster: Columns | None,
+    cluster: Names | None,
     data: PooledData,
 ) -> GAMFit:
     """`effects` are the formulas on the left of the bars."""
     table, evidence = records_of(data).table, evidence_of(data)
     check_informative(records_of(data))
     rows = evidence.rows.index
-    formula, fixed, notes = fit_additive(formula, table, rows, MISSING_COVARIATE)
-    effects = [each.fit(table, MISSING_COVARIATE)[0] for each in effects]
+    advice = advice_for_blanks(records_of(data))
+    formula, fixed, notes = fit_additive(formula, table, rows, _pools_at(evidence), advice)
+    effects = [each.fit(table, advice)[0] for each in effects]
     terms, codes = random_terms(formula.random, effects, table, rows)
     columns = with_effects(fixed, terms, codes, table)
-    _, df, more = survey_clusters(terms, [own[rows] for own in codes], fixed, evidence)
+    _, df, more = survey_clusters(terms, [own[rows] for own in codes], fixed, table, evidence)
     design = make_design(columns, evidence.rows)
     regression = Regression(data, design, link)
     model = PenalisedModel(regression, clustered=bool(terms))
@@ -167,6 +173,7 @@ def _fit(
     notes += more + last
 
     covariance = invert(information + np.diag(diagonal), solution.free)
+    kept = 1 - np.diagonal(covariance) * diagonal
     n_linear, jacobian = formula.curves[0].first, design.scaling.jacobian()
     estimates, more = regression.estimates(
         solution,
@@ -179,9 +186,10 @@ def _fit(
         at_fault=at_fault,
     )
     if sandwich:
-        hidden = range(n_linear, len(columns.names))
-        estimates = sandwich.apply(estimates, solution.parameters, model.offset, diagonal, hidden)
+        estimates = sandwich.apply(estimates, solution.parameters, model.offset, diagonal)
         more += sandwich.notes
+        if isinstance(penalty, str):
+            more += _check_smooths_of_clusters(formula, table, rows, sandwich, kept)
     used = {
         own.label: float(own.unit * p) for own, p in zip(fixed.penalties, penalties, strict=False)
     }
@@ -202,7 +210,7 @@ def _fit(
         _parameters=solution.parameters,
         _shift=shift,
         _penalties=used,
-        _kept=1 - np.diagonal(covariance) * diagonal,
+        _kept=kept,
         _gain=gain + sum(detail.edf for detail in details.values()),
         _details=details,
         _cluster=sandwich.columns if sandwich else (),
@@ -213,6 +221,43 @@ def _fit(
         ),
     )
     return MixedGAMFit.of(fit, terms, smoothness, df[:n_linear]) if terms else fit
+
+
+def _pools_at(evidence: Evidence) -> Floats | None:
+    """For records of pools, how many each position stands for. Smooths are centred over those."""
+    tests = evidence.tests
+    if not tests.alike:
+        return None
+    pools = np.zeros(tests.n_units)
+    pools[tests.member] = tests.individuals[tests.member] / tests.size[tests.test]
+    return pools[evidence.plan.order[: evidence.plan.n_tested]]
+
+
+def _check_smooths_of_clusters(
+    formula: Formula, table: Table, rows: Ints, sandwich: Sandwich, kept: Floats
+) -> list[str]:
+    """Warns of a smooth that can follow each cluster, as a map of sites can, and does bend.
+
+    `kept` is each coefficient's effective degrees of freedom.
+    """
+    values, labels = formula.values(table), []
+    for term in formula.curves:
+        covariates = [one_column(values[code], code.label) for code in term.call.covariates]
+        blocks = [Dense(k, covariate) for k, covariate in enumerate(covariates)]
+        columns = Columns([""] * len(covariates), blocks, None, len(table))
+        between = share_within(columns, rows, sandwich.codes) < CLUSTER_LEVEL
+        if between.any() and kept[term.curved].sum() > BENDS:
+            labels.append(term.call.label)
+    if not labels:
+        return []
+    (cluster,) = sandwich.columns
+    message = (
+        f"{listing(labels)} varies mostly between the clusters of {quote(cluster)}, and its "
+        "smoothness is chosen as if individuals were independent. So it follows the clusters' own "
+        f"noise, and its limits are too narrow. Add (1 | {cluster}) to the formula instead of "
+        "giving cluster=."
+    )
+    return [warn(message)]
 
 
 def _choose(model: PenalisedModel, penalty: Penalties, smooth: Sequence[Penalty]) -> Smoothness:

@@ -15,7 +15,6 @@ from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._estimates import ChiSquareTest
 from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._regression import Regression
-from poolreg.fitting._scaling import Scaling
 from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.fitting.penalties._walls import narrowed, plateaus
 from poolreg.fitting.sampling._posterior import Drawn
@@ -39,7 +38,6 @@ TITLE = "Pooled-testing additive model"
 class GAMFit(CheckedFit):
     """What `gam` returns. Information criteria count effective degrees of freedom."""
 
-    _scaling: Scaling
     _parameters: Floats
     _shift: Floats  # from the parameters to the centre of the limits
     _penalties: Mapping[str, float]  # of the smooths, in their covariates' units
@@ -138,6 +136,9 @@ class GAMFit(CheckedFit):
         self._check_nests(replace(smaller, llf=smaller.llf - slack))
         return ChiSquareTest.of(max(2 * (self.llf - smaller.llf), 0), max(self._gain - gain, 1))
 
+    def _curve_coefficients(self) -> Floats:
+        return self._scaling.jacobian() @ self._parameters[: len(self._scaling.scale)]
+
     def _means(self, table: Table, shares: Shares, setting: Setting) -> Means:
         return Means.of(self.link, shares, *self._evaluate(with_setting(table, setting)))
 
@@ -182,7 +183,9 @@ class GAMFit(CheckedFit):
             levels = np.array([0.0, 1.0])
             if self._checked and self.converged:
                 model = self._checked[0]
-                covariance[own, own] = narrowed(model, centre[own], covariance[own, own], z)
+                covariance[own, own] = narrowed(
+                    model, centre[own], covariance[own, own], z, bool(self._cluster)
+                )
                 if not np.array_equal(covariance, self._estimates.working_covariance):
                     estimates = replace(self._estimates, working_covariance=covariance)
                     narrow = replace(wide, _estimates=estimates)

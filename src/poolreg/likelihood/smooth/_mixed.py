@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 import scipy.linalg
+import scipy.sparse
 
 from poolreg._errors import quote, warn
 from poolreg._typing import Bools, Floats, Ints
@@ -19,7 +20,7 @@ from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._solver import invert
 from poolreg.fitting.penalties._restricted import Smoothness, log_determinant
 from poolreg.likelihood.smooth._fit import TITLE, GAMFit
-from poolreg.results._cluster_fit import ClusterFit
+from poolreg.results._cluster_fit import ClusterFit, Linearise
 from poolreg.results._predictor import Panel
 from poolreg.results._summary import Summary
 from poolreg.terms._additive import with_effects
@@ -115,6 +116,17 @@ class MixedGAMFit(GAMFit, ClusterFit):
         codes = self._known_codes(table) if known else none
         widen = partial(with_effects, terms=self._terms, codes=codes, table=table)
         return self._evaluate(table, widen)
+
+    def _given(self, table: Table, codes: list[Ints]) -> tuple[Floats, Linearise]:
+        widen = partial(with_effects, terms=self._terms, codes=codes, table=table)
+        matrix, eta, _ = self._evaluate(table, widen)
+
+        def linearise(weights: scipy.sparse.csr_array) -> tuple[Floats, Floats]:
+            fixed = matrix.sums(weights)
+            gradient = np.pad(fixed, [(0, 0), (0, len(self._parameters) - fixed.shape[1])])
+            return gradient, np.zeros(len(gradient))
+
+        return eta, linearise
 
     def _fixed(self, table: Table) -> tuple[Floats, Matrix]:
         matrix, eta, _ = self._with(table, known=False)

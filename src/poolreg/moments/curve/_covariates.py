@@ -9,7 +9,8 @@ import pandas as pd
 
 from poolreg._errors import DataError
 from poolreg._typing import Floats, Ints
-from poolreg.data._suitability import MISSING_COVARIATE
+from poolreg.data._records import Records
+from poolreg.data._suitability import advice_for_blanks
 from poolreg.data._table import Table
 from poolreg.kernels._moments import ascending
 from poolreg.moments._checks import check_plain_terms
@@ -64,15 +65,16 @@ class Covariates:
     written: tuple[str, ...]  # the names in the formula's order
 
     @classmethod
-    def fit(cls, formula: Formula, table: Table) -> "tuple[Covariates, Points]":
+    def fit(cls, formula: Formula, records: Records) -> "tuple[Covariates, Points]":
         check_plain_terms(formula, "local_polynomial")
         if joint := [term.label for term in formula.written if len(term.factors) > 1]:
             raise DataError(
                 f"local_polynomial smooths its covariates jointly, so {joint[0]} is already "
                 "allowed for. Join the covariates with '+'."
             )
-        formula, _ = formula.fit(table, MISSING_COVARIATE)
-        clean = formula.covariates(table, MISSING_COVARIATE)
+        table, advice = records.table, advice_for_blanks(records)
+        formula, _ = formula.fit(table, advice)
+        clean = formula.covariates(table, advice)
         found = [
             _classify(term.factors[0], formula, clean) for term in formula.written if term.factors
         ]

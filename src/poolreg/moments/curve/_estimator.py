@@ -107,7 +107,7 @@ def _estimate(
     records = records_of(data)
     pools = read_pools(records, "local_polynomial")
     formula = Formula.parse(formula, records.table, records.infections)
-    covariates, everyone = Covariates.fit(formula, records.table)
+    covariates, everyone = Covariates.fit(formula, records)
     pseudo = pseudo_responses(pools, one_curve=linear is not None)
     sample, extent, rows = _arrange(covariates, everyone, pools, pseudo.responses, kernel)
     used_degree = _check_degree(degree, covariates, sample)
@@ -115,7 +115,7 @@ def _estimate(
     part, traits = None, list(_traits(covariates, sample, extent))
     if linear is not None:
         linear = Formula.parse(linear, records.table, records.infections)
-        part = LinearPart.of(linear, covariates, records.table, rows)
+        part = LinearPart.of(linear, covariates, records, rows)
         traits += column_traits(part.names, part.whitening.restore(part.columns))
     notes = (
         *pools.notes,

@@ -7,7 +7,8 @@ import pandas as pd
 
 from poolreg._errors import DataError, listing
 from poolreg._typing import Floats, Ints
-from poolreg.data._suitability import MISSING_COVARIATE
+from poolreg.data._records import Records
+from poolreg.data._suitability import advice_for_blanks
 from poolreg.data._table import Table
 from poolreg.fitting._estimates import Estimates, variances
 from poolreg.moments._checks import check_plain_terms
@@ -30,7 +31,7 @@ class LinearPart:
     covariance: Floats
 
     @classmethod
-    def of(cls, formula: Formula, smooth: Covariates, table: Table, rows: Ints) -> "LinearPart":
+    def of(cls, formula: Formula, smooth: Covariates, records: Records, rows: Ints) -> "LinearPart":
         check_plain_terms(formula, "linear=")
         if not formula.has_intercept:
             raise DataError(
@@ -43,7 +44,7 @@ class LinearPart:
                     f"The curve already allows for {term.label}, so its coefficient cannot be "
                     "estimated. Leave it out of linear=."
                 )
-        formula, terms = formula.fit(table, MISSING_COVARIATE)
+        formula, terms = formula.fit(records.table, advice_for_blanks(records))
         names, z = slope_columns(terms)
         whitening = Whitening.of(z := z.take(rows, axis=1), names)
         return cls(formula, names, whitening, whitening.apply(z), np.zeros(len(z)), np.eye(len(z)))

@@ -30,6 +30,7 @@ def place_smooths(
     """`values` are the tested rows', and `linear` labels the linear terms, which end at `first`.
 
     Smooths may share a straight part, as s(x) and te(x, z) do. The earlier one then has it.
+    The terms have yet to be centred.
     """
     terms: list[SmoothTerm] = []
     seen: dict[str, Floats] = {}
@@ -55,7 +56,7 @@ def place_smooths(
             if own is not None or product not in held:
                 straight.append(Straight(factors, int(product in held)))
             held.add(product)
-        terms.append(SmoothTerm(call, basis, first, own, tuple(straight)).centred(values))
+        terms.append(SmoothTerm(call, basis, first, own, tuple(straight)))
         first += len(terms[-1].names)
     return terms
 

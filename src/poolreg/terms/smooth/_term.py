@@ -27,7 +27,11 @@ class Straight(NamedTuple):
 
 @dataclass(frozen=True)
 class SmoothTerm:
-    """Straight columns and then curved ones, each of which averages zero within its level."""
+    """Straight columns and then curved ones.
+
+    Each level's curve averages zero over all the rows, and not only its own. A factor's
+    coefficients then compare its levels at the same values of the covariate.
+    """
 
     call: SmoothCall
     basis: Basis
@@ -35,9 +39,9 @@ class SmoothTerm:
     levels: list[object] | None  # of a factor in by=
     straight: tuple[Straight, ...]
     size: float = 1.0  # the root mean square of a number in by=
-    centres: Floats | None = None  # (covariate, level)
-    straight_means: Floats | None = None  # (product, level)
-    curved_means: Floats | None = None  # (level, column)
+    centres: Floats | None = None  # by covariate
+    straight_means: Floats | None = None  # by product
+    curved_means: Floats | None = None  # by column
 
     @property
     def labels(self) -> list[str]:
@@ -68,39 +72,29 @@ class SmoothTerm:
             for axis, weights, unit in zip(axes, roughness, units, strict=True)
         ]
 
-    def centred(self, values: Values) -> "SmoothTerm":
-        """About the means of these rows."""
-        x, level, number = self._read(values)
-        count = len(self.labels)
-        sizes = np.array([len(x[0])]) if level is None else np.bincount(level)
-
-        def mean(column: Floats) -> Floats:
-            return (
-                column.sum(keepdims=True) if level is None else np.bincount(level, column)
-            ) / sizes
-
-        term = replace(self, centres=np.array([mean(each) for each in x]))
+    def centred(self, values: Values, weights: Floats | None) -> "SmoothTerm":
+        """About the means of these rows, with any weights."""
+        x, _, number = self._read(values)
+        shares = np.full(len(x[0]), 1 / len(x[0])) if weights is None else weights / weights.sum()
+        term = replace(self, centres=np.array([shares @ covariate for covariate in x]))
         straight = [
-            mean(term._product(each.factors, x, level))
-            if len(each.factors) > 1
-            else np.zeros(count)
+            shares @ term._product(each.factors, x) if len(each.factors) > 1 else 0.0
             for each in self.straight
         ]
         curved = self.basis.curved(x)
         if isinstance(curved, Splines):
-            band = _by_level(curved.band, level, count)
-            means = (_sums(band).reshape(count, -1) / sizes[:, None]) @ curved.coding
+            means = _weighted_sums(curved.band, shares) @ curved.coding
         else:
-            means = np.transpose([mean(column) for column in curved])
-        size = 1.0 if number is None else float(np.sqrt(np.mean(number**2)))
+            means = curved @ shares
+        size = 1.0 if number is None else float(np.sqrt(shares @ number**2))
         return replace(term, size=size, straight_means=np.array(straight), curved_means=means)
 
     def blocks(self, values: Values) -> Iterator[Block]:
         assert self.straight_means is not None and self.curved_means is not None
         (x, level, number), count, place = self._read(values), len(self.labels), self.first
-        for (factors, skipped), means in zip(self.straight, self.straight_means, strict=True):
-            column = self._product(factors, x, level)
-            column = column - _of_row(means, level) if len(factors) > 1 else column
+        for (factors, skipped), mean in zip(self.straight, self.straight_means, strict=True):
+            column = self._product(factors, x)
+            column = column - mean if len(factors) > 1 else column
             column = column if number is None else column * number
             if level is None:
                 yield Dense(place, column)
@@ -125,11 +119,12 @@ class SmoothTerm:
             band = _by_level(curved.band, level, len(places))
             if number is not None and band.values is not None:
                 band = band._replace(values=band.values * number[:, None])
-            coding = scipy.linalg.block_diag(*(curved.coding - self.curved_means[:, None]))
+            coding = scipy.linalg.block_diag(*[curved.coding - self.curved_means] * len(places))
             yield Sparse(places.ravel(), band, coding)
             return
-        for k, (own, means) in enumerate(zip(places, self.curved_means, strict=True)):
-            columns = np.subtract(curved, means[:, None], out=curved if level is None else None)
+        means = self.curved_means[:, None]
+        for k, own in enumerate(places):
+            columns = np.subtract(curved, means, out=curved if level is None else None)
             if level is not None or number is not None:
                 columns *= level == k if number is None else number
             yield from map(Dense, own.tolist(), columns)
@@ -146,14 +141,10 @@ class SmoothTerm:
             return x, None, one_column(values[by], by.label) / self.size
         return x, np.asarray(values[by]), None
 
-    def _product(self, factors: tuple[int, ...], x: list[Floats], level: Ints | None) -> Floats:
+    def _product(self, factors: tuple[int, ...], x: list[Floats]) -> Floats:
         assert self.centres is not None
-        parts = [x[k] - _of_row(self.centres[k], level) for k in factors]
+        parts = [x[k] - self.centres[k] for k in factors]
         return reduce(np.multiply, parts) if parts else np.ones(len(x[0]))
-
-
-def _of_row(by_level: Floats, level: Ints | None) -> Floats:
-    return by_level if level is None else by_level[level]
 
 
 def _by_level(band: Band, level: Ints | None, count: int) -> Band:
@@ -163,8 +154,8 @@ def _by_level(band: Band, level: Ints | None, count: int) -> Band:
     return Band(count * band.n_columns, band.first + level * band.n_columns, band.values)
 
 
-def _sums(band: Band) -> Floats:
+def _weighted_sums(band: Band, weights: Floats) -> Floats:
     assert band.values is not None
-    rows = np.ones(len(band.first)), band.first, np.arange(len(band.first) + 1)
+    rows = weights, band.first, np.arange(len(band.first) + 1)
     by_first = scipy.sparse.csc_array(rows, (band.n_columns, len(band.first))) @ band.values
     return np.asarray(sum(np.roll(own, k) for k, own in enumerate(np.asarray(by_first).T)))

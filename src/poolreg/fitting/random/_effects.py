@@ -15,11 +15,10 @@ class Effects:
     """In working columns: for each term, a run over its clusters for each of its columns."""
 
     def __init__(self, found: Marginal) -> None:
-        self.joint, self._parameters = found.joint, found.maximum.solution.parameters
-        if not (mode := self.joint.mode(self._parameters, np.zeros(self.joint.size))):
+        self.joint, parameters = found.joint, found.maximum.solution.parameters
+        if not (mode := self.joint.mode(parameters, np.zeros(self.joint.size))):
             raise DataError("The random effects have no mode at this fit. Try a simpler model.")
-        state = mode[0]
-        self._root, self._among = state.root, state.among
+        self._mode = state = mode[0]
         self.values: Floats = state.root @ state.u
         self.drift = state.root @ self.joint.curvature(*mode)[2]  # d values / d parameters
         self.drift[:, self.joint.spread] += np.transpose(
@@ -27,15 +26,20 @@ class Effects:
         )
 
     def rows(self, table: Table, codes: list[Ints]) -> scipy.sparse.csr_array:
-        """(row, effect), from each term's cluster by row."""
+        """(row, effect), from each term's cluster by row. A code of -1 has no effect."""
         terms, starts = self.joint.terms, self.joint.starts
         columns = np.hstack(
             [
-                start + own[:, None] + len(term.clusters) * np.arange(len(term.names))
+                start + own[:, None].clip(0) + len(term.clusters) * np.arange(len(term.names))
                 for term, own, start in zip(terms, codes, starts, strict=False)
             ]
         )
-        values = np.hstack([term.columns(table) for term in terms])
+        values = np.hstack(
+            [
+                term.columns(table) * (own >= 0)[:, None]
+                for term, own in zip(terms, codes, strict=True)
+            ]
+        )
         ends = np.arange(len(table) + 1) * columns.shape[1]
         return scipy.sparse.csr_array(
             (values.ravel(), columns.ravel(), ends), (len(table), self.joint.size)
@@ -44,8 +48,8 @@ class Effects:
     @one_blas_thread()
     def variances(self, rows: scipy.sparse.csr_array) -> Floats:
         """Of rows @ effects, given the tests and the parameters."""
-        from_u = scipy.sparse.csr_array(rows @ self._root)
-        precision = self.joint.precision(self._among, self._parameters)
+        from_u = scipy.sparse.csr_array(rows @ self._mode.root)
+        precision = self._mode.precision()
         if precision.nnz == self.joint.size:
             return np.asarray(from_u.multiply(from_u) @ (1 / precision.data))
         factor, size = factorise(precision), self.joint.size
@@ -67,7 +71,6 @@ class Effects:
 
     def covariance(self, rows: scipy.sparse.csr_array) -> Floats:
         """The same in full, for a few rows."""
-        factor = factorise(self.joint.precision(self._among, self._parameters))
+        factor, from_u = self._mode.factor(), (rows @ self._mode.root).toarray()
         assert factor
-        from_u = (rows @ self._root).toarray()
         return np.asarray(from_u @ factor.solve(from_u.T))

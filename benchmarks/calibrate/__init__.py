@@ -1,0 +1,1 @@
+"""Simulated studies with a known truth, crossed with each default interval and test."""

@@ -1,0 +1,60 @@
+"""Limits for the mean prevalence over clusters."""
+
+import numpy as np
+from scipy import special
+
+from poolreg._typing import Floats, Ints
+from poolreg.fitting.random._averages import average_risk, normal_rule
+from poolreg.terms._links import as_link
+
+
+def bounded_limits(
+    by_model: Floats, parts: Floats, stratum: Ints, plain: Floats, alpha: float
+) -> Floats:
+    """The normal model's lower and upper limits, kept within what the counts themselves allow.
+
+    `parts` are the clusters' shares of their `stratum`'s estimate, which is their sum. `plain` has
+    rows of estimates and limits for independent individuals.
+
+    A limit is no nearer the estimate than it is for independent individuals. And where a few
+    clusters hold all the infections, the model's limits follow a normal tail that no one saw. So a
+    limit is no further than `_as_counts` and the error of the tests together would put it.
+    """
+    estimate, (lowest, highest) = np.bincount(stratum, parts), _as_counts(parts, stratum, alpha)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        below = np.where(plain[0] > 0, np.log(plain[0] / plain[1]), 0)  # as a log ratio
+        furthest = estimate * np.exp(-np.hypot(below, np.log(estimate / lowest)))
+    lower = by_model[0].clip(furthest, estimate * np.exp(-below))
+    above = plain[2] - plain[0]
+    upper = by_model[1].clip(estimate + above, estimate + np.hypot(above, highest - estimate))
+    return np.stack([lower, upper.clip(max=1)])
+
+
+def _as_counts(parts: Floats, stratum: Ints, alpha: float) -> Floats:
+    """Limits that take each cluster as one Poisson event, weighted by its part.
+
+    They are exact if clusters are all or nothing, and too wide if they are alike. See Fay and
+    Feuer, "Confidence intervals for directly standardized rates: a method based on the gamma
+    distribution".
+    """
+    total, squares = np.bincount(stratum, parts), np.bincount(stratum, parts**2)
+    largest = np.zeros(len(total))
+    np.maximum.at(largest, stratum, parts)
+    mean, variance = np.stack([total, total + largest]), np.stack([squares, squares + largest**2])
+    tails = np.array([[alpha / 2], [1 - alpha / 2]])
+    return np.asarray(special.gammaincinv(mean**2 / variance, tails) * variance / mean)
+
+
+def upper_without_positives(sizes: Floats, stratum: Ints, upper: Floats, sd: float) -> Floats:
+    """The mean at which no infection is as unlikely as it is at the independent `upper` limit.
+
+    `sizes` are the people tested in each cluster, whose logits have this standard deviation.
+    """
+    with np.errstate(divide="ignore"):
+        target = np.bincount(stratum, sizes) * np.log1p(-upper)
+    (points, weights), logit = normal_rule(sd), np.full(len(target), -40.0)
+    for step in 80 * 0.5 ** np.arange(1, 32):
+        clear = sizes[:, None] * special.log_expit(-(logit + step)[stratum, None] - sd * points)
+        logit += step * (np.bincount(stratum, special.logsumexp(clear, axis=1, b=weights)) > target)
+    mean: Floats = average_risk(as_link("logit"), logit, np.full(len(logit), sd**2))[0]
+    return np.maximum(mean, upper)
