@@ -27,6 +27,7 @@ lint: .venv-lint/installed
 	.venv-lint/bin/ruff format --check .
 	.venv-lint/bin/mypy
 	PYTHONPATH=src .venv-lint/bin/lint-imports --no-cache
+	.venv-lint/bin/python .ci/boundaries.py
 	.venv-lint/bin/clang-format --dry-run --Werror $(CXX_FILES)
 
 format: .venv-lint/installed

@@ -4,7 +4,7 @@ import numpy as np
 
 import poolreg as pr
 from benchmarks.suites.incomplete import MODELS, study
-from poolreg.fitting._profile import coefficient_profiles
+from poolreg.fitting._profile import Profile
 from poolreg.results._repeat import repeat
 
 MODEL = MODELS["iii"]
@@ -16,9 +16,12 @@ def run(afterwards, rng):
     fit = pr.glm_missing(MODEL.formula, data, link=MODEL.link, mechanism="logistic")
     if not fit.converged:
         return None
-    distances = ((MODEL.truth - fit.params[:3]) / fit.bse[:3]).tolist()
-    profiles = coefficient_profiles(fit._surface.maximum, fit._estimates.jacobian[:3])[0]
-    roots = [p.signed_root(distance) for p, distance in zip(profiles, distances, strict=True)]
+    distances, estimates = ((MODEL.truth - fit.params[:3]) / fit.bse[:3]).tolist(), fit._estimates
+    rows = estimates.jacobian[:3] / fit.bse.to_numpy()[:3, None]
+    profiles = [
+        Profile.of_combination(fit._profiled, row, estimates.working_covariance) for row in rows
+    ]
+    roots = [np.sqrt(2 * p.drop(distance)) for p, distance in zip(profiles, distances, strict=True)]
     return np.abs([distances, roots]) < 1.959964
 
 

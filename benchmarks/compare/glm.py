@@ -86,7 +86,7 @@ def factors():
 def one_pass(data):
     fit = pr.glm(FORMULA, data)
     regression = fit._surface.maximum.objective
-    work = partial(regression, fit._coefficients)
+    work = partial(regression, fit._predictor.coefficients)
     alone = {
         level: seconds_with(work, POOLREG_SIMD=level, POOLREG_NUM_THREADS="1") for level in LEVELS
     }

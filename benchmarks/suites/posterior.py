@@ -3,7 +3,7 @@ import pandas as pd
 from scipy import special
 
 import poolreg as pr
-from poolreg.fitting.sampling._posterior import Posterior
+from poolreg.results._sampling import posterior_of
 
 FORMULA = "~ a + b + c"
 ASSAYS = {
@@ -21,7 +21,7 @@ def survey(people, assay):
 
 def log_posterior(data):
     fit = pr.glm(FORMULA, data, prior="weak")
-    return Posterior(fit._to_sample()[0].under(fit._prior))
+    return posterior_of(fit)[0]
 
 
 class Mode:

@@ -1,8 +1,18 @@
 """Matplotlib, which is optional, and the look that all figures share."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 COLOURS = ("#1f6f8b", "#d1603d", "#5b8c5a", "#7b5ea7", "#b08900", "#777777")
+
+
+class Panel(NamedTuple):
+    """One part of a fit's picture."""
+
+    columns: tuple[str, ...]  # that it shows
+    kind: str
+    continuous: bool
+    draw: Callable[[Any, Any, float], None]  # from a fit or its replicates, axes, and an alpha
 
 
 def panels(ax: Any, count: int = 1) -> list[Any]:
@@ -26,6 +36,29 @@ def panels(ax: Any, count: int = 1) -> list[Any]:
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
     return axes
+
+
+def draw_whiskers(
+    ax: Any,
+    place: Any,
+    estimate: Any,
+    limits: Any,
+    colour: str = COLOURS[0],
+    *,
+    sideways: bool = False,
+    linewidth: float | None = None,
+    **of_dots: Any,
+) -> None:
+    """A dot for each estimate, on a line between its two limits."""
+    (ax.hlines if sideways else ax.vlines)(place, *limits, colour, linewidth=linewidth)
+    ax.plot(*((estimate, place) if sideways else (place, estimate)), "o", color=colour, **of_dots)
+
+
+def draw_curve(ax: Any, x: Any, limits: Any, colour: Any, label: str, band: bool = True) -> None:
+    """From a table of estimate, lower and upper."""
+    if band:
+        ax.fill_between(x, limits["lower"], limits["upper"], color=colour, alpha=0.2, linewidth=0)
+    ax.plot(x, limits["estimate"], color=colour, label=label)
 
 
 def literal(text: object) -> str:

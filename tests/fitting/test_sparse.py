@@ -35,7 +35,10 @@ def assert_as_in_full(monkeypatch, estimator, formula, data, **options):
     sparse = estimator(formula, data, **options)
     monkeypatch.setattr(_design, "FEW", 10**6)
     full = estimator(formula, data, **options)
-    assert len(sparse._scaling.sparse) > len(full._scaling.sparse) and sparse.converged
+    assert (
+        len(sparse._predictor.scaling.sparse) > len(full._predictor.scaling.sparse)
+        and sparse.converged
+    )
     assert sparse.params.index.equals(full.params.index)
     assert_allclose((sparse.params - full.params) / full.bse, 0, atol=1e-6)
     assert_allclose(sparse.bse, full.bse, rtol=1e-6)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 import poolreg as pr
 from poolreg.kernels import _missing
 from poolreg.kernels._config import settings
+from poolreg.terms._links import log_terms
 from tests.oracles.differences import jacobian
 from tests.oracles.missing import INVERSES, log_weights
 
@@ -64,7 +65,7 @@ def test_given_link_terms(simd):
     padded = np.vstack([columns, np.zeros(630)])
     eta = at[:2] @ padded[layout[2][:2, 0]] + padded[layout[3][0, 0]]
     given_terms = run(
-        layout, at, columns, rule, posterior, 0, pr.Link(INVERSES["probit"])._terms(eta)
+        layout, at, columns, rule, posterior, 0, log_terms(pr.Link(INVERSES["probit"]), eta)
     )
     for found, expected in zip(
         given_terms, run(layout, at, columns, rule, posterior, 1), strict=True

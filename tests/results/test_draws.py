@@ -12,13 +12,11 @@ from scipy import special, stats
 
 import poolreg as pr
 from poolreg._errors import quietly
-from poolreg.data._pooled import records_of
-from poolreg.fitting.priors._read import read_prior
 from poolreg.fitting.sampling import _nuts
 from poolreg.fitting.sampling._gradient import Gradient
 from poolreg.fitting.sampling._nuts import check_chains, libraries
-from poolreg.fitting.sampling._posterior import Posterior
 from poolreg.results import _draws
+from poolreg.results._sampling import posterior_of
 from tests.oracles.differences import jacobian
 
 STUDIES = pr.Assay(pr.Validated(45, 50), pr.Validated(99, 100))
@@ -122,7 +120,7 @@ def test_a_random_effect_matches_a_grid(short_warm_up):
 @pytest.mark.parametrize("protocol", [pr.protocols.Dorfman(4), pr.protocols.Array(4, 5)], ids=str)
 def test_the_gradient_is_the_full_passes(simd, protocol, link):
     fit = pr.glm("~ x + C(g, contr.sum) + offset(z / 9)", survey(protocol), link=link, prior="weak")
-    model = fit._to_sample()[0].under(fit._prior)
+    model = fit._training.regression.under(fit._prior)
     at = fit._surface.maximum.solution.parameters - 0.01
     (value, score, _), full = Gradient(model)(at), model(at)
     assert_allclose(np.r_[value, score], np.r_[full.value, full.score], rtol=1e-9)
@@ -140,9 +138,7 @@ def test_the_gradient_is_the_full_passes(simd, protocol, link):
 def test_the_posteriors_gradient(formula):
     with quietly():
         fit = (pr.gam if "s(" in formula or "te(" in formula else pr.glm)(formula, survey(n=200))
-    model, bands, _ = fit._to_sample()
-    prior = read_prior("weak", model, fit._formula, records_of(fit.data).table, fit._terms)
-    posterior = Posterior(model.under(prior), fit._terms if bands else (), bands)
+    posterior = posterior_of(fit)[0]
     at = posterior.start(0)
     assert_allclose(posterior(at)[1], jacobian(lambda x: posterior(x)[0], at), atol=1e-6)
     assert not posterior(1e3 * at)[0] > posterior(at)[0]

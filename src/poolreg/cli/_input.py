@@ -18,7 +18,7 @@ from poolreg.data._by_individual import read_individuals
 from poolreg.data._by_test import read_pools
 from poolreg.data._clusters import within
 from poolreg.data._dates import holds_dates, is_date, read_dates
-from poolreg.data._pooled import PooledData
+from poolreg.data._pooled import PooledData, facts_of
 from poolreg.data._recode import recode
 from poolreg.data._table import Table
 from poolreg.data.files._read import read_file
@@ -68,7 +68,7 @@ def read_input(options: argparse.Namespace) -> Input:
         starts = zip(paths[1:], np.cumsum(n_rows), strict=False)
         places = ", ".join(f"{path} starts at row {start}" for path, start in starts)
         raise DataError(f"{error} Rows run on through the files: {places}.") from None
-    return Input(data, whole, where, data._facts() | facts, n_rows, dayfirst)
+    return Input(data, whole, where, facts_of(data) | facts, n_rows, dayfirst)
 
 
 def _read_one(path: Path, options: argparse.Namespace, several: bool) -> pd.DataFrame:

@@ -29,6 +29,7 @@ def _analyse(options: argparse.Namespace) -> Answer:
     import pandas as pd
 
     from poolreg.data._labels import are_given
+    from poolreg.data._pooled import facts_of
     from poolreg.data.files._matrix import read_design, read_results
     from poolreg.decoding._decode import CALLS
     from poolreg.results._summary import Summary
@@ -47,7 +48,7 @@ def _analyse(options: argparse.Namespace) -> Answer:
     source = ", estimated from these results" * (options.risk is None)
     if "floor" in table.attrs:
         source = ", or half a positive in all, as the estimate from these results is lower"
-    facts = data._facts() | {
+    facts = facts_of(data) | {
         "risk": f"{used['risk']:.3g}{source}",
         "calls": ", ".join(f"{(table['call'] == call).sum():,} {call}" for call in CALLS),
     }

@@ -163,21 +163,21 @@ class Accuracy:
             return Outcomes(np.log(probability), contrast, log_by_count)
 
     def _tabulate(self) -> None:
-        """P(result | truth), by (outcome, infection, truth), is `_base` + `_sign` @ estimates."""
+        """P(result | truth), by (outcome, infection, truth), is constants + slopes @ estimates."""
         accuracy = self.accuracy(np.zeros(len(self.parameters)))[self._assay]
         result = self._result[:, :, None]
         right = result == np.arange(2)
-        self._base = np.where(result < 0, 1.0, np.where(right, accuracy, 1 - accuracy))
-        self._sign = np.zeros((*self._base.shape, len(self.parameters)))
+        self.result_constants = np.where(result < 0, 1.0, np.where(right, accuracy, 1 - accuracy))
+        self.result_slopes = np.zeros((*self.result_constants.shape, len(self.parameters)))
         for k, (assay, infection, truth, *_) in enumerate(self.parameters):
             used = self._source[self._assay, infection, truth] == assay
             at = used & (self._result[:, infection] >= 0), infection, truth
-            self._sign[(*at, k)] = np.where(right[at], 1, -1)
+            self.result_slopes[(*at, k)] = np.where(right[at], 1, -1)
 
     def _probabilities(self, estimates: Floats) -> tuple[Floats, Floats]:
         """Those probabilities, and their logs' gradients."""
-        probability = self._base + self._sign @ estimates
-        return probability, self._sign / np.maximum(probability, 1e-300)[..., None]
+        probability = self.result_constants + self.result_slopes @ estimates
+        return probability, self.result_slopes / np.maximum(probability, 1e-300)[..., None]
 
     def _by_count(self, probability: Floats) -> Floats:
         """P(result | number of positives). Fills in `probability` for dilution assays."""

@@ -150,10 +150,6 @@ class Assay:
 
         return Assay(*(changed(getattr(self, n), n) for n in ("sensitivity", "specificity")))
 
-    @property
-    def _validated(self) -> bool:
-        return self._with_studies(lambda study, _: float(study)) != self
-
     def _resample(self, rng: np.random.Generator, drawn: dict[Any, Validated]) -> "Assay":
         """With the counts of any validation studies drawn again, unless they are among `drawn`."""
 
@@ -276,3 +272,29 @@ def check_assay(assay: object, argument: str) -> AnyAssay:
     if isinstance(assay, Assay) and callable(assay.sensitivity):
         return SensitivityBySize(assay.sensitivity, cast(float, assay.specificity))
     return assay
+
+
+def is_validated(assay: Assay) -> bool:
+    """Whether any of its accuracies is a validation study's counts."""
+    return as_numbers(assay) != assay
+
+
+def as_numbers(assay: Assay) -> Assay:
+    """With each validation study's share in its place."""
+    return assay._with_studies(lambda study, _: float(study))
+
+
+def at_prevalence(assay: DilutionAssay, prevalence: float) -> DilutionAssay:
+    """With any threshold that is left open chosen for this prevalence."""
+    return assay._for_prevalence(prevalence)
+
+
+def threshold_for(assay: DilutionAssay, pool_size: int) -> float:
+    return assay._threshold(pool_size)
+
+
+def draw_results(
+    assay: AnyAssay, pool_size: Ints, n_positive: Ints, rng: np.random.Generator
+) -> Bools:
+    """Simulated results for pools that hold so many positive specimens."""
+    return assay._draw(pool_size, n_positive, rng)

@@ -7,7 +7,7 @@ import numpy as np
 
 from poolreg._errors import DataError, quote
 from poolreg._typing import Floats
-from poolreg.data._assay import AnyAssay, Assay, CountAssay
+from poolreg.data._assay import AnyAssay, Assay, CountAssay, is_validated
 from poolreg.data._records import Records, Stage, Tests
 from poolreg.data._table import Columns, Groups, Table, as_list
 
@@ -36,7 +36,7 @@ def read_diagnoses(
         raise DataError("Give pool if it is known who shared a pool, and otherwise pool_size.")
     if np.ndim(diagnosis) != 0:
         raise DataError("from_diagnoses takes one diagnosis column. Fit each infection in turn.")
-    if not isinstance(assay, Assay) or np.isnan(assay.accuracy()).any() or assay._validated:
+    if not isinstance(assay, Assay) or np.isnan(assay.accuracy()).any() or is_validated(assay):
         raise DataError(
             "Diagnoses alone cannot show how accurate the tests were. Give a pr.Assay with numbers."
         )

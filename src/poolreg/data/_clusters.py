@@ -82,7 +82,7 @@ def within(inner: Ints, outer: np.ndarray) -> bool:
 
 def refuse_mixing(evidence: Evidence, of_row: Ints, columns: Columns, method: str) -> None:
     tests = evidence.tests
-    of_unit = of_row[tests.alike.row] if tests.alike else of_row
+    of_unit = tests.of_units(of_row)
     mixed = of_unit[tests.a_member][tests.test] != of_unit[tests.member]
     if mixed.any():
         label = ":".join(map(str, as_list(columns)))

@@ -16,6 +16,7 @@ from poolreg.kernels._engine import Rows
 
 WIDEST = _evidence.max_width  # that is summed exactly
 FIRST_SIZE = 250
+UNDERFLOWS = -200  # a log risk below which the chance of any positive is just their expected number
 
 
 class Focus(NamedTuple):
@@ -55,7 +56,10 @@ class Evidence(Accuracy):
                 f"or plates do not share an identifier. If they do not, {remedy}: any width is "
                 "then allowed."
             ) from None
-        units = self.plan.order[: self.plan.n_tested]
+        # The plan puts the tested units in its own order. A unit's place there is its position.
+        self.units = units = self.plan.order[: self.plan.n_tested]
+        # By position: the alike individuals in a unit, if the records count pools.
+        self.multiplicity = tests.alike.multiplicity[units] if tests.alike else None
         self.first_stage = _first_stage(tests, len(units))
         # The table's row at each tested position of the plan.
         self.rows = Rows(tests.alike.row[units] if tests.alike else units, len(records.table))
@@ -70,6 +74,23 @@ class Evidence(Accuracy):
     @property
     def exact(self) -> bool:
         return not len(self.sampled)
+
+    def people(self) -> Floats:
+        """The tested individuals at each position."""
+        return self.tests.individuals[self.units]
+
+    def unit_log_weights(self, of_one: Floats) -> Floats:
+        """From the log probabilities that one member is negative and positive, to those of a unit.
+
+        A unit of alike individuals is positive if any of them is.
+        """
+        if not self.tests.alike:
+            return of_one
+        (log_q, log_p), count = of_one.T, self.tests.alike.multiplicity
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_any = np.log(-np.expm1(count * log_q))
+            log_any = np.where(log_p < UNDERFLOWS, np.log(count) + log_p, log_any)
+        return np.stack([count * log_q, log_any], axis=1)
 
     def name_plates(self, marked: Bools) -> str:
         """Wide blocks, for a message. `marked` is by `sampled`, whose units are rows."""

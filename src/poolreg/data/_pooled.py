@@ -327,7 +327,7 @@ class PooledData:
     @property
     def n_individuals(self) -> int:
         """The number of individuals, tested or not."""
-        return self._count_individuals(np.True_)
+        return int(self._records.tests.individuals.sum())
 
     @property
     def n_tests(self) -> int:
@@ -353,11 +353,7 @@ class PooledData:
         """False if some tests overlap too widely for exact sums, so that fits are approximate."""
         return self._evidence.exact
 
-    def _count_individuals(self, among: Any) -> int:
-        """Individuals in the units that `among` marks."""
-        return int((self._records.tests.individuals * among).sum())
-
-    def _facts(self) -> dict[str, str]:
+    def _description(self) -> dict[str, str]:
         tests, facts = self._records.tests, {"individuals": f"{self.n_individuals:,}"}
         if self._records.readings_only:
             return facts | {"readings": f"{self.n_tests:,}", "protocol": self.protocol}
@@ -376,7 +372,7 @@ class PooledData:
         return facts
 
     def __repr__(self) -> str:
-        facts = self._facts() | {"missing": describe_missing(self._records)}
+        facts = self._description() | {"missing": describe_missing(self._records)}
         return "PooledData" + "".join(f"\n  {name + ':':<13}{text}" for name, text in facts.items())
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -403,6 +399,11 @@ def records_of(data: object) -> Records:
 def evidence_of(data: object) -> Evidence:
     """The tests, as the evidence engine takes them."""
     return check_data(data)._evidence
+
+
+def facts_of(data: PooledData) -> dict[str, str]:
+    """What a summary says of the data."""
+    return data._description()
 
 
 def focused(data: PooledData, risk: Floats, accuracy: Floats) -> PooledData:

@@ -126,3 +126,18 @@ class _Average:
         largest = np.zeros(self._block.max() + 1)
         np.maximum.at(largest, self._block, variance)
         return np.asarray(np.sqrt(largest.clip(max=0.1)))
+
+
+def posteriors_by_row(evidence: Evidence, log_weight: Floats, accuracy: Floats) -> Floats:
+    """For an individual of each row, from the log probabilities of their two statuses."""
+    tests = evidence.tests
+    if not tests.are_counted:
+        return posteriors(evidence, log_weight, accuracy)
+    of_one = tests.of_units(log_weight)
+    of_pool = evidence.unit_log_weights(of_one)
+    pool_infected = posteriors(evidence, of_pool, accuracy)
+    with np.errstate(invalid="ignore"):
+        given_pool = np.exp(of_one[:, 1] - of_pool[:, 1])
+        infected = np.where(pool_infected > 0, pool_infected * given_pool, 0)
+    total = np.bincount(tests.row, tests.repeats * infected)
+    return np.asarray(total / np.bincount(tests.row, tests.repeats))

@@ -95,6 +95,30 @@ class Tests:
     def __len__(self) -> int:
         return len(self.result)
 
+    @property
+    def are_counted(self) -> bool:
+        """Whether the records count pools, and have no row for each person."""
+        return self.alike is not None
+
+    def of_units(self, by_row: np.ndarray) -> np.ndarray:
+        """Each unit's value, from one for each row of the table."""
+        return by_row[self.alike.row] if self.alike else by_row
+
+    @property
+    def row(self) -> Ints:
+        """Each unit's row of the table."""
+        return self.alike.row if self.alike else np.arange(self.n_units)
+
+    @property
+    def repeats(self) -> Floats:
+        """How many times each unit occurs."""
+        return self.alike.frequency if self.alike else np.broadcast_to(1.0, self.n_units)
+
+    @property
+    def n_tested(self) -> int:
+        """Individuals who were in at least one test."""
+        return int((self.individuals * (self.depth > 0)).sum())
+
     @cached_property
     def a_member(self) -> Ints:
         """One unit of each test."""
@@ -130,6 +154,23 @@ class Tests:
         largest = np.zeros(self.n_units, np.int64)
         np.maximum.at(largest, self.member, self.size[self.test])
         return largest
+
+    def first_pools(self) -> Bools:
+        """By test: whether it is the largest, and the earliest of those, of each of its members.
+
+        Such tests are disjoint, and were run before any result was known.
+        """
+        rank = self.size * len(self) + np.arange(len(self))[::-1]
+        highest = np.full(self.n_units, -1)
+        np.maximum.at(highest, self.member, rank[self.test])
+        return self._holding_none(highest[self.member] != rank[self.test])
+
+    def among_largest(self) -> Bools:
+        """By test: whether none of its members was in a larger one."""
+        return self._holding_none(self.size[self.test] < self.largest_size()[self.member])
+
+    def _holding_none(self, memberships: Bools) -> Bools:
+        return np.asarray(np.bincount(self.test, memberships, len(self)) == 0)
 
     def smallest_size(self) -> Ints:
         """The size of each tested unit's smallest test."""
@@ -198,10 +239,9 @@ class Records:
     def caught(self) -> Floats:
         """The individuals that each row of `all_rows` stands for, tested or not."""
         tests = self.tests
-        row = tests.alike.row if tests.alike else np.arange(len(self.table))
-        pools = self.table.counts(self.n_pools)[row] if self.n_pools else 1
-        counts = np.bincount(self.places[row], tests.individuals * (pools > 0), len(self.all_rows))
-        return counts.astype(float)
+        pools = tests.of_units(self.table.counts(self.n_pools)) if self.n_pools else 1
+        rows = tests.of_units(self.places)
+        return np.bincount(rows, tests.individuals * (pools > 0), len(self.all_rows)).astype(float)
 
     @property
     def readings_only(self) -> bool:

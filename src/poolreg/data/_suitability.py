@@ -9,7 +9,7 @@ _STILL_POOLED = "Those people were still in their pools, so dropping them would 
 
 def advice_for_blanks(records: Records) -> str:
     """What to do about a blank covariate. It names pr.glm_missing only where that would work."""
-    if records.tests.alike:
+    if records.tests.are_counted:
         return (
             "Fill the values in, or leave those rows out: each is whole pools, so no other changes."
         )

@@ -11,10 +11,10 @@ from poolreg._errors import DataError, listing, quietly, warn
 from poolreg._typing import Bools, Floats
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.decoding._misfit import check_explained
-from poolreg.fitting._checks import check_likelihood_data
+from poolreg.fitting._prepare import check_likelihood_data
 from poolreg.fitting._regression import posterior
 from poolreg.likelihood.prevalence._estimator import prevalence
-from poolreg.results._fit import Fit
+from poolreg.results._fit import Fit, quantity_of
 from poolreg.terms._links import as_link
 
 CALLS = ("negative", "positive", "retest")
@@ -98,7 +98,7 @@ def _in_tests(data: PooledData, marked: Bools) -> Bools:
     records = records_of(data)
     tests, found = records.tests, np.zeros(len(records.all_rows), bool)
     units = tests.member[marked[tests.test]]
-    found[records.places[tests.alike.row[units] if tests.alike else units]] = True
+    found[records.places[tests.row[units]]] = True
     return found
 
 
@@ -134,8 +134,8 @@ def _risk_and_accuracy(data: PooledData, risk: Any) -> tuple[Floats, Floats]:
     labels, estimates = evidence_of(data).parameter_labels, {}
     if isinstance(risk, Fit):
         estimates = dict(getattr(risk, "params", {}))
-        if risk._quantity != "prevalence":
-            raise DataError(f"That fit predicts the {risk._quantity}, and decode needs a risk.")
+        if (quantity := quantity_of(risk)) != "prevalence":
+            raise DataError(f"That fit predicts the {quantity}, and decode needs a risk.")
         own = records_of(risk.data) is records_of(data)
         risk = risk.predict(None if own else data.frame)
     if risk is None or not set(labels) <= set(estimates):

@@ -28,10 +28,9 @@ class ClusteredEstimates(Estimates):
     @classmethod
     def of(cls, estimates: Estimates, df: Floats, **changes: Any) -> Self:
         """`df` is that of the leading parameters."""
-        fields: dict[str, Any] = (
-            vars(estimates) | {"spread": np.zeros(len(estimates.names), bool)} | changes
-        )
-        return cls(**fields, df=np.r_[df, np.full(len(fields["names"]) - len(df), np.inf)])
+        count = len(changes.get("names", estimates.names))
+        changes = {"spread": np.zeros(count, bool)} | changes
+        return cls.extending(estimates, df=np.r_[df, np.full(count - len(df), np.inf)], **changes)
 
     def quantiles(self, alpha: float) -> Floats:
         return student_quantile(alpha, self.df)

@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from poolreg._errors import DataError, check_alpha, suggest
 from poolreg._typing import Bools, Floats
 
 MANY = 1e12  # degrees of freedom, at which Student's t is the normal
+Z_95 = 1.96  # the normal quantile for 95% limits, where a rule of thumb needs no more digits
+BEYOND_ANY_LOGIT = 1e100  # and yet finite, so that it leaves the logit of 0 or 1 infinite
 
 
 def normal_quantile(alpha: float) -> float:
@@ -42,6 +44,35 @@ def standard_errors(jacobian: Floats, covariance: Floats) -> Floats:
     return errors
 
 
+def logit_limits(estimate: Floats, offsets: Floats) -> Floats:
+    """Limits for probabilities, made on the logit scale so that they stay between 0 and 1.
+
+    `offsets` are how far they would lie from each `estimate` on its own scale, with their signs.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        on_logit = np.nan_to_num(offsets / (estimate * (1 - estimate)))
+        on_logit = on_logit.clip(-BEYOND_ANY_LOGIT, BEYOND_ANY_LOGIT)
+        return np.asarray(special.expit(special.logit(estimate) + on_logit))
+
+
+class Edge(NamedTuple):
+    """The profile of an estimate that lies at a bound."""
+
+    steps: Floats  # inwards from the bound, with their sign
+    drops: Floats  # of the profile log-likelihood at each
+
+    @classmethod
+    def unprofiled(cls) -> "Edge":
+        """For a random term's parameter, whose limits are found in another way."""
+        return cls(np.arange(2.0), np.zeros(2))
+
+    def distance(self, z: float) -> float:
+        """To the one-sided limit; infinite if the profile never drops so far."""
+        if z**2 / 2 > self.drops[-1]:
+            return float(np.inf * self.steps[-1])
+        return float(np.interp(z**2 / 2, self.drops, self.steps))
+
+
 class ChiSquareTest(NamedTuple):
     """The result of a Wald or likelihood-ratio test."""
 
@@ -67,10 +98,15 @@ class Estimates:
     jacobian: Floats  # (reported, working)
     working_covariance: Floats
     proportion: Bools  # lies in [0, 1], so its interval is made on the logit scale
-    # By position, for an estimate at a limit: steps inwards, and the profile log-likelihood's
-    # fall at each. It has no standard error, and a one-sided interval.
-    boundary: Mapping[int, tuple[Floats, Floats]] = field(default_factory=dict)
+    # By place, the estimates at a bound. They have no standard error, and one-sided limits.
+    boundary: Mapping[int, Edge] = field(default_factory=dict)
     terms: Mapping[str, Sequence[int]] = field(default_factory=dict)  # columns of each term
+
+    @classmethod
+    def extending(cls, plain: "Estimates", **changes: Any) -> Self:
+        """For a subclass: from plain estimates, its own fields, and any that are to change."""
+        kept = {each.name: getattr(plain, each.name) for each in fields(Estimates)}
+        return cls(**kept | changes)
 
     def straighten(self, values: Floats) -> tuple[Floats, Floats, Floats]:
         """Steps from the estimates, on scales where `jacobian` holds throughout, with their first
@@ -106,17 +142,12 @@ class Estimates:
 
     def intervals(self, alpha: float) -> Floats:
         z = normal_quantile(alpha)
-        reach = np.outer(self.standard_errors() * self.quantiles(alpha), [-1, 1])
-        limits: Floats = self.values[:, None] + reach
-        value = self.values[self.proportion, None]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            logits = special.logit(value) + reach[self.proportion] / (value * (1 - value))
-        limits[self.proportion] = special.expit(logits)
-        for k, (steps, falls) in self.boundary.items():
-            step = (
-                np.interp(z**2 / 2, falls, steps) if z**2 / 2 <= falls[-1] else np.inf * steps[-1]
-            )
-            limits[k] = self.values[k] + np.sort([0, step])
+        offsets = np.outer(self.standard_errors() * self.quantiles(alpha), [-1, 1])
+        limits: Floats = self.values[:, None] + offsets
+        shares = self.proportion & ~np.isnan(offsets[:, 0])
+        limits[shares] = logit_limits(self.values[shares, None], offsets[shares])
+        for k, edge in self.boundary.items():
+            limits[k] = self.values[k] + np.sort([0, edge.distance(z)])
         limits[self.proportion] = limits[self.proportion].clip(0, 1)
         return limits
 

@@ -24,6 +24,10 @@ class Matrix(NamedTuple):
     def n_stored(self) -> int:
         return len(self.dense) + sum(band.n_columns for band in self.bands)
 
+    @property
+    def n_coefficients(self) -> int:
+        return self.n_stored if self.expand is None else int(self.expand.shape[1])
+
     def to_stored(self, coefficients: Floats) -> Floats:
         return coefficients if self.expand is None else np.asarray(self.expand @ coefficients)
 

@@ -1,7 +1,7 @@
-"""The profile likelihood, and the limits that it gives for regression coefficients."""
+"""The profile likelihood: the objective with one quantity moved, and all else maximised again."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Unpack
 
 import numpy as np
 from scipy import optimize
@@ -9,10 +9,14 @@ from scipy import optimize
 from poolreg._errors import DataError
 from poolreg._typing import Floats
 from poolreg.fitting._estimates import standard_errors
-from poolreg.fitting._solver import Objective, Point, Solution, invert, maximise
+from poolreg.fitting._solver import Effort, Objective, Point, Solution, invert, maximise
 
+DROP_AT_95 = 1.92  # of a profile log-likelihood at its 95% limits: half of χ²'s 3.84
+LARGEST_DROP = 1e6  # stands for an infinite one, which a root finder could not use
 STIFFNESS = 1e6  # a pinned coefficient gives way by a few millionths of its standard error
-FURTHEST = 32  # a limit beyond this many times the Wald interval's reach is infinite
+FURTHEST = 32  # a limit beyond this many times the Wald interval's half-width is infinite
+LIMIT_TOLERANCE = 1e-4  # of a coefficient's limits, in standard errors
+REFIT_TOLERANCE = 1e-6  # of the fits behind them, which is well within that
 
 
 class Pin(NamedTuple):
@@ -44,66 +48,98 @@ class Maximum(NamedTuple):
     # Maximises with a pin, from a start, if that takes more than the solver.
     climb: Callable[[Pin, Floats], Solution] | None = None
 
+    def holding(self, k: int, value: float, start: Floats, **effort: Unpack[Effort]) -> Solution:
+        """The maximum when parameter k has this value."""
+        held = np.arange(len(start)) == k
+        start = np.where(held, value, start)
+        return maximise(self.objective, start, self.lower, self.upper, held=held, **effort)
+
+
+# From a distance, and the parameters at the distances already fitted, to the fit at that distance.
+Refit = Callable[[float, Mapping[float, Floats]], Solution]
+
 
 class Profile:
-    """The objective with row @ parameters moved by some distance, and all else maximised again.
+    """Of one quantity, by its distance from its estimate. Each refit starts from the nearest."""
 
-    A row that picks out a bounded parameter is held by its bounds, and followed only roughly.
-    """
+    def __init__(self, best: Solution, refit: Refit) -> None:
+        self._top, self._fit_at = best.point.value, refit
+        self._path = {0.0: best.parameters}
+        self._drops = {0.0: 0.0}
 
-    def __init__(self, maximum: Maximum, row: Floats, slope: Floats | None = None) -> None:
-        self._maximum, self._row, self._slope = maximum, row, slope
-        self._path = {0.0: maximum.solution.parameters}  # by distance
+    @classmethod
+    def of_parameter(cls, maximum: Maximum, k: int, **effort: Unpack[Effort]) -> "Profile":
+        """Of one working parameter. The `effort` is that of each refit."""
+        estimate = maximum.solution.parameters[k]
 
-    def fall(self, distance: float) -> float:
-        """Infinite where the objective has no value."""
-        objective, best, lower, upper, climb = self._maximum
-        near = min(self._path, key=lambda other: abs(other - distance))
-        value = float(self._row @ best.parameters + distance)
-        if self._slope is None:
-            limits = (np.where(self._row != 0, value, bound) for bound in (lower, upper))
-            found = maximise(objective, self._path[near], *limits, tolerance=1e-2, max_steps=20)
-        else:
-            slope = (self._path[near] - best.parameters) / near if near else self._slope
-            pin, start = Pin(self._row, value), best.parameters + distance * slope
-            found = (
-                climb(pin, start)
-                if climb
-                else maximise(pin(objective), start, lower, upper, tolerance=1e-6)
-            )
-        if not found.point.usable:
-            return np.inf
-        self._path[distance] = found.parameters
-        return max(best.point.value - found.point.value, 0)
+        def refit(distance: float, path: Mapping[float, Floats]) -> Solution:
+            start = path[_nearest(path, distance)]
+            return maximum.holding(k, estimate + distance, start, **effort)
 
-    def signed_root(self, distance: float) -> float:
-        """The likelihood-ratio z."""
-        if np.isinf(fall := self.fall(distance)):
-            raise DataError(
-                "The profile reaches values at which the link gives no probability. Use "
-                'method="wald", or the bootstrap.'
-            )
-        return float(np.copysign(np.sqrt(2 * fall), distance))
+        return cls(maximum.solution, refit)
 
-    def crossing(self, z: float) -> float:
-        """The distance at which the signed root is z, for a row in standard errors."""
-        known = {0.0: -z}
+    @classmethod
+    def of_combination(cls, maximum: Maximum, row: Floats, covariance: Floats) -> "Profile":
+        """Of row @ parameters, which is how a coefficient is made from the working ones."""
+        objective, best, lower, upper, climb = maximum
+
+        def refit(distance: float, path: Mapping[float, Floats]) -> Solution:
+            # The others are expected to move as they did on the way to the nearest fit.
+            nearest = _nearest(path, distance)
+            slope = (path[nearest] - best.parameters) / nearest if nearest else covariance @ row
+            start = best.parameters + distance * slope
+            pin = Pin(row, float(row @ best.parameters + distance))
+            if climb:
+                solution = climb(pin, start)
+            else:
+                solution = maximise(pin(objective), start, lower, upper, tolerance=REFIT_TOLERANCE)
+            if not solution.point.usable:
+                raise DataError(
+                    "The profile reaches values at which the link gives no probability. Use "
+                    'method="wald", or the bootstrap.'
+                )
+            return solution
+
+        return cls(best, refit)
+
+    def drop(self, distance: float) -> float:
+        """How far the profile is below its maximum. Infinite where the objective has no value."""
+        if distance not in self._drops:
+            solution = self._fit_at(distance, self._path)
+            if not solution.point.usable:
+                return np.inf
+            self._path[distance] = solution.parameters
+            self._drops[distance] = max(self._top - solution.point.value, 0)
+        return self._drops[distance]
+
+    def limit(self, z: float, first: float, furthest: float, tolerance: float) -> float:
+        """The distance at which the likelihood-ratio z reaches `z`, whose sign gives the side.
+
+        Distances double from `first` until they pass it. If `furthest` does not, it is infinite.
+        """
 
         def excess(distance: float) -> float:
-            if distance not in known:
-                known[distance] = self.signed_root(distance) - z
-            return known[distance]
+            return float(np.sqrt(2 * min(self.drop(distance), LARGEST_DROP))) - abs(z)
 
-        inner, outer = 0.0, z
-        while excess(outer) * z < 0:
-            if outer / z >= FURTHEST:
-                return z * np.inf
-            inner, outer = outer, 2 * outer
-        return float(optimize.brentq(excess, inner, outer, xtol=1e-4))
+        side = np.sign(z)
+        inner, outer = 0.0, min(first, furthest)
+        while excess(side * outer) < 0:
+            if outer == furthest:
+                return float(side * np.inf)
+            inner, outer = outer, min(2 * outer, furthest)
+        return float(optimize.brentq(excess, side * inner, side * outer, xtol=tolerance))
 
 
-def coefficient_profiles(maximum: Maximum, rows: Floats) -> tuple[list[Profile], Floats]:
-    """Of `rows` @ parameters, with distances in standard errors; and those standard errors."""
+def _nearest(path: Mapping[float, Floats], distance: float) -> float:
+    return min(path, key=lambda fitted: abs(fitted - distance))
+
+
+def profile_limits(maximum: Maximum, rows: Floats, z: float) -> Floats:
+    """By (row, side): how far each of `rows` @ parameters lies from its profile limits."""
     covariance = invert(maximum.solution.point.information, maximum.solution.free)
     errors = standard_errors(rows, covariance)
-    return [Profile(maximum, row, covariance @ row) for row in rows / errors[:, None]], errors
+    distances = np.empty((len(rows), 2))
+    for k, row in enumerate(rows / errors[:, None]):  # so that distances are in standard errors
+        profile = Profile.of_combination(maximum, row, covariance)
+        distances[k] = [profile.limit(side, z, FURTHEST * z, LIMIT_TOLERANCE) for side in (-z, z)]
+    return np.asarray(distances * errors[:, None])

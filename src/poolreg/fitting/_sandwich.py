@@ -1,5 +1,8 @@
 """Standard errors from the spread of the clusters' scores."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from poolreg._errors import listing, warn
@@ -13,42 +16,55 @@ from poolreg.fitting._leverage import Leverage
 from poolreg.fitting._regression import Regression
 from poolreg.kernels._engine import Grouping
 from poolreg.terms._columns import Columns
+from poolreg.terms._links import log_terms
 
 ONE_OR_TWO = 1.4  # degrees of freedom: two clusters that are set against many others leave about 1
 
 
 class Sandwich:
-    """For a regression whose blocks each lie within one cluster."""
+    """For a regression whose blocks each lie within one cluster.
+
+    `without_spread` names any levels whose results are all alike, which only a prior can fit.
+    """
 
     def __init__(
-        self, regression: Regression, table: Table, terms: Columns, cluster: Names
+        self,
+        regression: Regression,
+        table: Table,
+        terms: Columns,
+        cluster: Names,
+        without_spread: str = "",
     ) -> None:
-        cluster = one_column(cluster)
-        self.columns, rows = (cluster,), regression.evidence.rows.index
-        of_row = Clusters.of(table, cluster)[1]
-        refuse_mixing(regression.evidence, of_row, cluster, "cluster=")
-        self._regression = regression
+        self.column, rows = one_column(cluster), regression.evidence.rows.index
+        of_row = Clusters.of(table, self.column)[1]
+        refuse_mixing(regression.evidence, of_row, self.column, "cluster=")
+        self._regression, self._without_spread = regression, without_spread
         self.codes = np.unique(of_row[rows], return_inverse=True)[1]  # by position
-        self._count, label = int(self.codes.max()) + 1, str(cluster)
-        self.notes = check_count(self._count, label)
+        self._count, label = int(self.codes.max()) + 1, str(self.column)
+        self._of_count = check_count(self._count, label)
         check_cluster_level_columns(terms, rows, self.codes, label)
         self.fact = f"sandwich, from {self._count:,} clusters of {label}"
 
-    def apply(
+    def at(
+        self, parameters: Floats, offset: Floats | None = None, penalty: Floats | None = None
+    ) -> Callable[[Estimates], tuple[Estimates, list[str]]]:
+        """What gives estimates their sandwich errors. `penalty` is the diagonal of any."""
+        return partial(self._adjust, parameters, offset, penalty)
+
+    def _adjust(
         self,
-        estimates: Estimates,
         parameters: Floats,
-        offset: Floats | None = None,
-        penalty: Floats | None = None,
-    ) -> ClusteredEstimates:
-        """`penalty` is the diagonal of any. Each cluster's score is corrected for its leverage."""
-        regression, coefficients = self._regression, slice(self._regression.n_coefficients)
+        offset: Floats | None,
+        penalty: Floats | None,
+        estimates: Estimates,
+    ) -> tuple[Estimates, list[str]]:
+        regression, bread = self._regression, estimates.working_covariance
+        coefficients = slice(regression.n_coefficients)
         # A validation study, a prior or a penalty is one more cluster, of known variance.
-        bread, outside = estimates.working_covariance, regression.outside(parameters).information
+        outside = regression.outside(parameters).information
         outside = outside if penalty is None else outside + np.diag(penalty)
-        leverage = find_leverage(
-            regression, parameters, self.codes, outside[coefficients, coefficients], offset
-        )
+        eta = regression.predictor(parameters, offset)
+        leverage = find_leverage(regression, eta, self.codes, outside[coefficients, coefficients])
         grouping = Grouping(self._count, self.codes)
         scores = regression.by_group(parameters, grouping, offset=offset)[1]
         scores -= scores.mean(axis=0)
@@ -59,30 +75,33 @@ class Sandwich:
             meat[k, k] += 1 / bread[k, k] - outside[k, k]  # see `release`
 
         df = leverage.degrees_of_freedom(estimates.jacobian[~estimates.proportion])
-        few = estimates.names[~estimates.proportion][df < ONE_OR_TWO]
-        if len(few) and self._count >= FEW:
-            message = (
-                f"{listing(list(few))} rest(s) on only one or two clusters, so errors by cluster "
+        covariance = bread @ meat @ bread
+        adjusted = ClusteredEstimates.of(
+            estimates, df, working_covariance=covariance, leverage=leverage
+        )
+        on_few = list(estimates.names[~estimates.proportion][df < ONE_OR_TWO])
+        return adjusted, self._of_count + self._warnings(on_few)
+
+    def _warnings(self, on_few: list[str]) -> list[str]:
+        messages = []
+        if on_few and self._count >= FEW:  # with fewer clusters, there has been a warning already
+            messages.append(
+                f"{listing(on_few)} rest(s) on only one or two clusters, so errors by cluster "
                 "cannot be trusted there. Merge such levels, or use a random effect in pr.glm "
                 "instead of cluster=."
             )
-            self.notes.append(warn(message))
-        covariance = bread @ meat @ bread
-        return ClusteredEstimates.of(
-            estimates, df, working_covariance=covariance, leverage=leverage
-        )
+        if self._without_spread:
+            messages.append(
+                f"The results are all alike for {self._without_spread}, so clusters show no spread "
+                "there, and the errors by cluster are far too small. Use the random effect "
+                f"(1 | {self.column}) instead of cluster=, and then .sample()."
+            )
+        return [warn(message) for message in messages]
 
 
-def find_leverage(
-    regression: Regression,
-    parameters: Floats,
-    codes: Ints,
-    outside: Floats,
-    offset: Floats | None = None,
-) -> Leverage:
+def find_leverage(regression: Regression, eta: Floats, codes: Ints, outside: Floats) -> Leverage:
     """Rows weigh by the information in their true statuses, which pooling lowers about evenly."""
-    log_q, log_p, score_q, score_p = regression.link._terms(
-        regression.predictor(parameters, offset)
-    )[:4]
-    weights = regression.people() * (np.exp(log_q) * score_q**2 + np.exp(log_p) * score_p**2)
+    log_q, log_p, score_q, score_p = log_terms(regression.link, eta)[:4]
+    information = np.exp(log_q) * score_q**2 + np.exp(log_p) * score_p**2
+    weights = regression.evidence.people() * information
     return Leverage.of(regression.design.matrix, weights, codes, outside)

@@ -1,15 +1,42 @@
-"""Safeguarded Newton ascent, for every likelihood estimator."""
+"""Newton's method with safeguards, which maximises every likelihood.
+
+Each round proposes Newton's step in the parameters that no bound holds, decides whether the search
+is over, and otherwise shortens the step until the objective rises. See Nocedal and Wright,
+"Numerical Optimization", on line searches, modified curvature and active sets.
+"""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
 from scipy.linalg import lapack
 
 from poolreg._typing import Bools, Floats, Ints
 
-# So many trials out of reach mean that the climb is creeping along the edge of what has a value.
-MAX_BEYOND = 60
+# When the search is over. A step's length is the largest change in any parameter, and its gain is
+# the rise in the objective that the score predicts.
+ROUNDING = 1e-13  # the relative error of a log-likelihood that is summed over many tests
+NO_GAIN = 1e-11  # far below any gain that could change a printed result
+MAX_IDLE = 3  # steps in a row without gain, after which no more are tried
+SHORT_STEP = 1e-4  # idle steps below this are rounding; longer ones run along a ridge
+# Beside a pole, such as that of log(1 - accuracy), steps are tiny though much is left to gain.
+TINY_STEP, LARGE_GAIN = 1e-5, 0.5
+# Where no shortened step rises, rounding is to blame if the full one had this little to offer.
+STALLED_GAIN, STALLED_STEP = 1e-7, 1e-3
+MAX_OUT_OF_REACH = 60  # trials; more mean that the search creeps along the edge of its domain
+
+# How a step is shortened.
+FIRST_RADIUS = 4.0  # the longest first step: on the logit scale, about a fifty-fold change in odds
+LEAST_RADIUS = 0.5
+SHORTEN, MAX_SHORTENINGS = 0.4, 40  # together they reach a step that is lost in rounding
+SUFFICIENT_RISE = 1e-4  # the share of its predicted gain that a step must deliver: Armijo's rule
+OVERSHOOT = 10  # times steeper downhill at a step's end than it was uphill at its start
+
+# Curvatures, of the information once it is scaled to a unit diagonal.
+FLAT = 1e-14  # the least that is divided by, so a flat direction gets a huge but finite variance
+SADDLE = -1e-6  # below this, the objective plainly curves upwards
+CHOLESKY_FROM = 13  # parameters, from which a Cholesky factor is much cheaper than eigenvalues
+LEAST_PIVOT = 1e-4  # of that factor; with a smaller one, the inverse would lose half its digits
 
 
 class Point(NamedTuple):
@@ -28,11 +55,20 @@ class Point(NamedTuple):
         return cls(0.0, np.zeros(size), np.zeros((size, size)))
 
     def plus(self, other: "Point", times: float = 1) -> "Point":
-        return Point(*(a + times * b for a, b in zip(self, other, strict=True)))  # type: ignore[arg-type,operator]
+        return Point(
+            self.value + times * other.value,
+            self.score + times * other.score,
+            self.information + times * other.information,
+        )
 
     @property
     def usable(self) -> bool:
         return bool(np.isfinite(self.value) and all(np.isfinite(part).all() for part in self[1:]))
+
+    @property
+    def rounding(self) -> float:
+        """How far the value may be off."""
+        return ROUNDING * (1 + abs(self.value))
 
 
 Objective: TypeAlias = Callable[[Floats], Point]
@@ -44,12 +80,12 @@ class Solution(NamedTuple):
     parameters: Floats
     point: Point
     status: Status
-    free: Bools  # not held at a bound
+    free: Bools  # not held, and not at a bound that it pushes against
     step: Floats  # the last one proposed
     evaluations: int
 
     def only(self, kept: Bools | Ints) -> "Solution":
-        """With the other parameters held."""
+        """As if the other parameters were constants."""
         value, score, information = self.point
         point = Point(value, score[kept], information[np.ix_(kept, kept)])
         return self._replace(
@@ -60,75 +96,150 @@ class Solution(NamedTuple):
         )
 
 
+class Effort(TypedDict, total=False):
+    """Those arguments of `maximise` that say how hard it tries."""
+
+    tolerance: float
+    max_steps: int
+    trust_last_step: bool
+
+
 def maximise(
     objective: Objective,
     start: Floats,
     lower: Floats | float = -np.inf,
     upper: Floats | float = np.inf,
     *,
+    held: Bools | None = None,
     tolerance: float = 1e-9,
     max_steps: int = 200,
-    everywhere: bool = False,
+    trust_last_step: bool = False,
 ) -> Solution:
     """Climb from `start` until no parameter would move by more than `tolerance`.
 
-    Parameters should be scaled so that a change of 1 is moderate. The objective need not be
-    concave: where it is not, the step uses the absolute curvature, and any step that does not
-    ascend is shortened. The last, small step is tried like the others, unless the objective is
-    known to have a value `everywhere`; the point is then extrapolated.
+    Parameters should be scaled so that a change of 1 is moderate. Those marked as `held` keep their
+    values in `start`. The objective need not be concave.
+
+    The last, small step is tried like the others. If the objective is known to have a value
+    everywhere, `trust_last_step` saves that evaluation, and extrapolates the point instead.
     """
-    parameters = np.clip(np.asarray(start, float), lower, upper)
-    point, evaluations = objective(parameters), 1
-    free, step = np.ones(len(parameters), bool), np.zeros(len(parameters))
-    status: Status = "failed"
-    radius, idle, beyond = 4.0, 0, 0
-    for _ in range(max_steps if point.usable else 0):
-        step, free, escape = _bounded_step(point, parameters <= lower, parameters >= upper)
-        length = np.abs(step).max(initial=0)
-        noise = 1e-13 * (1 + abs(point.value))
-        idle = idle + 1 if point.score @ step < max(1e-11, noise / 100) else 0
-        settled = length <= tolerance or (idle > 3 and length < 1e-4)
-        settled &= length > 1e-5 or point.score @ step < 0.5  # tiny steps away from a log's pole
-        if escape is not None and (settled or idle > 3):  # a saddle: leave along its upward curve
-            step, length, idle, noise = escape, 1.0, 0, -noise
-        elif settled or idle > 3:
-            status = "converged" if settled else "drifting"
-            break
-        elif beyond > MAX_BEYOND:
-            break
-        shrink = first_shrink = min(1.0, radius / length)
-        for _ in range(40):
-            trial = _move(parameters, shrink * step, lower, upper)
-            candidate, evaluations = objective(trial), evaluations + 1
-            promised = max(point.score @ (trial - parameters), 0)
-            rises = candidate.usable and candidate.value >= point.value + 1e-4 * promised - noise
-            # Others' gains can carry an accuracy up against log(1 - accuracy). Steps back from
-            # there only double each time.
-            if rises and candidate.score @ (trial - parameters) > -10 * promised - 1:
+    if held is not None:
+        lower, upper = np.where(held, start, lower), np.where(held, start, upper)
+    search = _Search(objective, start, lower, upper)
+    status = search.climb(tolerance, max_steps) if search.point.usable else "failed"
+    if status == "converged" and _length(search.step) <= tolerance:
+        status = search.take_last_step(trust_last_step)
+    return Solution(
+        search.parameters, search.point, status, search.free, search.step, search.evaluations
+    )
+
+
+class _Search:
+    """Where a climb stands."""
+
+    def __init__(
+        self, objective: Objective, start: Floats, lower: Floats | float, upper: Floats | float
+    ) -> None:
+        self._objective, self._lower, self._upper = objective, lower, upper
+        self._radius = FIRST_RADIUS  # the longest step to try
+        self._out_of_reach = 0  # trials that had no value
+        self.evaluations = 0
+        self.parameters: Floats = np.clip(np.asarray(start, float), lower, upper)
+        self.point = self._evaluate(self.parameters)
+        self.free = np.ones(len(self.parameters), bool)
+        self.step = np.zeros(len(self.parameters))
+
+    def _evaluate(self, parameters: Floats) -> Point:
+        self.evaluations += 1
+        return self._objective(parameters)
+
+    def climb(self, tolerance: float, max_steps: int) -> Status:
+        idle = 0  # steps in a row that had nothing to gain
+        for _ in range(max_steps):
+            self.step, self.free, out_of_saddle = _newton_step(
+                self.point, self.parameters <= self._lower, self.parameters >= self._upper
+            )
+            length, gain = _length(self.step), self.point.score @ self.step
+            idle = idle + 1 if gain < max(NO_GAIN, self.point.rounding / 100) else 0
+            small = length <= tolerance or (idle > MAX_IDLE and length < SHORT_STEP)
+            beside_a_pole = length <= TINY_STEP and gain >= LARGE_GAIN
+            settled = small and not beside_a_pole
+
+            if settled or idle > MAX_IDLE:
+                if out_of_saddle is None:
+                    return "converged" if settled else "drifting"
+                self.step, idle = out_of_saddle, 0
+                # The score is zero at a saddle, so only a rise beyond rounding is progress.
+                if not self._advance(slack=-self.point.rounding):
+                    return "converged" if settled else "drifting"
+            elif self._out_of_reach > MAX_OUT_OF_REACH:
+                return "failed"
+            elif not self._advance(slack=self.point.rounding):
+                if gain >= STALLED_GAIN:
+                    return "failed"
+                return "converged" if length < STALLED_STEP else "drifting"
+        return "failed"
+
+    def _advance(self, slack: float) -> bool:
+        """Moves along the step, shortened until the value rises, give or take `slack`.
+
+        Returns whether any share of the step did rise.
+        """
+        length = _length(self.step)
+        share = first_share = min(1.0, self._radius / length)
+        for _ in range(MAX_SHORTENINGS):
+            trial = _stop_at_bounds(self.parameters, share * self.step, self._lower, self._upper)
+            point = self._evaluate(trial)
+            if _is_progress(self.point, point, trial - self.parameters, slack):
                 break
-            shrink, beyond = 0.4 * shrink, beyond + (not candidate.usable)
+            share *= SHORTEN
+            self._out_of_reach += not point.usable
         else:
-            if noise < 0 or point.score @ step < 1e-7:
-                status = "converged" if settled or length < 1e-3 else "drifting"
-            break
-        if shrink < 1:
-            radius = 2 * radius if shrink == first_shrink else max(2 * shrink * length, 0.5)
-        parameters, point = trial, candidate
-    if status == "converged" and np.abs(step).max(initial=0) <= tolerance:
-        trial = np.clip(parameters + step, lower, upper)
-        if everywhere or np.array_equal(trial, parameters):
-            gain, score = float(point.score @ step) / 2, point.score - point.information @ step
-            point = Point(point.value + gain, score, point.information)
-            return Solution(trial, point, status, free, step, evaluations)
-        candidate, evaluations = objective(trial), evaluations + 1
-        if not candidate.usable:  # the climb ended on the edge of what has a value
-            status = "failed"
-        elif candidate.value >= point.value - 1e-13 * (1 + abs(point.value)):
-            parameters, point = trial, candidate
-    return Solution(parameters, point, status, free, step, evaluations)
+            return False
+        if share < first_share:  # it had to be shortened, so the next one starts shorter
+            self._radius = max(2 * share * length, LEAST_RADIUS)
+        elif share < 1:  # only the radius held it back
+            self._radius *= 2
+        self.parameters, self.point = trial, point
+        return True
+
+    def take_last_step(self, trusted: bool) -> Status:
+        """Newton's method doubles its correct digits at each step, so even this one counts."""
+        trial = np.clip(self.parameters + self.step, self._lower, self._upper)
+        value, score, information = self.point
+        if trusted or np.array_equal(trial, self.parameters):
+            value += float(score @ self.step) / 2
+            point = Point(value, score - information @ self.step, information)
+        else:
+            point = self._evaluate(trial)
+            if not point.usable:  # the climb ended on the edge of the objective's domain
+                return "failed"
+            if point.value < value - self.point.rounding:
+                return "converged"
+        self.parameters, self.point = trial, point
+        return "converged"
 
 
-def _move(parameters: Floats, step: Floats, lower: Floats | float, upper: Floats | float) -> Floats:
+def _length(step: Floats) -> float:
+    return float(np.abs(step).max(initial=0))
+
+
+def _is_progress(before: Point, after: Point, step: Floats, slack: float) -> bool:
+    """Whether a step rose enough, and did not end on a cliff.
+
+    A step can rise overall and yet push an estimated accuracy almost to 1, where the term
+    log(1 - accuracy) plunges. Newton's method would need many steps to come back from there, since
+    each one only doubles the distance from 1.
+    """
+    gain = max(float(before.score @ step), 0)
+    if not (after.usable and after.value >= before.value + SUFFICIENT_RISE * gain - slack):
+        return False
+    return bool(after.score @ step > -OVERSHOOT * gain - 1)
+
+
+def _stop_at_bounds(
+    parameters: Floats, step: Floats, lower: Floats | float, upper: Floats | float
+) -> Floats:
     """Take the step, or as much of it as reaches the first bound."""
     target = parameters + step
     clipped: Floats = np.clip(target, lower, upper)
@@ -139,52 +250,64 @@ def _move(parameters: Floats, step: Floats, lower: Floats | float, upper: Floats
     return np.where(share == share.min(), clipped, parameters + share.min() * step)
 
 
-def _bounded_step(
+def _newton_step(
     point: Point, at_lower: Bools, at_upper: Bools
 ) -> tuple[Floats, Bools, Floats | None]:
-    """The Newton step in the parameters that no bound holds, and a way out of a saddle."""
-    free = ~((at_lower & (at_upper | (point.score < 0))) | (at_upper & (point.score > 0)))
+    """Newton's step, the parameters that are free to take it, and any way out of a saddle.
+
+    Where the objective curves upwards the step uses the curvature's absolute value, so that it
+    still leads uphill.
+    """
+    pushes_outwards = (at_lower & (point.score < 0)) | (at_upper & (point.score > 0))
+    free = ~(pushes_outwards | (at_lower & at_upper))
     while True:
-        values, vectors = _spectrum(point.information, free)
+        curvatures, directions = _diagonalise(point.information, free)
+        distances = point.score[free] @ directions / np.maximum(np.abs(curvatures), FLAT)
         step = np.zeros(len(free))
-        step[free] = vectors @ (point.score[free] @ vectors / np.maximum(np.abs(values), 1e-14))
+        step[free] = directions @ distances
         blocked = (at_lower & (step < 0)) | (at_upper & (step > 0))
         if not blocked.any():
             break
         free &= ~blocked
-    if not len(values) or values[0] > -1e-6:
+    if not len(curvatures) or curvatures[0] > SADDLE:
         return step, free, None
-    escape = np.zeros(len(free))
-    escape[free] = vectors[:, 0] / np.abs(vectors[:, 0]).max()
-    return step, free, escape
+    out_of_saddle = np.zeros(len(free))
+    out_of_saddle[free] = directions[:, 0] / _length(directions[:, 0])
+    return step, free, out_of_saddle
 
 
-def _spectrum(information: Floats, free: Bools) -> tuple[Floats, Floats]:
-    """Values and vectors with inverse = vectors diag(1 / values) vectors'; values are near 1."""
+def _diagonalise(information: Floats, free: Bools) -> tuple[Floats, Floats]:
+    """Curvatures, lowest first, and their directions, among the free parameters.
+
+    The inverse of the information is directions @ diag(1 / curvatures) @ directions.T. It is scaled
+    to a unit diagonal first, so that the curvatures do not depend on the parameters' units.
+    """
     diagonal = np.abs(np.diagonal(information)[free])
-    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-18 * min(diagonal.max(initial=0), 1e8) + 1e-200))
+    # A parameter with no information must not be scaled up from rounding error, or from zero.
+    floor = 1e-18 * min(diagonal.max(initial=0), 1e8) + 1e-200
+    scale = 1 / np.sqrt(np.maximum(diagonal, floor))
 
     def scaled() -> Floats:
         matrix = (information if free.all() else information[np.ix_(free, free)]) * scale
         matrix *= scale[:, None]
         return matrix
 
-    if len(scale) > 12:  # where it exists, a Cholesky factor serves, at a fraction of the cost
+    if len(scale) >= CHOLESKY_FROM:
         factor, failed = lapack.dpotrf(scaled().T, overwrite_a=True)
-        if not failed and np.diagonal(factor).min() > 1e-4:
-            vectors = lapack.dtrtri(factor, overwrite_c=True)[0]
-            vectors *= scale[:, None]
-            return np.ones(len(scale)), vectors
-    values, vectors = np.linalg.eigh(scaled())
-    return values, scale[:, None] * vectors
+        if not failed and np.diagonal(factor).min() > LEAST_PIVOT:
+            directions = lapack.dtrtri(factor, overwrite_c=True)[0]
+            directions *= scale[:, None]
+            return np.ones(len(scale)), directions
+    curvatures, directions = np.linalg.eigh(scaled())
+    return curvatures, scale[:, None] * directions
 
 
 def invert(information: Floats, free: Bools) -> Floats:
     """The covariance of the free parameters; a flat direction gets a huge variance."""
-    values, vectors = _spectrum(information, free)
-    vectors /= np.sqrt(np.maximum(np.abs(values), 1e-14))
+    curvatures, directions = _diagonalise(information, free)
+    directions /= np.sqrt(np.maximum(np.abs(curvatures), FLAT))
     if free.all():
-        return vectors @ vectors.T
+        return directions @ directions.T
     covariance = np.zeros_like(information)
-    covariance[np.ix_(free, free)] = vectors @ vectors.T
+    covariance[np.ix_(free, free)] = directions @ directions.T
     return covariance

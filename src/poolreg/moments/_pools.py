@@ -6,7 +6,7 @@ import numpy as np
 
 from poolreg._errors import DataError, warn
 from poolreg._typing import Bools, Ints
-from poolreg.data._assay import AnyAssay, Assay, CountAssay
+from poolreg.data._assay import AnyAssay, Assay, CountAssay, is_validated
 from poolreg.data._by_diagnosis import AnyDiagnosis
 from poolreg.data._records import Records, Roster, Tests
 from poolreg.data._suitability import check_informative, check_results
@@ -53,7 +53,7 @@ def read_pools(records: Records, estimator: str) -> Pools:
                 f"{estimator} needs numbers for the accuracy, not {assay}. pr.gam and pr.glm "
                 "can estimate it from retests."
             )
-        if isinstance(assay, Assay) and assay._validated:
+        if isinstance(assay, Assay) and is_validated(assay):
             message = (
                 f"{estimator} takes the accuracy as known, at the point values of {assay}, so its "
                 "limits leave out the validation study's error. Its bootstrap allows for that, as "
@@ -73,7 +73,7 @@ def _check_records(records: Records, estimator: str) -> None:
             f"{estimator} needs each pool's own result, and the data has final diagnoses. Use "
             f"pr.glm{' or pr.gam' * diagnoses}."
         )
-    if tests.alike:
+    if tests.are_counted:
         raise DataError(
             f"{estimator} needs pools formed at random, and in data from from_pools the "
             f"members of a pool share their covariates. {_USE_GAM}"
@@ -145,10 +145,8 @@ def _first_tests(tests: Tests, estimator: str) -> Bools:
         first_stage = np.arange(len(tests)) < len(tests.origins[0][2])
         if holds_everyone_once(first_stage):
             return first_stage
-    largest = tests.largest_size()
-    chosen: Bools = tests.size == largest[tests.a_member]
-    outgrown = chosen[tests.test] & (tests.size[tests.test] < largest[tests.member])
-    if outgrown.any() or not holds_everyone_once(chosen):
+    chosen = tests.among_largest()
+    if not holds_everyone_once(chosen):
         raise DataError(
             f"{estimator} needs one first pool for each individual, and here the largest pools "
             f"overlap or were tested more than once. {_USE_GAM}"

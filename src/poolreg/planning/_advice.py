@@ -12,7 +12,7 @@ from poolreg.planning._inputs import proportion
 from poolreg.planning._precision import precision
 from poolreg.planning._sample_size import sample_size
 from poolreg.simulation._schemes import Grid
-from poolreg.simulation.protocols import _Protocol
+from poolreg.simulation.protocols import _Protocol, scheme_of
 
 
 def advise(
@@ -57,7 +57,7 @@ def advise(
 
 def _instructions(protocol: _Protocol) -> str:
     """For one of `best`'s candidates."""
-    scheme = protocol._scheme()
+    scheme = scheme_of(protocol)
     if isinstance(scheme, Grid):
         return (
             f"Lay specimens out in {scheme.rows} rows of {scheme.columns}, and test a pool of each "

@@ -11,7 +11,14 @@ from poolreg._typing import Bools, Floats
 from poolreg.data._assay import PERFECT, AnyAssay
 from poolreg.planning._evaluate import characteristics, read_assays
 from poolreg.planning._inputs import chances, dilutes, number, read_risk, whole
-from poolreg.simulation.protocols import Array, Dorfman, Hierarchical, Individual, _Protocol
+from poolreg.simulation.protocols import (
+    Array,
+    Dorfman,
+    Hierarchical,
+    Individual,
+    _Protocol,
+    scheme_of,
+)
 
 COLUMNS = ["tests_per_person", "sensitivity", "specificity", "ppv", "npv"]
 LEAST_FOUND = 2 / 3  # of the infections that individual testing finds
@@ -78,7 +85,7 @@ def best(
 
     tables = []
     for protocols in _candidates(risks, largest, stages, arrays=not dilutes(assays[0])):
-        schemes = [protocol._scheme() for protocol in protocols]
+        schemes = [scheme_of(protocol) for protocol in protocols]
         found = characteristics(schemes, risks, assays, look_up)
         columns = {"protocol": protocols, **dict(zip(COLUMNS, found.T, strict=True))}
         tables.append(pd.DataFrame(columns | {"stages": [scheme.stages for scheme in schemes]}))

@@ -13,7 +13,7 @@ from poolreg.kernels import _planning
 from poolreg.kernels._config import settings
 from poolreg.planning._inputs import chances, dilutes, known_assay, read_risk, refuse_dilution
 from poolreg.simulation._schemes import Grid, Scheme, Splitting
-from poolreg.simulation.protocols import _Protocol, _scheme_of
+from poolreg.simulation.protocols import _Protocol, scheme_of
 
 MAX_BLOCK = 1_000_000
 
@@ -67,7 +67,7 @@ def evaluate(
     >>> round(plan.tests_per_person, 3), round(plan.sensitivity, 4)
     (0.364, 0.9025)
     """
-    scheme, risks = _scheme_of(protocol), read_risk(risk)
+    scheme, risks = scheme_of(protocol), read_risk(risk)
     assays = read_assays(assay, retest_assay, risks)
     if isinstance(scheme, Grid):
         refuse_dilution(assays[0], "An Array")

@@ -12,6 +12,8 @@ from poolreg.data._assay import (
     Assay,
     DilutionAssay,
     SensitivityBySize,
+    as_numbers,
+    at_prevalence,
     check_assay,
 )
 
@@ -73,8 +75,8 @@ def known_assay(assay: object, argument: str, prevalence: float) -> AnyAssay:
             "a validation study, or try a few that are plausible."
         )
     if isinstance(checked, Assay):
-        return checked._with_studies(lambda study, _: float(study))
-    return checked._for_prevalence(prevalence) if isinstance(checked, DilutionAssay) else checked
+        return as_numbers(checked)
+    return at_prevalence(checked, prevalence) if isinstance(checked, DilutionAssay) else checked
 
 
 def dilutes(assay: AnyAssay) -> bool:

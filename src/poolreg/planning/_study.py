@@ -19,7 +19,7 @@ from poolreg.planning._inputs import (
     whole,
 )
 from poolreg.simulation._schemes import Grid
-from poolreg.simulation.protocols import _scheme_of
+from poolreg.simulation.protocols import scheme_of
 
 MAX_PEOPLE, MAX_PER_CLUSTER, MAX_SD = 10**10, 100_000, 5
 FEW_POOLS = 5  # positive or negative: below it the normal approximation fails
@@ -35,7 +35,7 @@ class Study:
         self, prevalence: object, protocol: object, assay: object, clusters: object, sd: object
     ) -> None:
         self.prevalence = proportion("prevalence", prevalence)
-        self.scheme = scheme = _scheme_of(protocol)
+        self.scheme = scheme = scheme_of(protocol)
         self.assay, self.confirm = known_assay(assay, "assay", self.prevalence), None
         self.clusters = 1 if clusters is None else whole("clusters", clusters, MAX_PEOPLE)
         if not 0 <= number(sd) <= MAX_SD:

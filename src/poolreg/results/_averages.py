@@ -17,10 +17,9 @@ from poolreg.data._records import Records
 from poolreg.data._table import Columns, Table
 from poolreg.fitting._clustered import student_quantile
 from poolreg.fitting._estimates import Estimates, variances
-from poolreg.fitting._matrix import CHUNK, Matrix
+from poolreg.fitting._matrix import CHUNK
 from poolreg.results._mean_limits import Comparison, Spread
 from poolreg.terms._formula import Formula
-from poolreg.terms._links import Link
 
 Shares: TypeAlias = scipy.sparse.csr_array  # (group, row); a group's add up to 1
 Setting = Mapping[str, Any]  # a value for everyone, by column
@@ -34,15 +33,6 @@ class Means(NamedTuple):
     gradient: Floats  # (group, leading working parameter)
     extra: Floats  # variance that the parameters do not account for
 
-    @classmethod
-    def of(
-        cls, link: Link, shares: Shares, rows: Matrix, eta: Floats, extra: Floats | float = 0.0
-    ) -> "Means":
-        """The `extra` variances of the rows are taken to go together, which bounds their mean's."""
-        risk, slope, _ = link._derivatives(eta)
-        bound = (shares @ (np.abs(slope) * np.sqrt(extra))) ** 2
-        return cls(shares @ risk, rows.sums(scipy.sparse.csr_array(shares * slope)), bound)
-
 
 def with_setting(table: Table, setting: Setting) -> Table:
     if not setting:
@@ -55,9 +45,9 @@ def with_setting(table: Table, setting: Setting) -> Table:
 
 def row_weights(table: Table, weights: Any, records: Records | None) -> Floats:
     """By default equal or, for all the rows of `records`, their numbers of individuals."""
-    if weights is None and records and (alike := records.tests.alike):
-        counts = np.bincount(records.places[alike.row], records.tests.individuals, len(table))
-        return counts.astype(float)
+    if weights is None and records and records.tests.are_counted:
+        rows = records.tests.of_units(records.places)
+        return np.bincount(rows, records.tests.individuals, len(table)).astype(float)
     if weights is None:
         return np.ones(len(table))
     if np.ndim(weights):

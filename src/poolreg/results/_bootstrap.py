@@ -1,10 +1,12 @@
 """Intervals and bands from refits to resampled data."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,10 +17,12 @@ from poolreg.data._clusters import one_column
 from poolreg.data._pooled import PooledData
 from poolreg.data._resample import count_blocks, resample, whole_clusters
 from poolreg.data._table import Columns, Table
-from poolreg.results._predictor import Predictor
 from poolreg.results._repeat import repeat
 from poolreg.results._replicates import Replicates
 from poolreg.results._summary import Summary
+
+if TYPE_CHECKING:
+    from poolreg.results._fit import Fit
 
 MIN_BLOCKS = 5
 
@@ -28,39 +32,8 @@ class Bootstrap(Replicates):
     """What ``fit.bootstrap()`` returns."""
 
     failures: dict[str, int]  #: How many refits failed for each reason.
-    _refits: list[Predictor]
+    _refits: list[Fit]
     _notes: tuple[str, ...] = ()
-
-    @classmethod
-    def _of(
-        cls, fit: Predictor, n: int, seed: Seed, n_jobs: int | None, cluster: Columns | None
-    ) -> Self:
-        if not isinstance(n, Integral) or n < 2:
-            raise DataError(f"n must be a whole number of at least 2, not {n!r}.")
-        cluster = fit._resampled_clusters(None if cluster is None else one_column(cluster))
-        clusters = None if cluster is None else whole_clusters(fit.data, cluster, MIN_BLOCKS)
-        if (available := count_blocks(fit.data)) < MIN_BLOCKS:
-            raise DataError(
-                f"The tests link everyone into {available} block(s), and the bootstrap needs "
-                f"{MIN_BLOCKS} or more to resample. Use the fit's own intervals."
-            )
-        notes = tuple(fit._bootstrap_warnings(cluster))
-        outcomes = repeat(
-            _refit, n, fit._refit, fit.data, clusters, seed=seed, n_jobs=n_jobs, label="bootstrap"
-        )
-        failures = dict(Counter(o for o in outcomes if isinstance(o, str)).most_common())
-        refits = [replace(o, data=fit.data) for o in outcomes if not isinstance(o, str)]
-        if failures:
-            message = (
-                f"{n - len(refits)} of {n} refits failed, most often with: {next(iter(failures))}"
-            )
-            if len(refits) < 2:
-                raise DataError(f"{message} Fit a simpler model.")
-            warn(
-                f"{message} They are left out, which makes the intervals too narrow if they are "
-                "many."
-            )
-        return cls(fit, failures, refits, notes)
 
     @property
     def n_failed(self) -> int:
@@ -100,8 +73,37 @@ class Bootstrap(Replicates):
         return f"<Bootstrap of {self.n:,} resamples, {self.n_failed:,} failed; see .summary()>"
 
 
+Kind = TypeVar("Kind", bound=Bootstrap)
+
+
+def resample_fit(
+    kind: type[Kind], fit: Fit, n: int, seed: Seed, n_jobs: int | None, cluster: Columns | None
+) -> Kind:
+    if not isinstance(n, Integral) or n < 2:
+        raise DataError(f"n must be a whole number of at least 2, not {n!r}.")
+    cluster = fit._resampled_clusters(None if cluster is None else one_column(cluster))
+    clusters = None if cluster is None else whole_clusters(fit.data, cluster, MIN_BLOCKS)
+    if (available := count_blocks(fit.data)) < MIN_BLOCKS:
+        raise DataError(
+            f"The tests link everyone into {available} block(s), and the bootstrap needs "
+            f"{MIN_BLOCKS} or more to resample. Use the fit's own intervals."
+        )
+    notes = tuple(fit._bootstrap_warnings(cluster))
+    outcomes = repeat(
+        _refit, n, fit._refit, fit.data, clusters, seed=seed, n_jobs=n_jobs, label="bootstrap"
+    )
+    failures = dict(Counter(o for o in outcomes if isinstance(o, str)).most_common())
+    refits = [replace(o, data=fit.data) for o in outcomes if not isinstance(o, str)]
+    if failures:
+        message = f"{n - len(refits)} of {n} refits failed, most often with: {next(iter(failures))}"
+        if len(refits) < 2:
+            raise DataError(f"{message} Fit a simpler model.")
+        warn(f"{message} They are left out, which makes the intervals too narrow if they are many.")
+    return kind(fit, failures, refits, notes)
+
+
 def _refit(
-    refit: Callable[[PooledData], Predictor],
+    refit: Callable[[PooledData], Fit],
     data: PooledData,
     clusters: Ints | None,
     rng: np.random.Generator,

@@ -12,7 +12,7 @@ from poolreg._errors import check_choice
 from poolreg._typing import Floats
 from poolreg.data._table import Frame, Table
 from poolreg.fitting.sampling._nuts import libraries
-from poolreg.results._predictor import CLUSTERS
+from poolreg.results._random_effects import CLUSTERS
 from poolreg.results._replicates import Replicates
 from poolreg.results._summary import Summary
 
@@ -55,9 +55,8 @@ class Draws(Replicates):
         as for a fit with random effects, but averages by default, as a bootstrap does.
         """
         check_choice("clusters", clusters, CLUSTERS)
-        table, place = self.fit._rows_for(newdata, clusters)
-        limits = replace(self, _clusters=clusters)._predict_interval(table, alpha, simultaneous)
-        return place(limits)  # type: ignore[no-any-return]
+        rows, draws = self.fit._rows(newdata, clusters), replace(self, _clusters=clusters)
+        return rows.placed(draws._predict_interval(rows.table, alpha, simultaneous))
 
     def _predict_interval(
         self, table: Table, alpha: float, simultaneous: bool = False

@@ -1,7 +1,6 @@
 """The pools that were tested before any result was known, and what a fit expects of them."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
@@ -10,51 +9,32 @@ from scipy import special
 from poolreg._typing import Floats, Ints
 from poolreg.data._accuracy import CEILING
 from poolreg.data._evidence import Evidence
-from poolreg.data._records import Records, Tests
-from poolreg.fitting._regression import Regression
+from poolreg.data._records import Records
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
+from poolreg.results._training import Training
 
 _STEP = 1e-5
-
-
-class Fitted(NamedTuple):
-    """What a check needs of a fit."""
-
-    regression: Regression
-    eta: Floats  # by position
-    accuracy: Floats
-    # The covariance of some fitted quantities, from their derivatives by position and in accuracy.
-    spread: Callable[[scipy.sparse.csr_array, Floats], Floats]
-    typical: Floats | None = None  # with random effects: the predictor without them
-    # Without random effects, and given each position's cluster too: by (cluster, quantity), how far
-    # that cluster's results moved the quantity.
-    followed: Callable[[scipy.sparse.csr_array, Floats, Ints], Floats] | None = None
 
 
 class FirstPools:
     """Each individual's largest test, and the earliest of those: disjoint, and chosen blind."""
 
-    def __init__(self, records: Records, fitted: Fitted) -> None:
-        tests, regression = records.tests, fitted.regression
-        rank = np.full(tests.n_units, -1)
-        key = tests.size * len(tests) + np.arange(len(tests))[::-1]
-        np.maximum.at(rank, tests.member, key[tests.test])
-        passed_over = np.bincount(tests.test, rank[tests.member] != key[tests.test], len(tests))
-        chosen = np.flatnonzero(passed_over == 0)
-        listed = passed_over[tests.test] == 0
+    def __init__(self, records: Records, training: Training) -> None:
+        tests, regression = records.tests, training.regression
+        first = tests.first_pools()
+        chosen, listed = np.flatnonzero(first), first[tests.test]
         test, member = np.searchsorted(chosen, tests.test[listed]), tests.member[listed]
         self.size, self.frequency = tests.size[chosen], tests.frequency[chosen]
         self.positive, self.tests = tests.result[chosen, 0].astype(float), chosen
         self.of_unit = np.full(tests.n_units, -1)
         self.of_unit[member] = test
-        plan = regression.evidence.plan
-        units = plan.order[: plan.n_tested]
+        units = regression.evidence.units
         self.of_position = self.of_unit[units]
         # The chance of a positive result is the likelihood of one.
         ones = np.ones((len(chosen), 1), np.int8)
-        imagined = Tests(
-            tests.n_units, test, member, ones, tests.assay[chosen], tests.assays, (), tests.alike
+        imagined = replace(
+            tests, test=test, member=member, result=ones, assay=tests.assay[chosen], origins=()
         )
         evidence = Evidence(Records(records.table, imagined, records.infections))
 
@@ -65,9 +45,10 @@ class FirstPools:
             )
             return np.exp(np.bincount(test, terms[member])), log_weight[units], posterior[units, 1]
 
-        accuracy = np.minimum(fitted.accuracy, CEILING)
-        self.chance, log_weight, posterior = chance(fitted.eta, accuracy)
-        moved = regression.log_weights(fitted.eta + _STEP)[units] - log_weight
+        accuracy = np.minimum(training.accuracy, CEILING)
+        eta = training.predictor()
+        self.chance, log_weight, posterior = chance(eta, accuracy)
+        moved = regression.log_weights(eta + _STEP)[units] - log_weight
         slope = self.chance[self.of_position] * np.nan_to_num(
             (posterior - np.exp(log_weight[:, 1])) * (moved[:, 1] - moved[:, 0]) / _STEP
         )
@@ -75,7 +56,7 @@ class FirstPools:
         self.by_eta = scipy.sparse.csr_array(
             (slope[kept], (self.of_position[kept], kept)), (len(chosen), len(units))
         )
-        lowered = [chance(fitted.eta, accuracy - step)[0] for step in _STEP * np.eye(len(accuracy))]
+        lowered = [chance(eta, accuracy - step)[0] for step in _STEP * np.eye(len(accuracy))]
         self.by_accuracy = (self.chance - np.reshape(lowered, (-1, len(chosen)))).T / _STEP
 
     def mean(self, by_position: Floats) -> Floats:
@@ -101,12 +82,12 @@ class FirstPools:
         )
 
 
-def retest_counts(records: Records, fitted: Fitted, pools: FirstPools) -> Floats | None:
+def retest_counts(records: Records, training: Training, pools: FirstPools) -> Floats | None:
     """Observed and expected positive pools with 0, 1, and more positive retests.
 
     They are of the pools whose members were each retested once; None if there are none.
     """
-    tests, evidence = records.tests, fitted.regression.evidence
+    tests, evidence = records.tests, training.regression.evidence
     own = np.flatnonzero((tests.size == 1) & (tests.depth[tests.a_member] == 2))
     own = own[(pools.of_unit[tests.a_member[own]] >= 0) & ~np.isin(own, pools.tests)]
     pool = pools.of_unit[tests.a_member[own]]
@@ -117,8 +98,8 @@ def retest_counts(records: Records, fitted: Fitted, pools: FirstPools) -> Floats
     whole = (total(np.ones(len(pool))) == pools.size) & (pools.positive == 1)
     if not whole.any() or evidence.dilutes:
         return None
-    accuracy = evidence.accuracy(fitted.accuracy)[:, 0].clip(1e-12, 1 - 1e-12)
-    risk = special.softmax(fitted.regression.log_weights(fitted.eta), axis=1)[
+    accuracy = evidence.accuracy(training.accuracy)[:, 0].clip(1e-12, 1 - 1e-12)
+    risk = special.softmax(training.regression.log_weights(training.predictor()), axis=1)[
         tests.a_member[own], 1
     ]
     specificity, sensitivity = accuracy[tests.assay[own]].T

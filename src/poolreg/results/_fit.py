@@ -1,42 +1,89 @@
 """What every fit offers, and what fits with parameters and with a likelihood add."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self, cast
+from typing import Any, ClassVar, NoReturn, Self, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from poolreg._errors import DataError, quietly
-from poolreg._typing import Floats, Seed
-from poolreg.data._assay import DilutionAssay
-from poolreg.data._pooled import PooledData, evidence_of, records_of
-from poolreg.data._table import Columns, Frame
+from poolreg._plotting import Panel
+from poolreg._typing import Bools, Floats, Seed
+from poolreg.data._assay import DilutionAssay, threshold_for
+from poolreg.data._pooled import PooledData, evidence_of, facts_of, records_of
+from poolreg.data._table import Columns, Frame, Table
 from poolreg.fitting._estimates import ChiSquareTest, Estimates
 from poolreg.fitting._prior import Prior
 from poolreg.fitting._solver import Point
-from poolreg.results import _bootstrap, _plots
+from poolreg.results import _plots
+from poolreg.results._bootstrap import Bootstrap, resample_fit
 from poolreg.results._nesting import check_assays_nest
-from poolreg.results._predictor import Predictor
+from poolreg.results._rows import Rows, interval_frame, rows_with_empty
 from poolreg.results._summary import Summary
 from poolreg.results._surface import Surface
 
+SOLVER_ERROR = 1e-6  # relative: how far a maximised log-likelihood may fall short
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Predictor):
+class Fit(ABC):
     """A fitted model. It can be pickled to send it to a worker, but not as a way to store it."""
+
+    data: PooledData  #: The data that was fitted.
+    _refit: Callable[[PooledData], "Fit"]  # the same model on other data; it must pickle
+    _variables: tuple[str, ...]  # the columns that a prediction reads
+    _notes: tuple[str, ...] = ()
+    _cluster: tuple[str, ...] = ()  # the columns that its sandwich errors go by
+
+    _quantity: ClassVar[str] = "prevalence"  # what is predicted
+    _range: ClassVar[tuple[float, float]] = (0.0, 1.0)
 
     def predict(self, newdata: Frame | None = None) -> Floats:
         """Each individual's prevalence given their covariates, for `newdata` or the fitted rows."""
-        table, place = self._rows(newdata)
-        return place(self._predict(table))
+        rows = self._rows(newdata)
+        return rows.placed(self._predict(rows.table))
 
     def predict_interval(self, newdata: Frame | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Predictions with pointwise confidence limits: columns estimate, lower and upper."""
-        table, place = self._rows(newdata)
-        return place(self._predict_interval(table, alpha))
+        rows = self._rows(newdata)
+        return rows.placed(self._predict_interval(rows.table, alpha))
+
+    @abstractmethod
+    def _predict(self, table: Table) -> Floats: ...
+
+    @abstractmethod
+    def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame: ...
+
+    def _table(self, newdata: Frame | None) -> Table:
+        return records_of(self.data).table if newdata is None else Table.wrap(newdata, "newdata")
+
+    def _rows(self, newdata: Frame | None, clusters: str = "average") -> Rows:
+        """`clusters` is how any random effects are to be treated."""
+        records = records_of(self.data)
+        if newdata is not None or records.with_empty is None:
+            table = self._table(newdata)
+            return Rows(table, table.index)
+        usable = self._can_predict(records.all_rows, clusters)
+        return rows_with_empty(records, self._variables, usable, self._predict)
+
+    def _can_predict(self, table: Table, clusters: str) -> Bools:
+        """By row, whatever its covariates."""
+        return np.ones(len(table), bool)
+
+    def _interval_frame(self, estimate: Floats, lower: Floats, upper: Floats) -> pd.DataFrame:
+        """For predictions of one infection, or of several in columns."""
+        if estimate.ndim == 1:
+            return interval_frame(estimate, lower, upper)
+        parts = map(interval_frame, estimate.T, lower.T, upper.T)
+        return pd.concat(dict(zip(records_of(self.data).infections, parts, strict=True)), axis=1)
+
+    def _for_prediction(self) -> Self:
+        """Without the data, or anything else of its size."""
+        return replace(self, data=None)  # type: ignore[arg-type]
 
     @abstractmethod
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -70,6 +117,10 @@ class Fit(Predictor):
     def _default_plot(self, ax: Any, alpha: float) -> Any:
         return _plots.plot(self, self, ax, None, None, alpha)
 
+    def _panels(self) -> list[Panel]:
+        """For terms that a plain curve in one variable would not show."""
+        return []
+
     def bootstrap(
         self,
         n: int = 500,
@@ -77,7 +128,7 @@ class Fit(Predictor):
         n_jobs: int | None = None,
         *,
         cluster: Columns | None = None,
-    ) -> _bootstrap.Bootstrap:
+    ) -> Bootstrap:
         """Refit to `n` resamples of whole blocks of linked individuals, and of training readings.
 
         `n_jobs` is joblib's, and the result for a `seed` does not depend on it. With `cluster`, a
@@ -88,14 +139,22 @@ class Fit(Predictor):
         >>> pr.glm("~ age", screening).bootstrap(20, seed=1).conf_int().shape
         (2, 2)
         """
-        return _bootstrap.Bootstrap._of(self, n, seed, n_jobs, cluster)
+        return resample_fit(Bootstrap, self, n, seed, n_jobs, cluster)
+
+    def _resampled_clusters(self, cluster: Columns | None) -> Columns | None:
+        """What a bootstrap resamples, given its argument."""
+        return (self._cluster or None) if cluster is None else cluster
+
+    def _bootstrap_warnings(self, cluster: Columns | None) -> list[str]:
+        """Issues any about what resamples of this fit, or of its clusters, cannot show."""
+        return []
 
     @property
     def threshold(self) -> float | dict[int, float] | None:
         """A dilution assay's threshold: a number, or {pool size: number} if they differ."""
         tests = records_of(self.data).tests
         used = {
-            size: assay._threshold(size)
+            size: threshold_for(assay, size)
             for code, assay in enumerate(tests.assays.values())
             if isinstance(assay, DilutionAssay)
             for size in np.unique(tests.size[tests.assay == code]).tolist()
@@ -104,6 +163,11 @@ class Fit(Predictor):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.data.n_tests:,} tests; see .summary()>"
+
+
+def quantity_of(fit: Fit) -> str:
+    """What it predicts, in words."""
+    return fit._quantity
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -208,7 +272,7 @@ class LikelihoodFit(ParametricFit):
     @cached_property
     def nobs(self) -> int:
         """Individuals who were in at least one test."""
-        return self.data._count_individuals(records_of(self.data).tests.depth > 0)
+        return records_of(self.data).tests.n_tested
 
     @property
     def aic(self) -> float:
@@ -246,37 +310,53 @@ class LikelihoodFit(ParametricFit):
         -------
         A named tuple of statistic, pvalue and df.
         """
+        smaller = self._comparable(smaller)
+        return ChiSquareTest.of(self._deviance_from(smaller.llf), self._df - smaller._df)
+
+    def _comparable(self, smaller: "LikelihoodFit") -> "LikelihoodFit":
+        """The smaller fit, once it is known to be nested in this one, on the very same sums."""
         check_same_tests(self, smaller)
         if smaller._df >= self._df:
-            raise DataError(
-                f"lr_test needs a smaller model, but it has {smaller._df:g} parameters against "
-                f"{self._df:g}. Call larger.lr_test(smaller)."
-            )
+            self._refuse_as_smaller(smaller)
         if not self.data.exact:  # two samples of the states would each add their own error
             with quietly():
                 smaller = cast(LikelihoodFit, smaller._refit(self.data))
         self._check_nests(smaller)
-        df = self._df - smaller._df
-        return ChiSquareTest.of(max(2 * (self.llf - smaller.llf), 0), df)
+        return smaller
+
+    def _refuse_as_smaller(self, other: "LikelihoodFit") -> NoReturn:
+        raise DataError(
+            f"lr_test needs a smaller model, but it has {other._df:g} parameters against "
+            f"{self._df:g}. Call larger.lr_test(smaller)."
+        )
 
     def _check_nests(self, smaller: "LikelihoodFit") -> None:
         check_assays_nest(self.data, smaller.data)
-        if smaller.llf > self.llf + 1e-6 * (1 + abs(self.llf)):
+
+    def _deviance_from(self, smaller_llf: float, slack: float = 0) -> float:
+        """The likelihood-ratio statistic. A nested model can fit better only by some `slack`."""
+        if smaller_llf - slack > self.llf + SOLVER_ERROR * (1 + abs(self.llf)):
             raise DataError(
                 "The smaller model fits better, so it is not nested in this one. Compare their aic."
             )
+        return max(2 * (self.llf - smaller_llf), 0)
 
     def _facts(self) -> dict[str, str]:
         prior = {"prior": self._prior.text} if self._prior else {}
         aside = "at the posterior mode" if prior else f"AIC {self.aic:.1f}, BIC {self.bic:.1f}"
         return (
-            self.data._facts()
+            facts_of(self.data)
             | prior
             | {
                 "log-likelihood": f"{self.llf:.3f}  ({aside})",
                 "converged": "yes" if self.converged else "no",
             }
         )
+
+
+def count_parameters(fit: LikelihoodFit) -> float:
+    """As its information criteria count them."""
+    return fit._df
 
 
 def check_same_tests(larger: LikelihoodFit, smaller: LikelihoodFit) -> None:

@@ -8,9 +8,9 @@ tend to the delta method's.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from poolreg._typing import Bools, Floats
+from poolreg.fitting._estimates import logit_limits
 
 _ANGLES = np.linspace(0, 2 * np.pi, 720, endpoint=False)
 
@@ -31,10 +31,9 @@ class Spread(NamedTuple):
         At an edge the logit is infinite. Variance is there proportional to the mean, as for a
         binomial share, which gives an effective number of individuals and Wilson's limit.
         """
-        mean, variance, at_edge = (each[:, None] for each in self)
+        mean, variance, at_edge = self.mean[:, None], self.variance[:, None], self.at_edge[:, None]
         with np.errstate(divide="ignore", invalid="ignore"):
-            error = np.nan_to_num(np.sqrt(variance) / (mean * (1 - mean)))
-            risks = special.expit(special.logit(mean) + deviates * error.clip(max=1e100))
+            risks = logit_limits(mean, deviates * np.sqrt(variance))
             if at_edge.any():
                 count = np.nan_to_num(mean * (1 - mean) / variance)
                 inward = (np.where(mean < 0.5, 1, -1) * deviates).clip(0) ** 2

@@ -1,27 +1,45 @@
 """Pictures of a fit: curves, coefficients and surfaces."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from poolreg._errors import DataError, check_choice, quote, suggest
-from poolreg._plotting import COLOURS, literal, panels, short_dates
+from poolreg._plotting import (
+    COLOURS,
+    Panel,
+    draw_curve,
+    draw_whiskers,
+    literal,
+    panels,
+    short_dates,
+)
 from poolreg.data._dates import is_date, read_dates
 from poolreg.data._pooled import records_of
 from poolreg.data._table import Columns, Table, as_list
 from poolreg.results._maps import draw_map, near_only
-from poolreg.results._predictor import Limits, Panel, Predictor
+
+if TYPE_CHECKING:
+    from poolreg.results._fit import Fit
 
 KINDS = ("curves", "coefficients", "surface")
 
 
+class Source(Protocol):
+    """Where a plot's limits come from: a fit, or its bootstrap or draws."""
+
+    def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame: ...
+
+
 def plot(
-    fit: Predictor,
-    source: Limits,
+    fit: Fit,
+    source: Source,
     ax: Any,
     variables: Columns | None,
     kind: str | None,
@@ -59,14 +77,14 @@ def plot(
     return draw(chosen, source, ax, alpha)
 
 
-def draw(chosen: Sequence[Panel], source: Limits, ax: Any, alpha: float) -> Any:
+def draw(chosen: Sequence[Panel], source: Source, ax: Any, alpha: float) -> Any:
     axes = panels(ax, len(chosen))
     for panel, each in zip(chosen, axes, strict=True):
         panel.draw(source, each, alpha)
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
-def covariate_frame(fit: Predictor) -> pd.DataFrame:
+def covariate_frame(fit: Fit) -> pd.DataFrame:
     table = records_of(fit.data).table
     columns = {name: table.column(name) for name in fit._variables}
     return pd.DataFrame({n: read_dates(c)[0] if is_date(c) else c for n, c in columns.items()})
@@ -82,14 +100,14 @@ def typical(frame: pd.DataFrame, varied: dict[str, Any]) -> Table:
     return Table(pd.DataFrame(varied).assign(**columns))
 
 
-def along(values: "pd.Series[Any]", n: int) -> np.ndarray:
+def along(values: pd.Series[Any], n: int) -> np.ndarray:
     """Evenly spaced numbers or dates. Far outliers are left off."""
     low, high = values.dropna().quantile([0.002, 0.998], "nearest")
     dated = values.dtype.kind == "M"
     return pd.date_range(low, high, periods=n).to_numpy() if dated else np.linspace(low, high, n)
 
 
-def _is_continuous(fit: Predictor, frame: pd.DataFrame, name: str) -> bool:
+def _is_continuous(fit: Fit, frame: pd.DataFrame, name: str) -> bool:
     if frame[name].dtype.kind in "iufM" and frame[name].nunique() > 4:
         with suppress(DataError):  # numbers inside C() have no values between them
             fit._predict(typical(frame, {name: along(frame[name], 1010)[321:322]}))
@@ -106,8 +124,7 @@ def _series(limits: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
 
 def draw_band(ax: Any, x: Any, limits: pd.DataFrame, rug: Any) -> None:
     for (label, part), colour in zip(_series(limits), COLOURS, strict=False):
-        ax.fill_between(x, part["lower"], part["upper"], color=colour, alpha=0.2, linewidth=0)
-        ax.plot(x, part["estimate"], color=colour, label=label)
+        draw_curve(ax, x, part, colour, label)
     draw_rug(ax, x, rug)
 
 
@@ -120,19 +137,19 @@ def draw_rug(ax: Any, x: Any, values: Any) -> None:
     short_dates(ax.xaxis, ticks)
 
 
-def variable_panel(fit: Predictor, frame: pd.DataFrame, name: str) -> Panel:
+def variable_panel(fit: Fit, frame: pd.DataFrame, name: str) -> Panel:
     continuous = _is_continuous(fit, frame, name)
     levels = None if continuous else list(pd.factorize(frame[name], sort=True)[1])
     return Panel((name,), "curves", continuous, partial(effect, fit, frame, name, name, levels))
 
 
 def effect(
-    fit: Predictor,
+    fit: Fit,
     frame: pd.DataFrame,
     name: str,
     label: str,
     levels: Sequence[object] | None,
-    source: Limits,
+    source: Source,
     ax: Any,
     alpha: float,
 ) -> None:
@@ -147,8 +164,8 @@ def effect(
         series = _series(limits)
         for k, ((own, part), colour) in enumerate(zip(series, COLOURS, strict=False)):
             place = np.arange(len(levels)) + 0.15 * (k - (len(series) - 1) / 2)
-            ax.vlines(place, part["lower"], part["upper"], colour)
-            ax.plot(place, part["estimate"], "o", color=colour, label=own)
+            ends = part["lower"], part["upper"]
+            draw_whiskers(ax, place, part["estimate"], ends, colour, label=own)
         _label_levels(ax, levels)
         bounded = limits.to_numpy()[limits.to_numpy() < 0.999]  # a level without positives has none
         if fit._range == (0, 1) and 0 < len(bounded) < limits.size and bounded.max() < 0.5:
@@ -168,7 +185,7 @@ def _label_levels(ax: Any, levels: Sequence[object]) -> None:
     ax.set_xlim(-0.5, len(levels) - 0.5)
 
 
-def _coefficients(fit: Predictor, source: Limits, ax: Any, alpha: float) -> Any:
+def _coefficients(fit: Fit, source: Source, ax: Any, alpha: float) -> Any:
     params = getattr(fit, "params", None)
     if params is None:
         raise DataError('This fit has no coefficients. Use kind="curves".')
@@ -181,14 +198,13 @@ def _coefficients(fit: Predictor, source: Limits, ax: Any, alpha: float) -> Any:
     (ax,) = panels(ax)
     place = -np.arange(shown.sum())
     ax.axvline(0, color=COLOURS[-1], linewidth=0.8)
-    ax.hlines(place, *limits.to_numpy()[shown].T, COLOURS[0])
-    ax.plot(params.to_numpy()[shown], place, "o", color=COLOURS[0])
+    draw_whiskers(ax, place, params.to_numpy()[shown], limits.to_numpy()[shown].T, sideways=True)
     ax.set_yticks(place, [literal(label) for label in labels[shown]])
     ax.set(xlabel=f"estimate, with {100 * (1 - alpha):g}% interval", ylim=(place[-1] - 0.6, 0.6))
     return ax
 
 
-def _surface(fit: Predictor, frame: pd.DataFrame, names: list[str], named: bool, ax: Any) -> Any:
+def _surface(fit: Fit, frame: pd.DataFrame, names: list[str], named: bool, ax: Any) -> Any:
     continuous = [name for name in names if _is_continuous(fit, frame, name)]
     if len(continuous) < 2 or (named and len(names) != 2):
         raise DataError('A surface needs two continuous variables, as in variables=["x", "y"].')
@@ -210,8 +226,8 @@ def plot_strata(table: pd.DataFrame, by: list[str], quantity: str) -> Any:
     (ax,) = panels(None)
     place = np.arange(len(table))
     finite = table["upper"][np.isfinite(table["upper"])]  # a ratio may have no upper limit
-    ax.vlines(place, table["lower"], table["upper"].clip(upper=2 * finite.max()), COLOURS[0])
-    ax.plot(place, table["estimate"], "o", color=COLOURS[0], markersize=5 if len(table) < 40 else 2)
+    limits = table["lower"], table["upper"].clip(upper=2 * finite.max())
+    draw_whiskers(ax, place, table["estimate"], limits, markersize=5 if len(table) < 40 else 2)
     labels = [", ".join(map(str, key)) for key in table[by].to_numpy(object)] if by else ["all"]
     _label_levels(ax, labels)
     ax.set(xlabel=literal(", ".join(by)), ylabel=quantity.lower())

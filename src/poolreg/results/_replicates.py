@@ -1,8 +1,10 @@
 """Percentile intervals and bands, from a bootstrap's refits or from a posterior's draws."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +13,14 @@ from poolreg._errors import check_alpha
 from poolreg._typing import Floats
 from poolreg.data._table import Columns, Frame, Table
 from poolreg.results import _plots
-from poolreg.results._predictor import Predictor
+
+if TYPE_CHECKING:
+    from poolreg.results._fit import Fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Replicates(ABC):
-    fit: Predictor  #: The fit that these vary around.
+    fit: Fit  #: The fit that these vary around.
 
     @property
     @abstractmethod
@@ -28,7 +32,7 @@ class Replicates(ABC):
         """The estimate for each row, and the predictions by (replicate, row)."""
 
     @property
-    def bse(self) -> "pd.Series[float]":
+    def bse(self) -> pd.Series[float]:
         """Standard errors of the parameters."""
         return self.samples.std()
 
@@ -51,8 +55,8 @@ class Replicates(ABC):
         A `simultaneous` band is the pointwise one, widened until it holds 1 - alpha of the refitted
         curves at all rows of `newdata` at once. Smoothing bias is in neither.
         """
-        table, place = self.fit._rows(newdata)
-        return place(self._predict_interval(table, alpha, simultaneous))
+        rows = self.fit._rows(newdata)
+        return rows.placed(self._predict_interval(rows.table, alpha, simultaneous))
 
     def _predict_interval(
         self, table: Table, alpha: float, simultaneous: bool = False

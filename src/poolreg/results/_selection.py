@@ -1,6 +1,6 @@
 """Variable selection by the adaptive lasso, from a fit's estimates and their covariance."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, Self, TypeVar
@@ -44,42 +44,6 @@ class SelectedFit(Fit, Generic[Model]):
     _groups: tuple[str, ...]  # the infections, each with its own penalty
     _lasso: Lasso
     _best: Candidate
-
-    @classmethod
-    def _of(cls, fit: Any, groups: Mapping[str, Sequence[int]], criterion: str) -> Self:
-        """`groups` lists the parameters under each penalty.
-
-        The fit predicts from `_coefficients`, which lead both its working and reported parameters.
-        """
-        check_choice("criterion", criterion, CRITERIA)
-        if not fit.converged:
-            raise DataError(
-                "select starts from the full fit's estimates, and that fit did not converge. "
-                "Remove the terms that its warning names, and select among the rest."
-            )
-        estimates, count = fit._estimates, len(fit._coefficients)
-        penalised = np.array([k for group in groups.values() for k in group], np.int64)
-        curvature, response = _approximate(estimates, penalised)
-        group = np.repeat(np.arange(len(groups)), [len(group) for group in groups.values()])
-        lasso = Lasso(curvature, group, len(groups), criterion, fit.nobs)
-        best = lasso.best()
-        shift = (response @ (best.shares - 1))[:count]
-        values = estimates.values.copy()
-        values[:count] += estimates.jacobian[:count, :count] @ shift
-        values[penalised] = estimates.values[penalised] * best.shares + 0.0  # no negative zero
-        return cls(
-            data=fit.data,
-            criterion=criterion,
-            _refit=partial(_select_again, fit._refit, criterion),
-            _variables=fit._variables,
-            _notes=fit._notes,
-            _shrunk=replace(fit, _coefficients=fit._coefficients + shift),
-            _values=values,
-            _penalised=penalised,
-            _groups=tuple(groups),
-            _lasso=lasso,
-            _best=best,
-        )
 
     @property
     def params(self) -> "pd.Series[float]":
@@ -155,6 +119,52 @@ class SelectedFit(Fit, Generic[Model]):
         frame = self._shrunk._predict_interval(table, alpha)
         frame.loc[:, frame.columns.get_level_values(-1) != "estimate"] = np.nan
         return frame
+
+
+Kind = TypeVar("Kind", bound=SelectedFit[Any])
+
+
+def select(
+    kind: type[Kind],
+    fit: Model,
+    groups: Mapping[str, range],
+    criterion: str,
+    shifted: Callable[[Floats], Model],
+) -> Kind:
+    """`groups` lists the coefficients under each penalty. They lead the fit's parameters.
+
+    `shifted` gives the fit with a step added to its working coefficients.
+    """
+    check_choice("criterion", criterion, CRITERIA)
+    if not fit.converged:
+        raise DataError(
+            "select starts from the full fit's estimates, and that fit did not converge. "
+            "Remove the terms that its warning names, and select among the rest."
+        )
+    estimates = fit._estimates
+    count = max(group.stop for group in groups.values())  # of coefficients
+    penalised = np.array([k for group in groups.values() for k in group], np.int64)
+    curvature, response = _approximate(estimates, penalised)
+    group = np.repeat(np.arange(len(groups)), [len(group) for group in groups.values()])
+    lasso = Lasso(curvature, group, len(groups), criterion, fit.nobs)
+    best = lasso.best()
+    shift = (response @ (best.shares - 1))[:count]
+    values = estimates.values.copy()
+    values[:count] += estimates.jacobian[:count, :count] @ shift
+    values[penalised] = estimates.values[penalised] * best.shares + 0.0  # no negative zero
+    return kind(
+        data=fit.data,
+        criterion=criterion,
+        _refit=partial(_select_again, fit._refit, criterion),
+        _variables=fit._variables,
+        _notes=fit._notes,
+        _shrunk=shifted(shift),
+        _values=values,
+        _penalised=penalised,
+        _groups=tuple(groups),
+        _lasso=lasso,
+        _best=best,
+    )
 
 
 def _select_again(refit: Callable[[PooledData], Any], criterion: str, data: PooledData) -> Any:

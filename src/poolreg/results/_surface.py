@@ -34,7 +34,7 @@ class Surface:
         return np.asarray(np.linalg.inv(matrix / size[:, None]) / size)
 
     def __call__(self, params: ArrayLike) -> Point:
-        values = self._read(params)[: len(self.estimates.names)]
+        values = self._read_params(params)[: len(self.estimates.names)]
         with np.errstate(all="ignore"):
             steps, slope, bend = self.estimates.straighten(values)
         self._refuse(~np.isfinite(steps), values)
@@ -55,7 +55,7 @@ class Surface:
             else Point(-np.inf, point.score * np.nan, point.information * np.nan)
         )
 
-    def _read(self, params: ArrayLike) -> Floats:
+    def _read_params(self, params: ArrayLike) -> Floats:
         names = self.estimates.names.append(pd.Index(list(self.idle), dtype=object))
         advice = f"Give a number for each of {listing(list(names))}, as in fit.params."
         if isinstance(params, pd.Series) and not isinstance(params.index, pd.RangeIndex):

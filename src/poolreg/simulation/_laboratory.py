@@ -3,7 +3,7 @@
 import numpy as np
 
 from poolreg._typing import Bools, Ints
-from poolreg.data._assay import AnyAssay, DilutionAssay
+from poolreg.data._assay import AnyAssay, DilutionAssay, at_prevalence, draw_results
 from poolreg.data._records import Stage
 
 
@@ -29,8 +29,8 @@ class Laboratory:
             axis=1,
         )
         if isinstance(kit := self.assays[assay], DilutionAssay):
-            self.assays[assay] = kit._for_prevalence(float(self.status.mean()))
-        result = self.assays[assay]._draw(size, n_positive, self._rng)
+            self.assays[assay] = at_prevalence(kit, float(self.status.mean()))
+        result = draw_results(self.assays[assay], size, n_positive, self._rng)
         code = list(self.assays).index(assay)
         self.stages.append(Stage(group, member, result.astype(np.int8), code, "pool", str))
         return np.asarray(result[group].any(axis=1))

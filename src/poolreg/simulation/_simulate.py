@@ -13,7 +13,7 @@ from poolreg.data._pooled import PooledData
 from poolreg.data._records import Records, Tests
 from poolreg.data._table import Columns, Frame, Table, as_list
 from poolreg.simulation._laboratory import Laboratory
-from poolreg.simulation.protocols import _Protocol, _scheme_of
+from poolreg.simulation.protocols import _Protocol, scheme_of
 from poolreg.terms._copula import Copula
 
 
@@ -58,7 +58,7 @@ def simulate(
     >>> pr.simulate(frame, 0.05, pr.protocols.MasterPool(10), seed=1).n_tests
     100
     """
-    scheme = _scheme_of(protocol)
+    scheme = scheme_of(protocol)
     table = Table.copy_of(frame)
     if not len(table):
         raise DataError("frame has no rows.")

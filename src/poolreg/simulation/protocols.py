@@ -26,7 +26,7 @@ class _Protocol(ABC):
     def _scheme(self) -> Scheme: ...
 
 
-def _scheme_of(protocol: object) -> Scheme:
+def scheme_of(protocol: object) -> Scheme:
     if not isinstance(protocol, _Protocol):
         raise DataError(f"protocol must be such as pr.protocols.Dorfman(5), not {quote(protocol)}.")
     return protocol._scheme()

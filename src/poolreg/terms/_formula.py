@@ -200,7 +200,7 @@ class Formula:
 
     def values(self, table: Table, advice: str = _FILL_IN) -> Values:
         """Of each expression. A column named `given(code)` stands in for one, as in a plot."""
-        values = self._values(self.covariates(table, advice))
+        values = self.evaluate(self.covariates(table, advice))
         for code in values:
             if given(code) in table.frame:
                 own = table.frame[given(code)].to_numpy()
@@ -212,7 +212,7 @@ class Formula:
 
     def encode_clean(self, table: Table) -> Columns:
         """`encode` on columns that are clean already. The terms need not be finite."""
-        return self.columns(table, self._values(table), finite=False)
+        return self.columns(table, self.evaluate(table), finite=False)
 
     def covariates(self, table: Table, advice: str = _FILL_IN) -> Table:
         """The columns that the formula reads: checked, and of the kinds that were fitted."""
@@ -240,7 +240,7 @@ class Formula:
 
     def whole_levels(self, table: Table, rows: Ints, marked: Bools) -> tuple[list[str], int]:
         """The levels and cells whose `rows` are all `marked`, and how many marked rows are left."""
-        values, found = self._values(self.covariates(table)), []
+        values, found = self.evaluate(self.covariates(table)), []
         names = {name for term in self.terms for name in term.names}
         left = marked.copy()  # that no level named so far accounts for
         for term in self.written:
@@ -259,7 +259,7 @@ class Formula:
                 found.append(name if name in names else ":".join(f"{a}[{b}]" for a, b in pairs))
         return found, int(left.sum())
 
-    def _values(self, table: Table) -> dict[Code, Numbers | Ints]:
+    def evaluate(self, table: Table) -> dict[Code, Numbers | Ints]:
         values: dict[Code, Numbers | Ints] = {}
         for code, expression in self.expressions.items():
             value = expression(table)

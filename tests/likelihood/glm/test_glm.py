@@ -12,7 +12,7 @@ import poolreg as pr
 from poolreg.fitting._design import make_design
 from poolreg.fitting._regression import Regression
 from poolreg.terms._formula import Formula
-from poolreg.terms._links import as_link
+from poolreg.terms._links import as_link, log_terms
 from tests.oracles.differences import jacobian
 
 LINKS = ["logit", "probit", "cloglog"]
@@ -138,7 +138,7 @@ def test_link_terms_in_the_tails(simd, link):
             for n, sign in enumerate([1, 1, -1])
             for d in (0, 1)
         ]
-    assert_allclose(as_link(link)._terms(eta), exact, rtol=1e-9, atol=1e-40)
+    assert_allclose(log_terms(as_link(link), eta), exact, rtol=1e-9, atol=1e-40)
 
 
 def test_a_link_of_ones_own():

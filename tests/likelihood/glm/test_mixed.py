@@ -304,7 +304,7 @@ def test_pickles_plots_and_resamples():
     assert fit.plot(Figure().add_subplot()).lines
     resampled = fit.bootstrap(30, seed=0)
     assert 0.6 < resampled.bse["Intercept"] / fit.bse["Intercept"] < 1.5
-    assert all(len(refit._terms[0].clusters) == 12 for refit in resampled._refits)
+    assert all(len(refit._random.terms[0].clusters) == 12 for refit in resampled._refits)
 
 
 @pytest.mark.parametrize(

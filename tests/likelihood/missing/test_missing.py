@@ -310,9 +310,13 @@ def steep(n=1500):
     return frame.assign(specimen=True, result=result[frame.pool])
 
 
+def orders_of(fit):
+    return fit._surface.maximum.objective.nodes.orders
+
+
 def test_a_steep_curve_gets_a_finer_rule():
     fit = pr.glm_missing("~ u", pooled(frame := steep()))
-    assert fit._orders[1] >= 128
+    assert orders_of(fit)[1] >= 128
 
     def density(p, v, status):
         return chance(special.expit(p["Intercept"] + p["u"] * v["u"]), status) * normals(p, v, "u")
@@ -359,7 +363,7 @@ def test_memory_is_bounded_and_changes_nothing(monkeypatch):
     monkeypatch.setattr(_nodes, "KEPT_VALUES", 2**16)
     (cut, less), (_, more) = traced(1500), traced(4500)
     pd.testing.assert_frame_equal(cut.conf_int(), whole.conf_int(), atol=1e-9, rtol=0)
-    bytes_at_nodes = 1500 * len(_nodes.gauss_hermite(2, cut._orders[2])[1]) * 8 * 8
+    bytes_at_nodes = 1500 * len(_nodes.gauss_hermite(2, orders_of(cut)[2])[1]) * 8 * 8
     assert more - less < bytes_at_nodes / 4
 
 

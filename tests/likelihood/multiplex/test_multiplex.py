@@ -9,7 +9,7 @@ import poolreg as pr
 from benchmarks.suites.infections import screening
 from poolreg import protocols
 from poolreg.fitting._solver import maximise
-from poolreg.likelihood.multiplex._estimator import _make_designs
+from poolreg.likelihood.multiplex._estimator import _prepare_each
 from poolreg.likelihood.multiplex._likelihood import JointRegression
 from poolreg.terms._copula import FAMILIES, Copula
 from poolreg.terms._links import as_link
@@ -63,7 +63,8 @@ def fit(data):
 def joint_model(data, formula, family, links=None):
     count = len(data._records.infections)
     links = [as_link(link) for link in (links or ["logit"] * count)[:count]]
-    return JointRegression(data, _make_designs(formula, data)[1], links, Copula(family, count))
+    designs = [each.encoded.design for each in _prepare_each(formula, links, data)]
+    return JointRegression(data, designs, links, Copula(family, count))
 
 
 def enumerated(data, log_cells, accuracy):

@@ -98,7 +98,7 @@ def test_individual_tests_give_the_textbook_covariance_and_edf():
 @pytest.mark.parametrize("terms", ["s(v, knots=6) + s(w, knots=4)", "te(v, w, k=4)"])
 def test_derivatives_match_differences(simd, protocol, terms):
     fit = pr.gam(f"~ z + {terms}", pooled(people(1000), protocol))
-    model, at = fit._checked[0], fit._parameters + 0.05
+    model, at = fit._limits.model, fit._training.parameters + 0.05
     objective = model.objective(np.array([0.01, 0.02]))
     assert_allclose(objective(at).score, jacobian(lambda v: objective(v).value, at), atol=1e-6)
     assert_allclose(
@@ -264,11 +264,11 @@ def test_a_large_model_finds_what_the_full_search_would(monkeypatch):
     quick = pr.gam("~ z + s(v, k=12)", data)
     monkeypatch.setattr(_restricted, "_on_samples", lambda *_: None)
     full = pr.gam("~ z + s(v, k=12)", data)
-    assert quick._checked[0].large and not full._checked[0].large
+    assert quick._limits.model.large and not full._limits.model.large
     assert quick.edf == pytest.approx(full.edf, abs=0.1)
     assert abs(np.log(quick.penalty / full.penalty)) < 0.1  # where the full search stops
     limits = (fit.predict_interval(GRID)[["lower", "upper"]] for fit in (quick, full))
     assert_allclose(*limits, rtol=5e-3)
     penalty = quick.penalty / quick._formula.curves[0].penalties[0].unit
-    exact = full._checked[0].solve(np.array([penalty]), quick._parameters)
-    assert_allclose(quick._parameters, exact.parameters, atol=1e-3)
+    exact = full._limits.model.solve(np.array([penalty]), quick._training.parameters)
+    assert_allclose(quick._training.parameters, exact.parameters, atol=1e-3)

@@ -161,7 +161,8 @@ def test_ten_penalties_reach_a_maximum_of_the_restricted_likelihood():
     frame = people(6000).assign(h=lambda f: f.site % 6)
     eta = np.sin(6 * frame.x) * frame.h / 4 + frame.effect + frame.z * frame.w - 2.5
     fit = pr.gam("~ C(h) + s(x, by=h, k=8) + te(z, w, k=5) + (1 + w || site)", pooled(frame, eta))
-    criterion, best, lower, upper, _ = fit._smoothness.restricted
+    smoothness = fit._random.sd_limits.args[0]
+    criterion, best, lower, upper, _ = smoothness.restricted
     assert len(best.parameters) == 10 and fit.converged
     top = criterion(best.parameters).value
     for step in np.r_[np.eye(10), -np.eye(10)]:
@@ -282,7 +283,7 @@ def test_clusters_that_show_too_little_are_warned_of():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"site": np.arange(800) // 4, "x": rng.random(800), "n": 25})
     frame["y"] = rng.binomial(25, special.expit(rng.normal(-6, 2, 200)[frame.site])) > 0
-    with pytest.warns(pr.FitWarning, match="each shows little"):
+    with pytest.warns(pr.FitWarning, match="each has few pools"):
         pr.gam("~ s(x, k=5) + (1 | site)", pr.PooledData.from_pools(frame, size="n", result="y"))
 
 

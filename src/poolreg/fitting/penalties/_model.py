@@ -8,6 +8,7 @@ import numpy as np
 from poolreg._typing import Floats
 from poolreg.fitting._regression import Regression
 from poolreg.fitting._solver import Objective, Point, Solution, maximise
+from poolreg.terms._links import is_built_in
 
 TETHER = 1e-6  # a precision, on the mean square of the unpenalised part of the predictor
 
@@ -19,15 +20,13 @@ class PenalisedModel:
         # (penalty, parameter): the diagonal of each
         self.roughness = np.pad(regression.design.roughness, [(0, 0), (0, self._n_accuracy)])
         self.offset = regression.design.offset
-        plan, alike = regression.evidence.plan, regression.evidence.tests.alike
-        units = plan.order[: plan.n_tested]
-        self.frequency = alike.frequency[units] if alike else np.broadcast_to(1.0, len(units))
+        units = regression.evidence.units
+        self.frequency = regression.evidence.tests.repeats[units]
         self._last: tuple[Floats, Floats | None, Point] | None = None
         self._squares: list[Floats] = []  # shared with those `for_search`
         self._thinning, self._tether = 1, np.zeros((len(self.lower),) * 2)
         # The likelihood is then all but quadratic, and a sample of the blocks gives a good start.
-        many = len(units) >= max(100_000, 4000 * len(self.lower))
-        self.large = many and regression.link._code is not None and not clustered
+        self.large = bool(regression.thinnings()) and not clustered
 
     def for_search(self, thinning: int = 1) -> "PenalisedModel":
         """The model on one block in so many, held so that even a level with no positive has a
@@ -67,7 +66,11 @@ class PenalisedModel:
         return self._last[0], self._last[2]
 
     def objective(self, penalties: Floats) -> Objective:
-        return partial(self._penalised, penalties @ self.roughness)
+        return self.objective_with(penalties @ self.roughness)
+
+    def objective_with(self, diagonal: Floats) -> Objective:
+        """Given all the penalties together, by parameter."""
+        return partial(self._penalised, diagonal)
 
     def _penalised(self, diagonal: Floats, parameters: Floats) -> Point:
         value, score, information = self.likelihood(parameters)
@@ -79,7 +82,7 @@ class PenalisedModel:
     def solve(self, penalties: Floats, start: Floats, tolerance: float = 1e-8) -> Solution:
         return maximise(
             self.objective(penalties), start, self.lower, self.upper, tolerance=tolerance,
-            max_steps=60, everywhere=self.regression.link._code is not None,
+            max_steps=60, trust_last_step=is_built_in(self.regression.link),
         )  # fmt: skip
 
     def working_values(self, parameters: Floats) -> tuple[Floats, Floats]:

@@ -3,18 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from poolreg._typing import Bools, Floats
-from poolreg.fitting._profile import Maximum
+from poolreg.fitting._profile import Maximum, Profile
+from poolreg.fitting._regression import warm_start
 from poolreg.fitting._solver import Point, Solution, invert, maximise
 from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.fitting.penalties._quadratic import Quadratic, Slice, concave_part
+from poolreg.terms._links import is_built_in
 
 # Added to the criterion's curvature, so that a search stops where it has all but levelled off.
 DAMPING = 0.02
 NEAR = 0.2  # a move of the coefficients that leaves the information much as it was
 WEAKEST_RIDGE = 0.01  # a standard deviation of 10 on the link's scale
+ROUGH_LOG = 0.5  # an error in the other log penalties that hardly moves the profile of one
+LIMIT_TOLERANCE = 0.02  # in a log penalty, which is 1% of a standard deviation
 
 
 class Smoothness(NamedTuple):
@@ -46,24 +50,12 @@ class Smoothness(NamedTuple):
         """The log penalty at which the restricted likelihood's signed root is z, or an infinity."""
         if not self.restricted:
             return np.nan
-        criterion, best, lower, upper, _ = self.restricted
-        room, own = (upper if z > 0 else lower)[j] - self.logs[j], np.arange(len(lower)) == j
-        known = {0.0: best}
-
-        def excess(distance: float) -> float:
-            if distance not in known:
-                start = known[min(known, key=lambda other: abs(other - distance))].parameters
-                held = (np.where(own, self.logs + distance, bound) for bound in (lower, upper))
-                known[distance] = maximise(criterion, start, *held, tolerance=0.5, everywhere=True)
-            fall = best.point.value - known[distance].point.value
-            return float(np.sqrt(2 * np.clip(fall, 0, 1e6))) - abs(z)
-
-        inner, outer = 0.0, np.sign(z) * min(1, abs(room))
-        while excess(outer) < 0:
-            if outer == room:
-                return z * np.inf
-            inner, outer = outer, np.sign(z) * min(2 * abs(outer), abs(room))
-        return float(self.logs[j] + optimize.brentq(excess, inner, outer, xtol=0.02))
+        bound = (self.restricted.upper if z > 0 else self.restricted.lower)[j]
+        profile = Profile.of_parameter(
+            self.restricted, j, tolerance=ROUGH_LOG, trust_last_step=True
+        )
+        distance = profile.limit(z, 1, abs(bound - self.logs[j]), LIMIT_TOLERANCE)
+        return float(self.logs[j] + distance)
 
 
 class Span(NamedTuple):
@@ -118,7 +110,7 @@ class RestrictedLikelihood:
         if self.at is None:
             return self.parameters
         guess = self.parameters + np.clip(logs - self.at, -1, 1) @ self.drift
-        everywhere = self.model.regression.link._code is not None
+        everywhere = is_built_in(self.model.regression.link)
         return guess if everywhere or self.model.likelihood(guess).usable else self.parameters
 
     def __call__(self, logs: Floats) -> Point:
@@ -177,12 +169,16 @@ def by_restricted_likelihood(model: PenalisedModel, given: Floats) -> Smoothness
     if solution.status == "failed":
         return Smoothness(span.middle, solution.parameters, failed=True)
     at = span.search(Quadratic.of(search, span.middle, solution))
-    near = (
-        np.abs(at.mode - solution.parameters).max() < 2 and model.regression.link._code is not None
-    )
+    near = np.abs(at.mode - solution.parameters).max() < 2 and is_built_in(model.regression.link)
     criterion = RestrictedLikelihood(search, at.mode if near else solution.parameters)
     best = maximise(
-        criterion, at.logs, span.lower, span.upper, tolerance=0.1, max_steps=30, everywhere=True
+        criterion,
+        at.logs,
+        span.lower,
+        span.upper,
+        tolerance=0.1,
+        max_steps=30,
+        trust_last_step=True,
     )
     if not best.point.usable:
         return Smoothness(span.middle, solution.parameters, failed=True)
@@ -195,11 +191,14 @@ def _on_samples(model: PenalisedModel, given: Floats) -> Smoothness | None:
 
     The first steps are on samples of the blocks, with light penalties.
     """
-    thinning = len(model.frequency) // 40_000 + 6
-    span = Span.of(model.for_search(thinning), given)
-    logs, start = (span.lower + span.middle) / 2, model.start()
-    for times in thinning, 5:
-        start = model.for_search(times).solve(times * np.exp(logs), start, NEAR).parameters
+    thinnings = model.regression.thinnings()
+    span = Span.of(model.for_search(thinnings[0]), given)
+    logs = (span.lower + span.middle) / 2
+
+    def fit_sample(thinning: int, start: Floats, tolerance: float) -> Solution:
+        return model.for_search(thinning).solve(thinning * np.exp(logs), start, tolerance)
+
+    start = warm_start(fit_sample, model.start(), [(thinning, NEAR) for thinning in thinnings])
     whole = model.for_search()
     for _ in range(3):
         solution = whole.solve(np.exp(logs), start, NEAR)

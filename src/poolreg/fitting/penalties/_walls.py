@@ -9,6 +9,7 @@ from scipy import optimize, special
 
 from poolreg._typing import Floats
 from poolreg.fitting.penalties._model import PenalisedModel
+from poolreg.terms._links import risk_derivatives
 
 # A limit is tried if its risk is this many times as far away as the link's slope implies.
 BENT = 3.0
@@ -29,7 +30,7 @@ def narrowed(
     matrix, link, eta = regression.design.matrix, regression.link, model.predictor(centre)
     if not here.usable:
         return covariance
-    risk, slope, _ = link._derivatives(eta)
+    risk, slope, _ = risk_derivatives(link, eta)
     variance, settled = matrix.variances(covariance), np.zeros(len(eta), bool)
 
     def excess(distance: float, direction: Floats) -> float:

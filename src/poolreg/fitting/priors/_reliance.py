@@ -15,9 +15,9 @@ from poolreg.terms._formula import Formula
 
 def one_sided(evidence: Evidence, formula: Formula, table: Table) -> str:
     """Lists the levels in which everyone had a negative test, or no one did."""
-    tests, plan = evidence.tests, evidence.plan
+    tests = evidence.tests
     cleared = np.bincount(tests.member, tests.result[tests.test, 0] == 0, tests.n_units) > 0
-    cleared = cleared[plan.order[: plan.n_tested]]
+    cleared = cleared[evidence.units]
     if not cleared.any() or not tests.result.any():
         return "everyone"
     levels = partial(formula.whole_levels, table, evidence.rows.index)

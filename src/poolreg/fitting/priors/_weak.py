@@ -51,7 +51,7 @@ def _effects(
     formula: Formula, table: Table, weights: Floats
 ) -> Iterator[tuple[tuple[int, ...], slice, Floats]]:
     """The factors of an effect, some coefficients, and what they add to that effect."""
-    values = formula._values(formula.covariates(table))
+    values = formula.evaluate(formula.covariates(table))
     order, roots = list(values), np.sqrt(weights)
     moments = {}
     for code, value in values.items():

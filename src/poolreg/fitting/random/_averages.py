@@ -1,25 +1,38 @@
-"""Risk averaged over clusters."""
+"""Risk averaged over normal random effects."""
+
+from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
 from poolreg._typing import Floats
-from poolreg.terms._links import Link
+from poolreg.terms._links import Link, risk_derivatives
+
+# An evenly spaced rule is very precise for a smooth function under the normal, if its points are
+# close on both scales: in standard deviations, and on that of the link.
+RANGE, WIDEST_GAP, GAP_ON_LINK = 8, 0.5, 0.35
+STEEPEST = 30  # a standard deviation beyond which a fit has run off, and no more points are added
 
 
 def normal_rule(sd: float) -> tuple[Floats, Floats]:
     """Points and weights for a standard normal, close enough for a link's curve at this spread."""
-    points = np.arange(-8, 8.001, min(0.5, 0.35 / max(min(sd, 30), 1e-3)))
+    gap = WIDEST_GAP if sd * WIDEST_GAP <= GAP_ON_LINK else GAP_ON_LINK / min(sd, STEEPEST)
+    points = np.arange(-RANGE, RANGE + 1e-3, gap)
     weights = np.exp(-(points**2) / 2)
     return points, weights / weights.sum()
 
 
+def over_normal(function: Callable[[Floats], Floats], eta: Floats, variance: Floats) -> Floats:
+    """The mean of a function of the linear predictor, when that has this variance about eta."""
+    sd = np.sqrt(variance)
+    points, weights = normal_rule(float(np.nan_to_num(sd).max(initial=0)))
+    return np.asarray(sum(w * function(eta + sd * x) for x, w in zip(points, weights, strict=True)))
+
+
 def average_risk(link: Link, eta: Floats, variance: Floats) -> Floats:
     """Rows of the mean risk when eta has this variance, and its derivatives in the two."""
-    sd, totals = np.sqrt(variance), np.zeros((3, len(eta)))
-    for point, weight in zip(*normal_rule(float(sd.max(initial=0))), strict=True):
-        totals += weight * np.array(link._derivatives(eta + sd * point))
-    return np.asarray(totals * [[1], [1], [0.5]])
+    means = over_normal(lambda at: np.array(risk_derivatives(link, at)), eta, variance)
+    means[2] /= 2  # by the heat equation, the slope in the variance is half the mean curvature
+    return means
 
 
 def widening(n_clusters: int, df: Floats | float) -> Floats:
@@ -28,10 +41,3 @@ def widening(n_clusters: int, df: Floats | float) -> Floats:
     So the standard error of a mean over few clusters needs multiplying by this.
     """
     return np.asarray(np.sqrt(np.maximum(n_clusters / df, 1)))
-
-
-def logit_limits(mean: Floats, reach: Floats) -> Floats:
-    """Lower and upper limits made on the logit scale, from their reach on that of the mean."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        reach = np.nan_to_num(reach / (mean * (1 - mean)))
-    return np.asarray(special.expit(special.logit(mean) + np.outer([-1, 1], reach)))

@@ -1,5 +1,7 @@
 """The clusters' own effects: their modes, and how uncertain they are."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse
 
@@ -8,14 +10,14 @@ from poolreg._typing import Floats, Ints
 from poolreg.data._table import Table
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting.random._factor import factorise
-from poolreg.fitting.random._marginal import Marginal
+from poolreg.fitting.random._joint import Joint
 
 
 class Effects:
     """In working columns: for each term, a run over its clusters for each of its columns."""
 
-    def __init__(self, found: Marginal) -> None:
-        self.joint, parameters = found.joint, found.maximum.solution.parameters
+    def __init__(self, joint: Joint, parameters: Floats) -> None:
+        self.joint = joint
         if not (mode := self.joint.mode(parameters, np.zeros(self.joint.size))):
             raise DataError("The random effects have no mode at this fit. Try a simpler model.")
         self._mode = state = mode[0]
@@ -25,7 +27,7 @@ class Effects:
             [p @ state.u for p in self.joint.root_parts]
         )
 
-    def rows(self, table: Table, codes: list[Ints]) -> scipy.sparse.csr_array:
+    def rows(self, table: Table, codes: Sequence[Ints]) -> scipy.sparse.csr_array:
         """(row, effect), from each term's cluster by row. A code of -1 has no effect."""
         terms, starts = self.joint.terms, self.joint.starts
         columns = np.hstack(
@@ -44,6 +46,15 @@ class Effects:
         return scipy.sparse.csr_array(
             (values.ravel(), columns.ravel(), ends), (len(table), self.joint.size)
         )
+
+    def by_cluster(self, k: int, weights: Floats) -> tuple[Floats, Floats]:
+        """For each cluster of term k: a weighted sum of its effects, and the variance of that."""
+        start, count = self.joint.starts[k], len(self.joint.terms[k].clusters)
+        every_effect = scipy.sparse.identity(self.joint.size, format="csr")
+        of_term = every_effect[start : start + len(weights) * count]
+        mix = scipy.sparse.kron(weights[None], scipy.sparse.identity(count))
+        rows = scipy.sparse.csr_array(mix @ of_term)
+        return np.asarray(rows @ self.values), self.variances(rows)
 
     @one_blas_thread()
     def variances(self, rows: scipy.sparse.csr_array) -> Floats:

@@ -84,10 +84,14 @@ class Joint:
         self.fixed = np.r_[:first, ends[-1] : len(regression.lower) + count]
         self.lower = np.insert(regression.lower, first, np.full(count, -np.inf))
         self.upper = np.insert(regression.upper, first, np.full(count, np.inf))
-        block = plan.blocks()[plan.order[: plan.n_tested]]
+        block = plan.blocks()[regression.evidence.units]
         self.holds_blocks = [within(block, own) for own in self.codes]
         self._find_pattern(block)
         self._find_roots()
+
+    @property
+    def n_variances(self) -> int:
+        return sum(len(term.names) for term in self.terms)
 
     def _find_pattern(self, block: Ints) -> None:
         before = np.cumsum([0, *(band.n_columns for band in self.bands)])
@@ -112,10 +116,10 @@ class Joint:
             )
         full = scipy.sparse.csc_array(meets.T @ meets + scipy.sparse.identity(self.size, bool))
         full.sort_indices()
-        self._rows, self._starts = full.indices, full.indptr
-        self._columns = np.repeat(np.arange(self.size), np.diff(full.indptr))
-        low, high = np.sort([self._rows, self._columns], axis=0).astype(np.int64)
-        listed = self._rows <= self._columns
+        self._entry_rows, self._column_starts = full.indices, full.indptr
+        self._entry_columns = np.repeat(np.arange(self.size), np.diff(full.indptr))
+        low, high = np.sort([self._entry_rows, self._entry_columns], axis=0).astype(np.int64)
+        listed = self._entry_rows <= self._entry_columns
         keys = high * self.size + low
         self._pair = np.searchsorted(keys[listed], keys)  # of each entry, in the core's list
         self._pairs = np.searchsorted(high[listed], np.arange(self.size + 1)), low[listed]
@@ -153,15 +157,17 @@ class Joint:
         return scipy.sparse.csr_array((values, which.indices, which.indptr), which.shape)
 
     def matrix(self, entries: Floats) -> scipy.sparse.csc_array:
-        return scipy.sparse.csc_array((entries, self._rows, self._starts), (self.size, self.size))
+        return scipy.sparse.csc_array(
+            (entries, self._entry_rows, self._column_starts), (self.size, self.size)
+        )
 
     def precision(self, among: Floats, parameters: Floats) -> scipy.sparse.csc_array:
         root = self.root(parameters)
         if root.nnz > self.size:
             inner = root.T @ self.matrix(among) @ root
             return scipy.sparse.csc_array(inner + scipy.sparse.identity(self.size))
-        scaled = among * root.data[self._rows] * root.data[self._columns]
-        return self.matrix(scaled + (self._rows == self._columns))
+        scaled = among * root.data[self._entry_rows] * root.data[self._entry_columns]
+        return self.matrix(scaled + (self._entry_rows == self._entry_columns))
 
     def at(self, parameters: Floats, u: Floats) -> State:
         """One pass."""

@@ -42,7 +42,7 @@ class Laplace:
 
     def solve(self, start: Floats, lower: Floats, upper: Floats) -> tuple[Solution, list[str]]:
         """Near the top, the curvature's rows for the random terms make the last steps quick."""
-        climb = partial(maximise, self, lower=lower, upper=upper, everywhere=True)
+        climb = partial(maximise, self, lower=lower, upper=upper, trust_last_step=True)
         best = climb(start, tolerance=0.05, max_steps=10)
         for steps in 6, 60:
             if not (found := self._parts(best.parameters)):

@@ -4,21 +4,20 @@ import numpy as np
 
 from poolreg._typing import Floats, Ints
 from poolreg.fitting.random._averages import average_risk
-from poolreg.fitting.random._effects import Effects
 from poolreg.fitting.random._marginal import Marginal
 from poolreg.fitting.random._quadrature import Quadrature
 
 
-def posterior_risks(found: Marginal, positions: Ints, stratum: Ints) -> Floats:
+def posterior_risks(marginal: Marginal, positions: Ints, stratum: Ints) -> Floats:
     """The mean risk in each of the first innermost clusters, which have these `positions`.
 
     Each `stratum` of those clusters has an intercept of its own in the fit.
     """
-    joint, parameters = found.joint, found.maximum.solution.parameters
+    joint, parameters = marginal.joint, marginal.parameters
     regression, eta = joint.regression, joint.regression.predictor(parameters)
-    if isinstance(found.integral, Quadrature):
+    if isinstance(marginal.integral, Quadrature):
         nodes, weights = (
-            each[:, : len(positions)] for each in found.integral.posterior(parameters)
+            each[:, : len(positions)] for each in marginal.integral.posterior(parameters)
         )
         risks = regression.link.inverse(eta[positions] + parameters[joint.spread] * nodes)
         return np.asarray((weights * risks).sum(axis=0))
@@ -26,14 +25,14 @@ def posterior_risks(found: Marginal, positions: Ints, stratum: Ints) -> Floats:
     # Laplace's normal about the mode is too high for a cluster with few positives. But at the
     # maximum, a stratum's exact means account for just the infections that its tests imply, and so
     # the normal's means are scaled to do the same.
-    effects, cluster = Effects(found), joint.codes[-1]
+    effects, cluster = marginal.effects, joint.codes[-1]
     eta = eta + joint.predictor(effects.values)
     first_rows = regression.evidence.rows.index[positions]
     rows = effects.rows(joint.table.take(first_rows), [codes[positions] for codes in joint.codes])
     means = average_risk(regression.link, eta[positions], effects.variances(rows))[0]
     at_modes = np.r_[np.zeros(regression.n_coefficients), parameters[joint.spread.stop :]]
     score = regression.evaluate(at_modes, offset=eta, by_position=True)[1][1]
-    people = regression.people()
+    people = regression.evidence.people()
     infected = people * regression.link.inverse(eta) + score
     implied, tested = (np.bincount(cluster, each)[: len(means)] for each in (infected, people))
     scale = np.bincount(stratum, implied) / np.bincount(stratum, tested * means)

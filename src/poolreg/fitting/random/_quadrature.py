@@ -69,7 +69,7 @@ class Quadrature:
         allowed = 1e-4 * max(1, self.joint.size / 100)
         for self.order, self._finer in pairwise(ORDERS):
             best = maximise(
-                self, start, lower, upper, tolerance=1e-5, max_steps=40, everywhere=True
+                self, start, lower, upper, tolerance=1e-5, max_steps=40, trust_last_step=True
             )
             point, start = self.exact(best.parameters), best.parameters
             if not point.usable:

@@ -9,15 +9,17 @@ References
 Lin, doctoral dissertation, section 4.2.1.
 """
 
+from dataclasses import replace
+
 import numpy as np
-import pandas as pd
 
 from poolreg._typing import Floats, Ints
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.fitting._design import Design
-from poolreg.fitting._estimates import Estimates
+from poolreg.fitting._finish import Solved
+from poolreg.fitting._prepare import Prepared
 from poolreg.fitting._solver import Point, Solution, invert, maximise
-from poolreg.terms._links import Link
+from poolreg.terms._links import Link, predictor_at, risk_derivatives
 
 
 class Diagnoses:
@@ -94,7 +96,7 @@ class Diagnoses:
 
 
 class DiagnosisRegression:
-    """An objective in the design's coefficients, with the methods that `glm` uses of Regression."""
+    """An objective in the design's coefficients."""
 
     def __init__(self, data: PooledData, design: Design, link: Link) -> None:
         self.design, self.link = design, link
@@ -110,7 +112,7 @@ class DiagnosisRegression:
 
     def _curve(self, coefficients: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The risk with its two derivatives in the linear predictor, and the residual."""
-        risk, slope, bend = self.link._derivatives(self.predictor(coefficients))
+        risk, slope, bend = risk_derivatives(self.link, self.predictor(coefficients))
         return risk, slope, bend, self.diagnoses.positive - self._alarm - self._gain * risk
 
     def __call__(self, coefficients: Floats) -> Point:
@@ -127,15 +129,9 @@ class DiagnosisRegression:
         diagnoses = self.diagnoses
         prevalence = np.average(diagnoses.prevalence, weights=diagnoses.count)
         level = np.clip(prevalence, diagnoses.positive.mean() / 4, 0.99)
-        return maximise(self, self.design.constant(self.link._predictor(level)))
+        return maximise(self, self.design.constant(predictor_at(self.link, level)))
 
-    def metric(self) -> Floats:
-        """For `diagnose`."""
-        return self.design.gram
-
-    def estimates(
-        self, solution: Solution, names: list[str], jacobian: Floats, terms: dict[str, list[int]]
-    ) -> tuple[Estimates, list[str]]:
+    def covariance(self, solution: Solution) -> Floats:
         """The sandwich covariance allows for the estimated prevalence and for pool-mates."""
         diagnoses, matrix = self.diagnoses, self.design.matrix.dense
         risk, slope, _, residual = self._curve(solution.parameters)
@@ -150,9 +146,20 @@ class DiagnosisRegression:
         variance = np.einsum("ji,ki->jk", parts, parts)
         variance += diagnoses.between_mates(risk, weight, centre)
         inverse = self._scale * invert(solution.point.information, solution.free)
-        labels, proportion = pd.Index(names, dtype=object), np.zeros(len(names), bool)
-        values, covariance = jacobian @ solution.parameters, inverse @ variance @ inverse
-        return Estimates(labels, values, jacobian, covariance, proportion, terms=terms), []
+        return np.asarray(inverse @ variance @ inverse)
+
+
+def solve_diagnoses(prepared: Prepared) -> Solved:
+    model = DiagnosisRegression(prepared.data, prepared.encoded.design, prepared.regression.link)
+    solution = model.solve()
+    plain = Solved.of(prepared, solution)
+    assert plain.climb
+    return replace(
+        plain,
+        maximum=plain.maximum._replace(objective=model),
+        covariance=model.covariance(solution),
+        climb=plain.climb._replace(remedy="Merge sparse levels or remove the term"),
+    )
 
 
 def own_posterior(data: PooledData, risk: Floats) -> Floats:

@@ -1,9 +1,8 @@
 """Regression when covariates and specimens are both missing."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -11,13 +10,20 @@ import scipy.linalg
 from poolreg._errors import DataError, listing, warn
 from poolreg._typing import Bools, Floats
 from poolreg.data._pooled import PooledData, records_of
-from poolreg.data._suitability import check_informative
-from poolreg.fitting._checks import check_likelihood_data
-from poolreg.fitting._convergence import AtFault, diagnose
+from poolreg.fitting._convergence import MERGE_LEVELS, Climb, Verdict
 from poolreg.fitting._estimates import Estimates
+from poolreg.fitting._finish import Solved, finish
+from poolreg.fitting._prepare import (
+    Encoded,
+    Model,
+    Prepared,
+    check_likelihood_data,
+    prepare,
+    read_model,
+)
 from poolreg.fitting._profile import Maximum, Pin
 from poolreg.fitting._regression import Regression
-from poolreg.fitting._solver import Solution, invert
+from poolreg.fitting._solver import SHORT_STEP, Solution, invert
 from poolreg.likelihood.missing._covariates import Sample
 from poolreg.likelihood.missing._fit import MissingFit
 from poolreg.likelihood.missing._likelihood import integrate
@@ -26,10 +32,11 @@ from poolreg.likelihood.missing._nodes import Quadrature
 from poolreg.likelihood.missing._patterns import Mechanism, Missingness, Pattern, find_patterns
 from poolreg.likelihood.missing._refine import Refined, refine, solve
 from poolreg.likelihood.missing._specify import Specification
-from poolreg.results._refined import refined
+from poolreg.results._linear_predictor import LinearPredictor
+from poolreg.results._regression_fit import build, refined
 from poolreg.results._surface import Surface
 from poolreg.terms._formula import Formula
-from poolreg.terms._links import Link, as_link
+from poolreg.terms._links import Link
 
 UNMEASURED = 300.0  # a standard error of log odds, per standard deviation of a column
 
@@ -83,80 +90,96 @@ def glm_missing(
     ['Intercept', 'x', 'mean[x]:Intercept', 'sd[x]']
     """
     check_likelihood_data(data, "glm_missing")
-    link, records = as_link(link), records_of(data)
-    if records.tests.alike:
+    records = records_of(data)
+    if records.tests.are_counted:
         raise DataError(
             "glm_missing needs a row for each person, and the data has a row for each pool. Leave "
             "out the rows with a blank covariate, and use pr.glm: leaving out a whole pool does "
             "not affect the others."
         )
-    formula = Formula.parse(formula, records.table, records.infections)
-    if formula.smooths:
+    model = read_model(formula, data, link)
+    if smooths := model.formula.smooths:
         raise DataError(
-            f"{formula.smooths[0].label} is a smooth term. With missing covariates, use a fixed "
+            f"{smooths[0].label} is a smooth term. With missing covariates, use a fixed "
             "basis such as poly(x, 3) or cr(x, df=4); otherwise use pr.gam."
         )
     missingness = Missingness.parse(mechanism, records)
-    return refined(partial(_estimate, formula, link, missingness, given=formula), data)
+    return refined(partial(_fit, model, missingness, given=model.formula), data)
 
 
-def _estimate(
-    formula: Formula, link: Link, missingness: Missingness, data: PooledData, *, given: Formula
-) -> MissingFit:
+def _fit(model: Model, missingness: Missingness, data: PooledData, *, given: Formula) -> MissingFit:
     """The covariates' model holds the complete terms of `given`."""
-    specified, sample, patterns = _specify(formula, data, link, missingness, given)
-    model, formula = specified.model, specified.model.blocks[0].formula
-    regression = Regression(data, specified.design, link)
-    quadrature = Quadrature(model, sample)
-    found = solve(regression, quadrature)
-    objective, climb = (
-        found.likelihood,
-        partial(_climb, regression, quadrature, found.likelihood.nodes.orders),
-    )
+    specified, sample, patterns = _specify(model, data, missingness, given)
+    joint, of_risk = specified.model, specified.model.blocks[0]
+    model = model._replace(formula=of_risk.formula)
+    encoded = Encoded(model, sample.filled(), specified.columns, specified.design)
+    prepared = prepare(encoded, data)
+    refinement, solved = _solve(prepared, Quadrature(joint, sample))
+    of_covariates = Verdict(notes=tuple(map(warn, specified.notes)))
+    finished = finish(replace(solved, verdict=of_covariates & solved.verdict))
 
-    def at_fault(marked: Bools) -> list[str]:
-        rows = regression.evidence.rows.index
-        return model.blocks[0].formula.levels_among(sample.filled(), rows, marked)
-
-    converged, notes = _diagnose(found.solution, model, regression, at_fault)
-    estimates, more = _estimates(found, model, regression, at_fault)
-    return MissingFit(
-        data=data,
-        link=link,
-        llf=found.solution.point.value,
-        converged=converged,
-        _refit=partial(_estimate, formula, link, specified.missingness, given=given),
-        _surface=Surface(
-            Maximum(objective, found.solution, objective.lower, objective.upper, climb), estimates
-        ),
-        _n_profiled=regression.n_coefficients,
-        _variables=formula.variables,
-        _notes=(*map(warn, specified.notes), *notes, *found.notes, *more),
-        _estimates=estimates,
-        _formula=formula,
-        _joint=model,
-        _parameters=found.solution.parameters[: len(model.without_missingness().labels)],
-        _mechanism="ignorable"
-        if missingness.ignorable
-        else "logistic, not at random" + missingness.assumed,
+    parameters, orders = refinement.solution.parameters, refinement.likelihood.nodes.orders
+    coefficients = parameters[: prepared.regression.n_coefficients]
+    mechanism = "logistic, not at random" + missingness.assumed
+    facts = {"mechanism": "ignorable" if missingness.ignorable else mechanism}
+    if orders and np.isfinite(refinement.shift):
+        rules = ", ".join("×".join([str(n)] * d) for d, n in sorted(orders.items()))
+        facts["quadrature"] = f"order {rules}; error {refinement.shift:.0e} standard errors"
+    return build(
+        MissingFit,
+        prepared,
+        finished,
+        llf=refinement.solution.point.value,
+        _refit=partial(_fit, model, specified.missingness, given=given),
+        _surface=Surface(solved.maximum, finished.estimates),
+        _predictor=LinearPredictor(of_risk.formula, of_risk.scaling, coefficients),
+        _profiled=solved.maximum,
+        _more_facts=tuple(facts.items()),
+        _joint=joint,
+        _parameters=parameters[: len(joint.without_missingness().labels)],
+        _ignorable=missingness.ignorable,
         _counts={pattern.label: len(pattern.rows) for pattern in patterns},
-        _orders=dict(found.likelihood.nodes.orders),
-        _shift=found.shift,
-        _status=found.likelihood.posterior(found.solution.parameters)[:, 1].copy(),
+        _status=refinement.likelihood.posterior(parameters)[:, 1].copy(),
     )
 
 
 def _specify(
-    formula: Formula, data: PooledData, link: Link, missingness: Missingness, given: Formula
+    model: Model, data: PooledData, missingness: Missingness, given: Formula
 ) -> tuple[Specification, Sample, list[Pattern]]:
-    records, names = records_of(data), {*formula.variables, *missingness.variables}
-    sample = Sample.learn(
-        records.table, [formula, *missingness.formulas.values()], list(names), given
-    )
+    records, formula = records_of(data), model.formula
+    names, formulas = {*formula.variables, *missingness.variables}, missingness.formulas.values()
+    sample = Sample.learn(records.table, [formula, *formulas], list(names), given)
     patterns = find_patterns(sample, records)
     missingness.check(patterns)
-    check_informative(records)
-    return Specification(formula, data, link, sample, missingness, patterns), sample, patterns
+    return Specification(formula, data, model.link, sample, missingness, patterns), sample, patterns
+
+
+def _solve(prepared: Prepared, quadrature: Quadrature) -> tuple[Refined, Solved]:
+    regression, joint = prepared.regression, quadrature.model
+    refinement = solve(regression, quadrature)
+    objective, solution = refinement.likelihood, refinement.solution
+    plain, n_others = (
+        Solved.of(prepared, solution),
+        len(solution.parameters) - regression.n_coefficients,
+    )
+    assert plain.climb
+    names = joint.labels + regression.evidence.parameter_labels
+    of_others = np.eye(n_others) * regression.evidence.plan.n_tested
+    metric = scipy.linalg.block_diag(regression.design.gram, of_others)
+    climb, of_odds = _without_runaway_odds(
+        plain.climb._replace(names=names, metric=metric, remedy=MERGE_LEVELS), joint
+    )
+    with_pin = partial(_climb, regression, quadrature, objective.nodes.orders)
+    return refinement, replace(
+        plain,
+        maximum=Maximum(objective, solution, objective.lower, objective.upper, with_pin),
+        verdict=plain.verdict & Verdict(notes=tuple(refinement.notes)) & of_odds,
+        climb=climb,
+        names=joint.labels,
+        jacobian=scipy.linalg.block_diag(*(predictor.jacobian for predictor in joint.predictors)),
+        adjustments=[partial(_in_own_units, joint)],
+        log_weights=lambda: integrate(objective.nodes, solution.parameters).log_weight,
+    )
 
 
 def _climb(
@@ -166,59 +189,32 @@ def _climb(
     return refine(risk, quadrature, start, orders, pin).solution
 
 
-def _diagnose(
-    solution: Solution, model: JointModel, risk: Regression, at_fault: AtFault
-) -> tuple[bool, list[str]]:
-    """As `diagnose`, but runaway odds of a pattern or a level need not spoil the regression."""
-    design = risk.design
-    accuracy = [parameter.name for parameter in risk.evidence.parameters]
-    names = np.array(model.labels + accuracy, object)
-    subjects = np.array(
-        [p.subject for p in model.predictors for _ in p.labels] + [""] * len(accuracy)
-    )
-    others = len(names) - len(design.names)
-    metric = scipy.linalg.block_diag(design.gram, np.eye(others) * risk.evidence.plan.n_tested)
+def _without_runaway_odds(climb: Climb, model: JointModel) -> tuple[Climb, Verdict]:
+    """The odds of a pattern or a level may run off, and need not spoil the regression."""
+    solution, names = climb.solution, np.array(climb.names, object)
     value, _, information = solution.point
-    lost = np.zeros(len(names), bool)
-    if np.isfinite(value + information.sum()):
-        lost = np.diagonal(invert(information, solution.free)) > UNMEASURED**2
-    notes = []
-    if lost.any() and (subjects[lost] != "").all():
-        kept, block = ~lost, np.ix_(~lost, ~lost)
-        settled = np.abs(solution.step[kept]).max(initial=0) < 1e-4
-        solution = solution.only(kept)._replace(status="converged" if settled else solution.status)
-        message = (
-            f"The odds of {' and of '.join(dict.fromkeys(subjects[lost]))} cannot be fitted in "
-            f"full: {listing(names[lost])} run(s) off to infinity, as some kind of person is too "
-            "rare there. Those estimates mean nothing, and the others are their limits. Merge "
-            "sparse levels, or give the pattern a simpler formula through mechanism."
-        )
-        notes, names, metric = [warn(message)], names[kept], metric[block]
-    converged, more = diagnose(
-        solution,
-        list(names),
-        metric,
-        lambda: risk.risks(solution.parameters),
-        design.scaling.mixing,
-        evidence=risk.evidence,
-        at_fault=at_fault,
+    if not np.isfinite(value + information.sum()):
+        return climb, Verdict()
+    subjects = [predictor.subject for predictor in model.predictors for _ in predictor.labels]
+    subjects += [""] * (len(names) - len(subjects))  # the accuracy's
+    lost = np.diagonal(invert(information, solution.free)) > UNMEASURED**2
+    affected = dict.fromkeys(np.array(subjects)[lost])
+    if not affected or "" in affected:
+        return climb, Verdict()
+    settled = np.abs(solution.step[~lost]).max(initial=0) < SHORT_STEP
+    rest = solution.only(~lost)._replace(status="converged" if settled else solution.status)
+    metric = climb.metric[np.ix_(~lost, ~lost)]
+    return climb._replace(solution=rest, names=list(names[~lost]), metric=metric), Verdict.failure(
+        f"The odds of {' and of '.join(affected)} cannot be fitted in full: {listing(names[lost])} "
+        "run(s) off to infinity, as some kind of person is too rare there. Those estimates mean "
+        "nothing, and the others are their limits. Merge sparse levels, or give the pattern a "
+        "simpler formula through mechanism."
     )
-    return converged and not notes, notes + more
 
 
-def _estimates(
-    found: Refined, model: JointModel, risk: Regression, at_fault: AtFault
-) -> tuple[Estimates, list[str]]:
-    estimates, notes = risk.estimates(
-        found.solution,
-        model.labels,
-        scipy.linalg.block_diag(*(predictor.jacobian for predictor in model.predictors)),
-        model.blocks[0].formula.term_columns(),
-        lambda: integrate(found.likelihood.nodes, found.solution.parameters).log_weight,
-        found.likelihood,
-        at_fault=at_fault,
-    )
-    values, jacobian = estimates.values.copy(), estimates.jacobian.copy()
+def _in_own_units(model: JointModel, working: Estimates) -> tuple[Estimates, list[str]]:
+    """The models of covariates are fitted to centred values, and in log standard deviations."""
+    values, jacobian = working.values.copy(), working.jacobian.copy()
     logged = np.zeros(len(values), bool)
     for predictor, first in zip(model.predictors, model.layout.start, strict=False):
         values[first : first + len(predictor.labels)] += predictor.shift
@@ -226,8 +222,7 @@ def _estimates(
             values[first] = np.exp(values[first])
             jacobian[first] *= values[first]
             logged[first] = True
-    fields: dict[str, Any] = vars(estimates) | {"values": values, "jacobian": jacobian}
-    return _WithSpreads(**fields, logged=logged), notes
+    return _WithSpreads.extending(working, values=values, jacobian=jacobian, logged=logged), []
 
 
 @dataclass(frozen=True, kw_only=True)

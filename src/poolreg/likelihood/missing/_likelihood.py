@@ -13,6 +13,7 @@ from poolreg.kernels._config import settings
 from poolreg.kernels._engine import weigh
 from poolreg.likelihood.missing._model import JointModel
 from poolreg.likelihood.missing._nodes import Chunk, Nodes
+from poolreg.terms._links import core_code, log_terms
 
 
 class Integrals(NamedTuple):
@@ -28,7 +29,7 @@ def integrate(nodes: Nodes, parameters: Floats, posterior: Floats | None = None)
     """Each person's log weights; with `posterior`, their derivatives too."""
     model, n = nodes.model, len(nodes.sample.table)
     parameters = parameters[: len(model.labels)]
-    size, code = 0 if posterior is None else len(parameters), model.link._code
+    size, code = 0 if posterior is None else len(parameters), core_code(model.link)
     log_weight, direction = np.empty((n, 2)), np.empty((n, size))
     score, information = np.zeros(size), np.zeros((size, size))
     for chunk in nodes:
@@ -56,7 +57,7 @@ def _link_terms(model: JointModel, chunk: Chunk, parameters: Floats, derivatives
     block = model.blocks[0]
     columns = chunk.columns[block.first : block.offset]
     eta = np.einsum("k,ki->i", parameters[: len(columns)], columns) + chunk.columns[block.offset]
-    terms = model.link._terms(eta) if derivatives else np.zeros((6, len(eta)))
+    terms = log_terms(model.link, eta) if derivatives else np.zeros((6, len(eta)))
     redo = np.flatnonzero(np.isnan(terms[0])) if derivatives else slice(None)
     with np.errstate(all="ignore"):
         risk = model.link.inverse(eta[redo])

@@ -12,6 +12,7 @@ from poolreg.fitting._regression import Regression
 from poolreg.fitting._solver import Objective, Point, Solution, invert, maximise
 from poolreg.likelihood.missing._likelihood import Likelihood
 from poolreg.likelihood.missing._nodes import Nodes, Quadrature
+from poolreg.terms._links import is_built_in
 
 # What a finer rule may change, for up to 2,500 people: any estimate, in standard errors, and the
 # log-likelihood. Both grow with the sample as the error of a given rule does.
@@ -38,7 +39,7 @@ def solve(risk: Regression, quadrature: Quadrature) -> Refined:
     if not coarsest:
         return Refined(objective, maximise(objective, start, *bounds), 0.0, [])
     rough = maximise(
-        objective, start, *bounds, tolerance=0.1, max_steps=5, everywhere=_everywhere(risk)
+        objective, start, *bounds, tolerance=0.1, max_steps=5, trust_last_step=_everywhere(risk)
     )
     return refine(
         risk, quadrature, rough.parameters, {d: rules[1] for d, rules in quadrature.orders.items()}
@@ -81,7 +82,7 @@ def refine(
             *bounds,
             tolerance=1e-6,
             max_steps=STEPS_PER_ROUND,
-            everywhere=_everywhere(risk) and not pin,
+            trust_last_step=_everywhere(risk) and not pin,
         )
         evaluations += solution.evaluations
         stuck, start = np.array_equal(start, solution.parameters), solution.parameters
@@ -122,7 +123,7 @@ def refine(
 
 def _everywhere(risk: Regression) -> bool:
     """Whether all parameters have a value, so that a last small step need not be tried."""
-    return risk.link._code is not None and not risk.evidence.parameters
+    return is_built_in(risk.link) and not risk.evidence.parameters
 
 
 def _error(solution: Solution, finer: Point) -> tuple[float, float]:

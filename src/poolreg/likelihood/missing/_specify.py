@@ -32,13 +32,16 @@ from poolreg.likelihood.missing._normality import check_level_model, check_norma
 from poolreg.likelihood.missing._patterns import STATUS, Missingness, Pattern
 from poolreg.terms._columns import Columns
 from poolreg.terms._formula import Formula
-from poolreg.terms._links import Link
+from poolreg.terms._links import Link, predictor_at
 
 PEOPLE_PER_SLOPE = 5  # the fewest that a pattern needs
 
 
 class Specification:
-    """`model`; the risk's `design`, with stand-ins in the gaps; and the fitted `missingness`."""
+    """The joint `model`, and the fitted `missingness`.
+
+    `columns` and `design` are those of the risk, with stand-ins in the gaps.
+    """
 
     def __init__(
         self,
@@ -54,19 +57,19 @@ class Specification:
         self._linear = linear = LinearColumns(sample.covariates)
         modelled = len(patterns) > 1 and not missingness.ignorable
         _check_size(len(linear.labels) if sample.observed or modelled else 0)
-        formula, self.design = _fit(
+        formula, self.columns, self.design = _fit(
             formula, self._filled, sample.observed, evidence_of(data).rows.index
         )
         self._blocks = [Block(formula, self.design.scaling, pattern_column(linear) + 1)]
-        level = link._predictor(evidence_of(data).rough_prevalence())
+        level = predictor_at(link, evidence_of(data).rough_prevalence())
         factors = [Factor(RISK, [_of_blocks(self.design, self._blocks, level)])]
         self.missingness = replace(missingness, formulas=dict(missingness.formulas))
         if sample.observed or modelled:
-            self._columns = linear(sample.values)
+            self._linear_columns = linear(sample.values)
             # Complete covariates that others determine add nothing to a linear model.
             n_complete = linear.first[sum(not c.incomplete for c in sample.covariates)]
             self._usable = [
-                *_independent(self._columns[:n_complete]),
+                *_independent(self._linear_columns[:n_complete]),
                 *range(n_complete, len(linear.labels)),
             ]
         factors += [self._covariate(k) for k, c in enumerate(sample.covariates) if c.incomplete]
@@ -86,9 +89,9 @@ class Specification:
         covariate, known = linear.covariates[k], ~np.isnan(values[k])
         given = [column for column in self._usable if column < linear.first[k]]
         # A term that the observed rows cannot tell from the others has nothing to add.
-        told = {given[j] for j in _independent(self._columns[given][:, known])}
+        told = {given[j] for j in _independent(self._linear_columns[given][:, known])}
         given = [column for column in given if column in told or not self._is_made(column)]
-        x = self._columns[given][:, known]
+        x = self._linear_columns[given][:, known]
         if len(kept := _independent(x)) < len(given) or known.sum() <= len(given):
             lost = next((c for j, c in enumerate(given) if j not in kept), given[-1])
             raise DataError(
@@ -103,7 +106,7 @@ class Specification:
             if c and not self._is_made(c) and linear.covariates[linear.owner[c]].levels is None
         ]
         if covariate.levels is not None:
-            whole = np.vstack([self._columns[given], values[k]])[:, seen]
+            whole = np.vstack([self._linear_columns[given], values[k]])[:, seen]
             self.notes += check_level_model(covariate.name, whole, curved, labels)
             counts = np.bincount(values[k, known].astype(np.int64))
             odds = [
@@ -112,14 +115,14 @@ class Specification:
             ]
             return Factor(CHOICE, odds, len(linear.labels) + with_levels(linear).index(k))
         response = int(linear.first[k])
-        whole = self._columns[[*given, response]][:, seen]
+        whole = self._linear_columns[[*given, response]][:, seen]
         if whole.shape[1] > len(given) and len(given) not in _independent(whole):
             raise DataError(
                 f"The columns are collinear: {quote(covariate.name)} is determined by the other "
                 "covariates wherever it is observed. Fill it in from them, or leave it out."
             )
         self.notes += check_normal_model(covariate.name, whole, curved, labels)
-        y = self._columns[response, known]
+        y = self._linear_columns[response, known]
         start = np.linalg.solve(x @ x.T, x @ y)
         mean = self._of_linear(f"mean[{covariate.name}]", given, 0.0)
         mean = replace(
@@ -194,7 +197,7 @@ class Specification:
             frame = twice.frame.assign(**{STATUS: np.repeat([0, 1], len(table))})
             table = Table(frame, twice.source_rows)
             observed = {name: np.tile(rows, 2) for name, rows in observed.items()}
-        formula, design = _fit(formula, table, observed, np.arange(len(table)))
+        formula, _, design = _fit(formula, table, observed, np.arange(len(table)))
         self.missingness.formulas[key] = formula
         for status in statuses:
             self._blocks.append(Block(formula, design.scaling, self._blocks[-1].offset + 1, status))
@@ -213,8 +216,8 @@ def _of_blocks(design: Design, blocks: Sequence[Block], level: float) -> Predict
 
 def _fit(
     formula: Formula, table: Table, observed: dict[str, Bools], rows: Ints
-) -> tuple[Formula, Design]:
-    """The fitted formula, and its design on `rows` of a table whose gaps are filled."""
+) -> tuple[Formula, Columns, Design]:
+    """The fitted formula, its columns, and its design on `rows`. The table's gaps are filled."""
     formula, terms = formula.fit_filled(table, observed)
     for expression in formula.expressions.values():
         if expression.only_for:
@@ -233,7 +236,7 @@ def _fit(
             real = real if real.any() else ~finite
         if real.any():
             formula.encode(table.take(np.flatnonzero(real)))  # raises, naming the term
-    return formula, make_design(terms, Rows(rows, len(table)), dense=True)
+    return formula, terms, make_design(terms, Rows(rows, len(table)), dense=True)
 
 
 def _values(terms: Columns) -> Floats:

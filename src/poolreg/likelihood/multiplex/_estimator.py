@@ -1,7 +1,6 @@
 """`multiplex_glm`: its arguments, and from the solver's answer to labelled estimates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -11,29 +10,24 @@ import scipy.linalg
 
 from poolreg._errors import DataError, listing, warn
 from poolreg._typing import Bools
-from poolreg.data._pooled import PooledData, evidence_of, records_of
+from poolreg.data._pooled import PooledData, records_of
 from poolreg.data._records import Records
-from poolreg.data._suitability import advice_for_blanks, check_informative
 from poolreg.data._table import Table
-from poolreg.fitting._accuracy import (
-    check_accuracy,
-    check_false_positives,
-    check_studies,
-    flat_accuracy,
-)
-from poolreg.fitting._boundary import boundary_profiles, release, warn_boundary
-from poolreg.fitting._checks import check_likelihood_data
-from poolreg.fitting._convergence import AtFault, diagnose
-from poolreg.fitting._design import Design, make_design
+from poolreg.fitting._convergence import Climb
+from poolreg.fitting._estimates import Estimates
+from poolreg.fitting._finish import Solved, finish
+from poolreg.fitting._prepare import Model, Prepared, check_likelihood_data, encode, prepare
 from poolreg.fitting._profile import Maximum
-from poolreg.fitting._solver import Point, Solution, invert
+from poolreg.fitting._solver import Solution
 from poolreg.likelihood.multiplex._estimates import DELTA, JointEstimates
-from poolreg.likelihood.multiplex._fit import Margin, MultiplexFit
+from poolreg.likelihood.multiplex._fit import Margin, MultiplexFit, log_cells
 from poolreg.likelihood.multiplex._likelihood import JointRegression
 from poolreg.results._surface import Surface
 from poolreg.terms._copula import Copula
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link, as_link
+
+NO_DROP = 1e-6  # a profile that drops less over its whole range is flat
 
 Value = TypeVar("Value")
 ByInfection: TypeAlias = Value | Sequence[Value] | Mapping[str, Value]
@@ -86,7 +80,7 @@ def multiplex_glm(
             "multiplex_glm fits two to four infections, and the data has one. Use pr.glm, or build "
             'the data with a list of result columns, as in result=["ct", "ng"].'
         )
-    if records.tests.alike:
+    if records.tests.are_counted:
         raise DataError(
             "multiplex_glm needs a row for each individual, as PooledData.from_individuals takes. "
             "From a row for each pool, pr.prevalence estimates each infection, and pr.glm fits one."
@@ -94,44 +88,32 @@ def multiplex_glm(
     check_likelihood_data(data, "multiplex_glm", several=True)
     family = Copula(copula, len(records.infections))
     links = [as_link(one) for one in _for_each(link, "link", records)]
-    formulas, designs = _make_designs(formula, data)
-    check_informative(records)
-    model = JointRegression(data, designs, links, family)
-    names = [str(name) for name in records.infections]
-    margins = tuple(map(Margin, names, formulas, links, [d.scaling for d in designs], model.spans))
-    labels = _label(model, names)
-    solution = model.solve()
-    at_fault = partial(_at_fault, model, margins, records.table)
-    converged, notes = _diagnose(model, solution, labels, at_fault)
-    estimates = _estimate(model, solution, labels, margins)
-    studied = [(names[p.infection], p.name) for p in model.evidence.parameters if p.study]
-    edges = [k for k in estimates.boundary if estimates.names[k] not in studied]
-    notes += [_warn_boundary(estimates, k) for k in edges]
-    notes += check_studies(model.evidence, solution.parameters[model.accuracy])
-    notes += check_false_positives(
-        model.evidence, solution, estimates.working_covariance, model.risks, at_fault
+    prepared = _prepare_each(formula, links, data)
+    model = JointRegression(data, [each.encoded.design for each in prepared], links, family)
+    margins = tuple(
+        Margin(str(name), each.formula, link, each.encoded.design.scaling, span)
+        for name, each, link, span in zip(
+            records.infections, prepared, links, model.spans, strict=True
+        )
     )
-    fit = MultiplexFit(
+    solved = _solve(model, margins, records.table)
+    finished, solution = finish(solved), solved.maximum.solution
+    formulas = [margin.formula for margin in margins]
+    return MultiplexFit(
         data=data,
         llf=solution.point.value,
-        converged=converged,
+        converged=finished.converged,
         _refit=partial(multiplex_glm, formulas, link=links, copula=copula),
         _variables=tuple(dict.fromkeys(name for one in formulas for name in one.variables)),
-        _notes=tuple(notes),
-        _estimates=estimates,
-        _surface=Surface(Maximum(model, solution, model.lower, model.upper), estimates),
+        _notes=finished.notes,
+        _estimates=finished.estimates,
+        _surface=Surface(solved.maximum, finished.estimates),
         _margins=margins,
         _copula=family,
         _strength=model.strength(solution.parameters),
         _coefficients=solution.parameters[: model.n_coefficients],
         _accuracy=solution.parameters[model.accuracy],
     )
-    if not model.evidence.unaided():
-        return fit
-    flat = flat_accuracy(model, solution, model.lower, model.upper, len(fit._accuracy))
-    flat &= ~model.evidence.validated
-    notes += check_accuracy(model.evidence, fit._log_cells(records.table), fit._accuracy, flat)
-    return replace(fit, _notes=tuple(notes))
 
 
 def _for_each(given: object, argument: str, records: Records) -> list[Any]:
@@ -148,13 +130,14 @@ def _for_each(given: object, argument: str, records: Records) -> list[Any]:
     return [given] * len(names)
 
 
-def _make_designs(
-    given: ByInfection[str | Formula], data: PooledData
-) -> tuple[list[Formula], list[Design]]:
-    """Infections with the same formula share one design matrix."""
-    records, formulas, designs = records_of(data), [], []
-    made: dict[str, tuple[Formula, Design]] = {}
-    for name, text in zip(records.infections, _for_each(given, "formula", records), strict=True):
+def _prepare_each(
+    given: ByInfection[str | Formula], links: Sequence[Link], data: PooledData
+) -> list[Prepared]:
+    """By infection. Those with the same formula share one design, whatever their links."""
+    records, texts = records_of(data), _for_each(given, "formula", records_of(data))
+    by_formula: dict[str, Prepared] = {}
+    prepared = []
+    for name, text, link in zip(records.infections, texts, links, strict=True):
         responses = records.infections if text is given else [name]
         formula = Formula.parse(text, records.table, responses)
         if formula.smooths:
@@ -162,12 +145,37 @@ def _make_designs(
                 f"{formula.smooths[0].label} is a smooth term. Use pr.gam for one infection at a "
                 "time, or a fixed basis such as bs(age, df=4)."
             )
-        if formula.text not in made:
-            formula, terms = formula.fit(records.table, advice_for_blanks(records))
-            made[formula.text] = formula, make_design(terms, evidence_of(data).rows, dense=True)
-        formulas.append(made[formula.text][0])
-        designs.append(made[formula.text][1])
-    return formulas, designs
+        if formula.text not in by_formula:
+            by_formula[formula.text] = prepare(encode(Model(formula, link), data, dense=True), data)
+        prepared.append(by_formula[formula.text])
+    return prepared
+
+
+def _solve(model: JointRegression, margins: Sequence[Margin], table: Table) -> Solved:
+    labels = _label(model, [margin.infection for margin in margins])
+    names, solution = [":".join(label) for label in labels], model.solve()
+    parameters, scalings = solution.parameters, [margin.scaling for margin in margins]
+    coefficients, strength = parameters[: model.n_coefficients], model.strength(parameters)
+    of_copula = np.eye(model.copula.n_parameters)
+    return Solved(
+        evidence=model.evidence,
+        maximum=Maximum(model, solution, model.lower, model.upper),
+        climb=Climb(
+            _allowing_perfect_dependence(model, solution),
+            names,
+            model.metric(),
+            lambda: model.extreme_risks(parameters),
+            lambda: scipy.linalg.block_diag(*(scaling.rotation for scaling in scalings)),
+        ),
+        at_fault=partial(_at_fault, model, margins, table),
+        names=names[: model.accuracy.start],
+        jacobian=scipy.linalg.block_diag(*(scaling.jacobian() for scaling in scalings), of_copula),
+        terms=_term_columns(margins),
+        adjustments=[partial(_by_infection, model, solution, labels)],
+        aided=model.evidence.validated,
+        risks=model.risks,
+        log_weights=lambda: log_cells(margins, coefficients, model.copula, strength, table),
+    )
 
 
 def _label(model: JointRegression, infections: list[str]) -> list[tuple[str, str]]:
@@ -193,68 +201,45 @@ def _at_fault(
     ]
 
 
-def _diagnose(
-    model: JointRegression,
-    solution: Solution,
-    labels: list[tuple[str, str]],
-    at_fault: AtFault,
-) -> tuple[bool, list[str]]:
-    k, metric = model.n_coefficients, model.metric()
-    if model.copula.n_parameters and not solution.free[k] and solution.parameters[k] != 0:
-        # Flatness is expected at perfect dependence; `_estimate` checks the profile instead.
-        value, score, information = solution.point
-        solution = solution._replace(
-            point=Point(value, np.where(np.arange(len(score)) == k, np.inf, score), information)
-        )
-    return diagnose(
-        solution,
-        [":".join(label) for label in labels],
-        metric,
-        lambda: model.extreme_risks(solution.parameters),
-        lambda: scipy.linalg.block_diag(*(design.scaling.rotation for design in model.designs)),
-        evidence=model.evidence,
-        at_fault=at_fault,
-    )
+def _allowing_perfect_dependence(model: JointRegression, solution: Solution) -> Solution:
+    """The likelihood is expected to be flat there, so the strength is shown as firmly held."""
+    k = model.n_coefficients
+    if not model.copula.n_parameters or solution.free[k] or solution.parameters[k] == 0:
+        return solution
+    score = np.where(np.arange(len(solution.parameters)) == k, np.inf, solution.point.score)
+    return solution._replace(point=solution.point._replace(score=score))
 
 
-def _estimate(
-    model: JointRegression,
-    solution: Solution,
-    labels: list[tuple[str, str]],
-    margins: Sequence[Margin],
-) -> JointEstimates:
+def _by_infection(
+    model: JointRegression, solution: Solution, labels: list[tuple[str, str]], working: Estimates
+) -> tuple[Estimates, list[str]]:
     """Coefficients come first, then delta, then the sensitivities and the specificities."""
-    k, size = model.n_coefficients, len(labels)
-    jacobians = [margin.scaling.jacobian() for margin in margins]
-    jacobian = scipy.linalg.block_diag(*jacobians, np.eye(size - k))
-    values = jacobian @ solution.parameters
-    profiles = boundary_profiles(
-        Maximum(model, solution, model.lower, model.upper), model.evidence.validated
-    )
-    values[list(profiles)] = values[list(profiles)].round()
-    strength = model.strength(solution.parameters)
+    k, strength = model.n_coefficients, model.strength(solution.parameters)
+    values, jacobian, notes = working.values.copy(), working.jacobian.copy(), []
     if model.copula.n_parameters:
         values[k], jacobian[k, k], _ = model.copula.delta(strength)
-        if k in profiles and profiles[k][1][-1] < 1e-6 and solution.status == "converged":
-            raise DataError(
-                "This design cannot identify the copula's delta: all values fit equally well. Use "
-                'copula="independence".'
-            )
+        if edge := working.boundary.get(k):
+            if edge.drops[-1] < NO_DROP and solution.status == "converged":
+                raise DataError(
+                    "This design cannot identify the copula's delta: all values fit equally well. "
+                    'Use copula="independence".'
+                )
+            notes.append(_warn_boundary(values[k], independent=strength == 0))
     accuracy = [(p.assay, -p.truth, p.infection) for p in model.evidence.parameters]
-    first = size - len(accuracy)
-    order = [*range(first), *sorted(range(first, size), key=lambda j: accuracy[j - first])]
-    covariance = invert(solution.point.information, solution.free)
-    return JointEstimates(
+    first = len(labels) - len(accuracy)
+    order = [*range(first), *sorted(range(first, len(labels)), key=lambda j: accuracy[j - first])]
+    estimates = JointEstimates(
         names=pd.MultiIndex.from_tuples([labels[j] for j in order], names=["infection", "term"]),
         values=values[order],
         jacobian=jacobian[order],
-        working_covariance=release(covariance, solution, profiles, model.evidence.validated),
-        proportion=np.arange(size) >= first,
-        boundary={order.index(j): profile for j, profile in profiles.items()},
-        terms=_term_columns(margins),
+        working_covariance=working.working_covariance,
+        proportion=working.proportion,
+        boundary={order.index(j): edge for j, edge in working.boundary.items()},
+        terms=working.terms,
         copula=model.copula,
         strength=strength,
     )
+    return estimates, notes
 
 
 def _term_columns(margins: Sequence[Margin]) -> dict[str, list[int]]:
@@ -267,14 +252,11 @@ def _term_columns(margins: Sequence[Margin]) -> dict[str, list[int]]:
     return terms
 
 
-def _warn_boundary(estimates: JointEstimates, k: int) -> str:
-    label, value = estimates.names[k], estimates.values[k]
-    if label != DELTA:
-        return warn_boundary(":".join(label), value)
+def _warn_boundary(value: float, independent: bool) -> str:
     meaning = (
         "independence. If infections may avoid each other, the 'frank' and 'gaussian' copulas "
         "allow that for two"
-        if estimates.strength == 0
+        if independent
         else "the strongest dependence allowed"
     )
     return warn(

@@ -1,28 +1,27 @@
 """What `multiplex_glm` returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from poolreg._errors import DataError, check_choice, listing
 from poolreg._typing import Floats
 from poolreg.data._pooled import evidence_of, records_of
 from poolreg.data._table import Frame, Table, as_list
-from poolreg.fitting._estimates import normal_quantile, variances
+from poolreg.fitting._estimates import logit_limits, normal_quantile, variances
 from poolreg.fitting._scaling import Scaling
 from poolreg.kernels._engine import weigh
 from poolreg.results._fit import LikelihoodFit
 from poolreg.results._nesting import check_terms_nest
-from poolreg.results._predictor import interval_frame
-from poolreg.results._selection import SelectedFit
+from poolreg.results._rows import interval_frame
+from poolreg.results._selection import SelectedFit, select
 from poolreg.results._summary import Summary
 from poolreg.terms._copula import Copula
 from poolreg.terms._formula import Formula
-from poolreg.terms._links import Link
+from poolreg.terms._links import Link, log_terms, risk_limits
 
 
 class Margin(NamedTuple):
@@ -38,6 +37,15 @@ class Margin(NamedTuple):
         """The linear predictor of each row, and its working columns."""
         eta, matrix = self.scaling.predictor(self.formula.encode(table), coefficients[self.span])
         return eta, matrix.dense.T
+
+
+def log_cells(
+    margins: Sequence[Margin], coefficients: Floats, copula: Copula, strength: float, table: Table
+) -> Floats:
+    """By row: the log probability of each combination of infections."""
+    etas = [margin.predictor(table, coefficients)[0] for margin in margins]
+    log_risks = [log_terms(margin.link, eta)[1] for margin, eta in zip(margins, etas, strict=True)]
+    return copula.log_cells(np.stack(log_risks), strength)[0]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -96,19 +104,20 @@ class MultiplexFit(LikelihoodFit):
         etas, matrices = zip(
             *(m.predictor(table, self._coefficients) for m in margins), strict=True
         )
-        terms = np.stack([m.link._terms(eta) for m, eta in zip(margins, etas, strict=True)])
-        log_cells, slopes = self._copula.log_cells(terms[:, 1], self._strength)
+        terms = np.stack([log_terms(m.link, eta) for m, eta in zip(margins, etas, strict=True)])
+        log_chances, slopes = self._copula.log_cells(terms[:, 1], self._strength)
         covariance = self._estimates.working_covariance
         gradient = np.zeros((len(table), len(covariance)))
         for k, margin in enumerate(margins):
             gradient[:, margin.span] = (slopes[:, k] * terms[k, 3])[:, None] * matrices[k]
         if self._copula.n_parameters:
             gradient[:, len(self._coefficients)] = slopes[:, -1]
-        log_all = log_cells[:, -1]
-        rest = -np.expm1(log_all)
-        logit, reach = log_all - np.log(rest), z * np.sqrt(variances(gradient, covariance)) / rest
-        limits = special.expit([logit - reach, logit + reach])
-        return interval_frame(special.expit(logit), *limits).set_axis(table.index)
+        risk = np.exp(log_chances[:, -1])
+        half_width = (
+            z * risk * np.sqrt(variances(gradient, covariance))
+        )  # the gradient is its log's
+        limits = logit_limits(risk, np.outer([-1, 1], half_width))
+        return interval_frame(risk, *limits).set_axis(table.index)
 
     def select(self, criterion: str = "bic") -> "SelectedMultiplexFit":
         """Choose each infection's terms by the adaptive lasso, with a penalty for each infection.
@@ -129,7 +138,10 @@ class MultiplexFit(LikelihoodFit):
             )
             for margin in self._margins
         }
-        return SelectedMultiplexFit._of(self, groups, criterion)
+        return select(SelectedMultiplexFit, self, groups, criterion, self._shifted)
+
+    def _shifted(self, step: Floats) -> Self:
+        return replace(self, _coefficients=self._coefficients + step)
 
     def _choose(self, names: list[str]) -> tuple[Margin, ...]:
         for name in names:
@@ -147,20 +159,16 @@ class MultiplexFit(LikelihoodFit):
         for margin in self._margins:
             eta, matrix = margin.predictor(table, self._coefficients)
             covariance = self._estimates.working_covariance[margin.span, margin.span]
-            parts.append(margin.link._interval(eta, z * np.sqrt(variances(matrix, covariance))))
+            parts.append(risk_limits(margin.link, eta, z * np.sqrt(variances(matrix, covariance))))
         return self._interval_frame(*np.stack(parts, axis=-1))
 
     def _log_cells(self, table: Table) -> Floats:
-        log_risks = [
-            margin.link._terms(margin.predictor(table, self._coefficients)[0])[1]
-            for margin in self._margins
-        ]
-        return self._copula.log_cells(np.stack(log_risks), self._strength)[0]
+        return log_cells(self._margins, self._coefficients, self._copula, self._strength, table)
 
     def _posterior(self) -> Floats:
         evidence, count = evidence_of(self.data), len(self._margins)
-        log_cells = self._log_cells(records_of(self.data).table)
-        by_status = weigh(evidence.plan, evidence.outcomes(self._accuracy), log_cells)[1]
+        log_weights = self._log_cells(records_of(self.data).table)
+        by_status = weigh(evidence.plan, evidence.outcomes(self._accuracy), log_weights)[1]
         has = np.arange(1 << count)[:, None] >> np.arange(count) & 1
         return np.minimum(by_status @ has, 1.0)
 

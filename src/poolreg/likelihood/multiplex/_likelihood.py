@@ -11,15 +11,17 @@ from poolreg._typing import Floats
 from poolreg.data._accuracy import CEILING
 from poolreg.data._pooled import PooledData, evidence_of
 from poolreg.fitting._design import Design
-from poolreg.fitting._regression import FLOOR
+from poolreg.fitting._regression import FLOOR, warm_start
 from poolreg.fitting._solver import Point, Solution, maximise
 from poolreg.kernels import _multiplex
 from poolreg.kernels._config import settings
 from poolreg.kernels._engine import Pass
 from poolreg.terms._copula import Copula
-from poolreg.terms._links import Link
+from poolreg.terms._links import Link, core_code, is_built_in, log_terms, predictor_at
 
 MODERATE = 0.8  # of a copula's strength
+# With so many people, the first steps are taken on a sample of about this size, and only roughly.
+SAMPLED_FROM, SAMPLE, SAMPLE_TOLERANCE = 60_000, 20_000, 1e-2
 
 
 class JointRegression:
@@ -42,10 +44,12 @@ class JointRegression:
     def __call__(self, parameters: Floats, thinning: int = 1) -> Point:
         margins = []
         for k, (design, link) in enumerate(zip(self.designs, self.links, strict=True)):
-            terms = link._terms(self.predictor(parameters, k)) if link._code is None else None
+            terms = (
+                log_terms(link, self.predictor(parameters, k)) if not is_built_in(link) else None
+            )
             coefficients = parameters[self.spans[k]]
             margins.append(
-                (design.matrix.dense, coefficients, design.offset, link._code or 0, terms)
+                (design.matrix.dense, coefficients, design.offset, core_code(link) or 0, terms)
             )
         accuracy = parameters[self.accuracy]
         sums = _multiplex.regress(
@@ -89,7 +93,7 @@ class JointRegression:
         start = np.zeros(len(self.lower))
         start[self.accuracy] = self.evidence.start
         for k, (design, link) in enumerate(zip(self.designs, self.links, strict=True)):
-            level = link._predictor(self.evidence.rough_prevalence(k))
+            level = predictor_at(link, self.evidence.rough_prevalence(k))
             start[self.spans[k]] = design.constant(level)
         return start
 
@@ -97,9 +101,10 @@ class JointRegression:
         """Near perfect dependence the likelihood is rough, and has maxima of its own. So the climb
         stays at moderate strengths for as long as it can, and the limit is then tried apart."""
         n, k = self.evidence.plan.n_tested, self.n_coefficients
-        start = self._approach(n // 20_000 + 2) if n >= 60_000 else None
-        if start is None:
-            start = self._fit_margins(1).parameters
+        thinning = n // SAMPLE + 2 if n >= SAMPLED_FROM else 1
+        start = self._fit_margins(thinning).parameters
+        if thinning > 1:
+            start = warm_start(self._fit_sample, start, [(thinning, SAMPLE_TOLERANCE)])
         climb = partial(maximise, self, tolerance=1e-9 if n < 100_000 else 1e-6)
         solution = climb(start, *self._bounds(-MODERATE, MODERATE))
         if abs(self.strength(solution.parameters)) >= MODERATE:
@@ -111,7 +116,9 @@ class JointRegression:
         distant = (limit - strength) ** 2 * solution.point.information[k, k] > 3**2
         if solution.status == "converged" and distant:
             return solution
-        held = climb(solution.parameters, *self._bounds(limit, limit))
+        is_strength = np.arange(len(self.lower)) == k
+        at_limit = np.where(is_strength, limit, solution.parameters)
+        held = climb(at_limit, self.lower, self.upper, held=is_strength)
         if held.point.score[k] * limit < 0 and held.point.value > solution.point.value - 1:
             solution = _better(solution, climb(held.parameters, self.lower, self.upper))
         # The likelihood may level off, and steps then stall anywhere short of the limit.
@@ -127,21 +134,12 @@ class JointRegression:
     def _fit_margins(self, thinning: int) -> Solution:
         """Coefficients alone, roughly. If the rest moved from the start, dependence and false
         positives would stand in for the covariates that have yet to be fitted."""
-        start, held = self.start(), np.isfinite(self.upper)
-        return maximise(
-            lambda parameters: self(parameters, thinning),
-            start, np.where(held, start, -np.inf), np.where(held, start, np.inf),
-            tolerance=0.3, max_steps=8,
-        )  # fmt: skip
+        on_sample, bounded = partial(self, thinning=thinning), np.isfinite(self.upper)
+        return maximise(on_sample, self.start(), held=bounded, tolerance=0.3, max_steps=8)
 
-    def _approach(self, thinning: int) -> Floats | None:
-        """The early, rough steps need only a sample of the blocks."""
-        rough = maximise(
-            lambda parameters: self(parameters, thinning),
-            self._fit_margins(thinning).parameters, *self._bounds(-MODERATE, MODERATE),
-            tolerance=1e-2, max_steps=20,
-        )  # fmt: skip
-        return rough.parameters if rough.status == "converged" else None
+    def _fit_sample(self, thinning: int, start: Floats, tolerance: float) -> Solution:
+        on_sample, moderate = partial(self, thinning=thinning), self._bounds(-MODERATE, MODERATE)
+        return maximise(on_sample, start, *moderate, tolerance=tolerance, max_steps=20)
 
 
 def _better(first: Solution, second: Solution, allowance: float = 0) -> Solution:

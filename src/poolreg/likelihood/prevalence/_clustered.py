@@ -4,6 +4,7 @@ The estimate is the mean, over the sampled clusters, of each one's posterior mea
 mean under the fitted normal would rest on a tail that no one saw.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,27 +14,22 @@ from scipy import special
 from poolreg._errors import DataError, listing, quietly, warn
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._accuracy import CEILING
-from poolreg.data._approximation import check_error
 from poolreg.data._clusters import Clusters
 from poolreg.data._keys import describe
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.data._table import Table
-from poolreg.fitting._accuracy import flat_accuracy
 from poolreg.fitting._blas import one_blas_thread
-from poolreg.fitting._boundary import boundary_profiles, release
 from poolreg.fitting._clustered import student_quantile
 from poolreg.fitting._design import make_design
-from poolreg.fitting._estimates import variances
-from poolreg.fitting._regression import Regression
-from poolreg.fitting.random._averages import average_risk, logit_limits, widening
-from poolreg.fitting.random._effects import Effects
-from poolreg.fitting.random._joint import Joint
-from poolreg.fitting.random._marginal import ZERO, Marginal, maximise_marginal
+from poolreg.fitting._estimates import logit_limits, variances
+from poolreg.fitting._finish import Finished, finish
+from poolreg.fitting._prepare import Encoded, Model, prepare
+from poolreg.fitting.random._averages import average_risk, widening
+from poolreg.fitting.random._marginal import ZERO, Marginal, solve_marginal
 from poolreg.fitting.random._posterior_means import posterior_risks
 from poolreg.kernels._engine import Band
 from poolreg.likelihood.prevalence._cluster_limits import bounded_limits, upper_without_positives
 from poolreg.likelihood.prevalence._limits import Fitted
-from poolreg.likelihood.prevalence._shared import check_shared
 from poolreg.likelihood.prevalence._strata import Strata
 from poolreg.terms._bars import RandomCall
 from poolreg.terms._columns import Columns, Sparse
@@ -76,16 +72,19 @@ def over_clusters(
     fitted |= (result[0] == 0) & _has_infected_cluster(plain, strata, levels[-1])
     while fitted.any():
         with quietly():
-            found = _fit(data, strata, levels, fitted, result[0] == 1)
-        ran_off = _normal_means(found)[0] * strata.n_individuals[fitted] < RAN_OFF
+            marginal, finished = _fit(data, strata, levels, fitted, result[0] == 1)
+        ran_off = _normal_means(marginal)[0] * strata.n_individuals[fitted] < RAN_OFF
         if not ran_off.any():
             break
         result[:2, np.flatnonzero(fitted)[ran_off]] = 0
         fitted[fitted] = ~ran_off
 
     if fitted.any():
-        result[:, fitted], notes = _summarise(found, plain, strata, levels, fitted, alpha)
-        parameters, spread = found.maximum.solution.parameters, found.joint.spread
+        covariance = finished.estimates.working_covariance
+        result[:, fitted], notes = _summarise(
+            marginal, covariance, plain, strata, levels, fitted, alpha
+        )
+        parameters, spread = marginal.parameters, marginal.joint.spread
         sds = np.abs(parameters[spread]) * (np.abs(parameters[spread]) > ZERO)
         accuracy = dict(zip(accuracy, parameters[spread.stop :].tolist(), strict=True))
         sd = float(np.linalg.norm(sds))
@@ -95,7 +94,7 @@ def over_clusters(
                 f"With {count:.0f} positive test(s) the spread between clusters is barely known, "
                 "so the upper limits may be too low."
             )
-        notes = [*map(warn, notes), *check_error(evidence_of(data)), *_check_accuracy(found)]
+        notes = [warn(note) for note in (*finished.notes, *notes)]
     else:
         sds, sd = np.full(len(levels), np.nan), ASSUMED_SD
         message = (
@@ -124,7 +123,7 @@ def _find_levels(data: PooledData, strata: Strata, names: list[str]) -> list[_Le
     table, tests, levels = records_of(data).table, records_of(data).tests, []
     for k, name in enumerate(names):
         clusters, of_row = Clusters.of(table, names[: k + 1])
-        key = strata.of_unit * len(clusters) + (of_row[tests.alike.row] if tests.alike else of_row)
+        key = strata.of_unit * len(clusters) + tests.of_units(of_row)
         tested = np.unique(key[tests.depth > 0])
         if len(tested) > np.count_nonzero(strata.n_tests):
             of_unit = pd.Index(tested).get_indexer(pd.Index(key))
@@ -164,11 +163,11 @@ def _has_infected_cluster(plain: Fitted, strata: Strata, level: _Level) -> Bools
 
 def _fit(
     data: PooledData, strata: Strata, levels: list[_Level], fitted: Bools, at_one: Bools
-) -> Marginal:
+) -> tuple[Marginal, Finished]:
     """An intercept for each `fitted` stratum. The rest are held at 0 or 1, as an idle cluster."""
     evidence, n_rows = evidence_of(data), len(strata.of_row)
     tests, rows = evidence.tests, evidence.rows.index
-    row_of_unit = tests.alike.row if tests.alike else np.arange(n_rows)
+    row_of_unit = tests.row
     effects = {}
     for level in levels:
         in_fit = np.append(fitted[level.stratum], False)
@@ -189,24 +188,26 @@ def _fit(
     offset = np.where(fitted, 0.0, np.where(at_one, 40, -40))[strata.of_row]
     block = Sparse(np.arange(len(names)), Band(len(names), place))
     columns = Columns(names, [block], None if fitted.all() else offset, n_rows)
-    joint = Joint(Regression(data, make_design(columns, evidence.rows), LOGIT), terms, codes, table)
-    joint.lower[joint.spread], joint.upper[joint.spread] = -LARGEST_SD, LARGEST_SD
-    return maximise_marginal(joint, columns, informative=place[rows] >= 0)
+    design = make_design(columns, evidence.rows)
+    prepared = prepare(Encoded(Model(intercept, LOGIT), table, columns, design, terms, codes), data)
+    marginal, solved = solve_marginal(prepared, place[rows] >= 0, LARGEST_SD)
+    return marginal, finish(replace(solved, of_strata=True))
 
 
-def _normal_means(found: Marginal) -> tuple[Floats, Floats]:
+def _normal_means(marginal: Marginal) -> tuple[Floats, Floats]:
     """Each fitted stratum's mean under the fitted normal, and its gradient in the parameters."""
     parameters, jacobian = (
-        found.maximum.solution.parameters,
-        found.joint.regression.design.scaling.jacobian(),
+        marginal.parameters,
+        marginal.joint.regression.design.scaling.jacobian(),
     )
-    logits, sds = jacobian @ parameters[: len(jacobian)], parameters[found.joint.spread]
+    logits, sds = jacobian @ parameters[: len(jacobian)], parameters[marginal.joint.spread]
     mean, by_logit, by_variance = average_risk(LOGIT, logits, np.full(len(logits), sds @ sds))
     return mean, np.c_[by_logit[:, None] * jacobian, 2 * np.outer(by_variance, sds)]
 
 
 def _summarise(
-    found: Marginal,
+    marginal: Marginal,
+    covariance: Floats,
     plain: Fitted,
     strata: Strata,
     levels: list[_Level],
@@ -214,15 +215,16 @@ def _summarise(
     alpha: float,
 ) -> tuple[Floats, list[str]]:
     """Rows of the `fitted` strata's estimates and limits, and the warnings to issue."""
-    joint, counts = found.joint, found.counts
+    joint, counts = marginal.joint, marginal.counts
     # One position in each innermost cluster. The idle cluster is the last.
     positions = np.unique(joint.codes[-1], return_index=True)[1][: counts[-1]]
     stratum = _among(fitted, levels[-1].stratum)
-    parts = posterior_risks(found, positions, stratum) / np.bincount(stratum)[stratum]
+    parts = posterior_risks(marginal, positions, stratum) / np.bincount(stratum)[stratum]
     estimate = np.bincount(stratum, parts).astype(float)
 
+    half_width = _logit_half_widths(marginal, covariance, alpha) * estimate * (1 - estimate)
     limits = bounded_limits(
-        logit_limits(estimate, _logit_half_widths(found, alpha) * estimate * (1 - estimate)),
+        logit_limits(estimate, np.outer([-1, 1], half_width)),
         np.bincount(joint.codes[0][positions], parts).astype(float),
         _among(fitted, levels[0].stratum),
         plain.estimates[:, fitted],
@@ -232,7 +234,7 @@ def _summarise(
     saturated = (_by_cluster(plain.data, levels[-1], negative) == 0)[fitted[levels[-1].stratum]]
     doubtful = np.bincount(stratum, parts * saturated) > estimate / 2
     doubtful &= estimate > EXTRAPOLATED * plain.estimates[0, fitted]
-    notes = list(found.notes)
+    notes = []
     if doubtful.any():
         where = describe(strata.keys, int(np.flatnonzero(fitted)[doubtful.argmax()]))
         where += f" and {doubtful.sum() - 1:,} more" * int(doubtful.sum() > 1)
@@ -245,27 +247,9 @@ def _summarise(
     return np.vstack([estimate, limits]), notes
 
 
-def _logit_half_widths(found: Marginal, alpha: float) -> Floats:
+def _logit_half_widths(marginal: Marginal, covariance: Floats, alpha: float) -> Floats:
     """Of the normal model's limits for each stratum's mean, by the delta method and Student's t."""
-    covariance, aided = found.covariance, found.joint.regression.aided
-    if aided.any():
-        profiles = boundary_profiles(found.maximum, aided)
-        covariance = release(covariance, found.maximum.solution, profiles, aided)
-    mean, gradient = _normal_means(found)
+    mean, gradient = _normal_means(marginal)
     error = np.sqrt(variances(gradient, covariance)) / (mean * (1 - mean))
-    df = np.minimum(found.df, found.counts[0] - 1)
-    return np.asarray(student_quantile(alpha, df) * widening(found.counts[0], df) * error)
-
-
-def _check_accuracy(found: Marginal) -> list[str]:
-    """The warnings of any fit that estimates an accuracy."""
-    joint, (objective, solution, lower, upper, _) = found.joint, found.maximum
-    evidence, accuracy = joint.regression.evidence, solution.parameters[joint.spread.stop :]
-    if not len(accuracy):
-        return []
-    logit, flat = np.zeros(evidence.tests.n_units), np.zeros(len(accuracy), bool)
-    if evidence.unaided():
-        eta = joint.regression.predictor(solution.parameters)
-        logit[evidence.plan.order[: len(eta)]] = eta + joint.predictor(Effects(found).values)
-        flat = flat_accuracy(objective, solution, lower, upper, len(accuracy))
-    return check_shared(evidence, logit, accuracy, flat)
+    df = np.minimum(marginal.df, marginal.counts[0] - 1)
+    return np.asarray(student_quantile(alpha, df) * widening(marginal.counts[0], df) * error)

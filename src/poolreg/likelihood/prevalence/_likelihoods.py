@@ -15,8 +15,9 @@ from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.fitting._accuracy import flat_accuracy
 from poolreg.fitting._convergence import flat_direction
 from poolreg.fitting._design import make_design
+from poolreg.fitting._profile import Maximum
 from poolreg.fitting._regression import Regression
-from poolreg.fitting._solver import Point, Solution, maximise
+from poolreg.fitting._solver import Point, maximise
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
 from poolreg.kernels._engine import Band
@@ -38,7 +39,7 @@ class Blocks(Separate):
         self._evidence, self._strata = evidence_of(data), strata
         self._outcomes = evidence_of(data).outcomes(accuracy)
         tests = records_of(data).tests
-        self._frequency = (tests.depth > 0) * (tests.alike.frequency if tests.alike else 1)
+        self._frequency = (tests.depth > 0) * tests.repeats
 
     def _pass(self, logit: Floats) -> tuple[Floats, Floats]:
         log_weight = special.log_expit(np.stack([-logit, logit], axis=1))[self._strata.of_unit]
@@ -106,14 +107,14 @@ class Profiles:
     """Strata that share pools or an estimated accuracy: each profiles out all the others."""
 
     def __init__(self, data: PooledData, strata: Strata) -> None:
-        count, plan = len(strata), evidence_of(data).plan
+        count = len(strata)
         if count > MAX_LINKED_STRATA:
             raise DataError(
                 f"These {count:,} strata share pools or many estimated accuracies, and so must be "
                 f"fitted together; the limit is {MAX_LINKED_STRATA}. Use fewer, or pr.glm."
             )
         # Strata are not checked for collinearity here: those with no tests are left out below.
-        band = Band(count, strata.of_unit[plan.order[: plan.n_tested]])
+        band = Band(count, strata.of_unit[evidence_of(data).units])
         empty = make_design(Columns([], [], None, 0), evidence_of(data).rows)
         design = replace(empty, names=[""] * count, matrix=empty.matrix._replace(bands=[band]))
         self._model = Regression(data, design, as_link("logit"))
@@ -122,7 +123,8 @@ class Profiles:
         self._lower, self._upper = self._model.lower[self._kept], self._model.upper[self._kept]
         accuracy = evidence_of(data).start
         self._start = np.r_[strata.guess[self._tested], accuracy]
-        self._solution = self._solve(self._lower, self._upper)
+        self._solution = maximise(self._objective, self._start, self._lower, self._upper)
+        self._maximum = Maximum(self._objective, self._solution, self._lower, self._upper)
         logits = self._solution.parameters[: len(self._tested)]
         self._interior = np.abs(logits - strata.guess[self._tested]) < 12
         self._evidence = evidence_of(data)
@@ -138,9 +140,6 @@ class Profiles:
         full[self._kept] = parameters
         value, score, information = self._model(full)
         return Point(value, score[self._kept], information[np.ix_(self._kept, self._kept)])
-
-    def _solve(self, lower: Floats, upper: Floats) -> Solution:
-        return maximise(self._objective, self._start, lower, upper)
 
     def accuracy(self) -> tuple[Floats, list[str]]:
         """The estimates of any accuracy, and warnings. Raises if the strata are not identified."""
@@ -160,7 +159,7 @@ class Profiles:
         logit[self._tested] = solution.parameters[:count]
         flat = np.zeros(len(values), bool)
         if self._evidence.unaided():
-            flat = flat_accuracy(self._objective, solution, self._lower, self._upper, len(values))
+            flat = flat_accuracy(self._maximum, len(values))
         notes = check_shared(self._evidence, logit[self._strata.of_unit], values, flat)
         return np.where(values >= CEILING, 1.0, values), notes
 
@@ -169,9 +168,7 @@ class Profiles:
         for k, stratum in enumerate(self._tested.tolist()):
             key = k, float(logit[stratum])
             if key not in self._known:
-                held = np.arange(len(self._kept)) == k
-                limits = np.where(held, key[1], self._lower), np.where(held, key[1], self._upper)
-                self._known[key] = self._solve(*limits).point.value
+                self._known[key] = self._maximum.holding(*key, self._start).point.value
             values[stratum] = self._known[key]
         return values
 
@@ -205,8 +202,9 @@ class Profiles:
             return Point(value, score @ jacobian, information)
 
         first, lower, upper = self._start.copy(), self._lower.copy(), self._upper.copy()
-        first[pair], lower[pair], upper[pair] = (start, 0), (LOWEST, 0), (HIGHEST, 0)
-        solution = maximise(objective, first, lower, upper)
+        first[pair], lower[pair], upper[pair] = (start, 0), LOWEST, HIGHEST
+        idle = np.arange(len(first)) == pair[1]
+        solution = maximise(objective, first, lower, upper, held=idle)
         return solution.point.value, solution.parameters[pair[0]]
 
 

@@ -19,7 +19,7 @@ from poolreg._errors import DataError
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._accuracy import CEILING
 from poolreg.data._evidence import Evidence
-from poolreg.fitting._accuracy import check_accuracy, check_studies
+from poolreg.fitting._accuracy import check_studies, check_unaided
 from poolreg.likelihood.prevalence._peaks import peaks, summits
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, where_moved
 from poolreg.likelihood.prevalence._segments import Segments, Separate
@@ -34,15 +34,11 @@ REACH = 3.5  # of the grid, as a likelihood-ratio z
 
 
 def check_shared(evidence: Evidence, logit: Floats, values: Floats, flat: Bools) -> list[str]:
-    """Warnings about an accuracy that strata share. `logit` is by unit.
-
-    Without retests, strata with no positive draw specificity above its study's. That is no fault.
-    """
-    retested = evidence.tests.depth.max() > 1
-    notes = check_studies(evidence, values if retested else np.minimum(values, evidence.start))
+    """Warnings about an accuracy that strata share. `logit` is by unit."""
+    notes = check_studies(evidence, values, of_strata=True)
     if evidence.unaided():
         log_weight = special.log_expit(np.stack([-logit, logit], axis=1))
-        notes += check_accuracy(evidence, log_weight, values, flat & ~evidence.validated)
+        notes += check_unaided(evidence, log_weight, values, flat & ~evidence.validated)
     return notes
 
 

@@ -29,7 +29,7 @@ class Strata:
     def of(cls, records: Records, keys: Keys) -> "Strata":
         tests, count = records.tests, len(keys.frame)
         of_row = keys.of_row[records.places] if records.with_empty else keys.of_row
-        of_unit = of_row[tests.alike.row] if tests.alike else of_row
+        of_unit = tests.of_units(of_row)
         stratum = of_unit[tests.a_member]
         one_each = len(tests.member) == len(tests)
         mixed = not one_each and bool((stratum[tests.test] != of_unit[tests.member]).any())

@@ -11,7 +11,7 @@ from poolreg._errors import DataError, quote
 from poolreg.data._infections import one_infection
 from poolreg.data._keys import labelled
 from poolreg.data._pooled import PooledData, evidence_of, records_of
-from poolreg.fitting._checks import check_likelihood_data
+from poolreg.fitting._prepare import check_likelihood_data
 
 
 def check_per(per: float) -> None:

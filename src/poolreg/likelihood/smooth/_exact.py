@@ -96,6 +96,11 @@ def covariate(term: SmoothTerm, values: Values) -> Floats:
     return one_column(values[code], code.label)
 
 
+def detail_of(term: SmoothTerm, detail: Detail, values: Values) -> tuple[Floats, Floats]:
+    """What it adds to the predictor of any rows, and the variance of that."""
+    return detail(covariate(term, values))
+
+
 def refine(
     model: PenalisedModel,
     terms: Sequence[SmoothTerm],

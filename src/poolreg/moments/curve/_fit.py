@@ -9,6 +9,7 @@ import pandas as pd
 
 from poolreg._errors import DataError, listing, quote, suggest, warn
 from poolreg._typing import Bools, Floats
+from poolreg.data._pooled import facts_of
 from poolreg.data._table import Columns, Frame, Table, as_list
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.moments._checks import say_if_thin
@@ -19,7 +20,7 @@ from poolreg.moments.curve._pool_size import errors_by_size
 from poolreg.moments.curve._sample import Sample
 from poolreg.moments.curve._smoothing import Smoothing
 from poolreg.results._fit import Fit
-from poolreg.results._predictor import interval_frame
+from poolreg.results._rows import interval_frame
 from poolreg.results._summary import Summary
 
 # Where the estimated chance of a specimen is below this, dividing by it would give noise.
@@ -56,7 +57,7 @@ class LocalPolynomialFit(Fit):
     def summary(self, alpha: float = 0.05) -> Summary:
         covariates, model = self._covariates, self._model
         widths = zip(covariates.names, self._bandwidth, strict=True)
-        facts = {"formula": covariates.formula.text} | self.data._facts()
+        facts = {"formula": covariates.formula.text} | facts_of(self.data)
         facts |= {
             "estimator": _describe(model),
             "smoother": f"degree {self.degree}, {self._sample.kernel} kernel",

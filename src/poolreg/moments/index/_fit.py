@@ -10,16 +10,17 @@ from numpy.typing import ArrayLike
 from poolreg._errors import DataError
 from poolreg._plotting import panels
 from poolreg._typing import Floats, Seed
+from poolreg.data._pooled import facts_of
 from poolreg.data._table import Columns, Frame, Table
 from poolreg.fitting._estimates import normal_quantile
 from poolreg.kernels._moments import Smoother
 from poolreg.moments._checks import say_if_thin
 from poolreg.moments._whitening import Whitening, slope_columns
-from poolreg.results._bootstrap import Bootstrap
+from poolreg.results._bootstrap import Bootstrap, resample_fit
 from poolreg.results._fit import ParametricFit
 from poolreg.results._plots import draw_band
-from poolreg.results._predictor import interval_frame
 from poolreg.results._replicates import percentile_band
+from poolreg.results._rows import interval_frame
 from poolreg.results._summary import Summary
 from poolreg.terms._formula import Formula
 
@@ -42,7 +43,7 @@ class SingleIndexFit(ParametricFit):
     _range = (-np.inf, np.inf)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        facts = {"formula": self._formula.text} | self.data._facts()
+        facts = {"formula": self._formula.text} | facts_of(self.data)
         facts["bandwidth"] = f"{self.bandwidth:.4g}"
         if np.isfinite(self.sigma):
             facts["residual deviation"] = f"{self.sigma:.4g} for an individual"
@@ -81,7 +82,7 @@ class SingleIndexFit(ParametricFit):
         cluster: Columns | None = None,
     ) -> "IndexBootstrap":
         """As for any fit. The result also has `curve`, which its `plot` draws."""
-        return IndexBootstrap._of(self, n, seed, n_jobs, cluster)
+        return resample_fit(IndexBootstrap, self, n, seed, n_jobs, cluster)
 
     def _origin_and_unit(self) -> tuple[float, float]:
         origin = float(self._estimates.values @ self._whitening.centre)

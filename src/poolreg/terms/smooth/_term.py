@@ -74,7 +74,7 @@ class SmoothTerm:
 
     def centred(self, values: Values, weights: Floats | None) -> "SmoothTerm":
         """About the means of these rows, with any weights."""
-        x, _, number = self._read(values)
+        x, _, number = self._covariates_in(values)
         shares = np.full(len(x[0]), 1 / len(x[0])) if weights is None else weights / weights.sum()
         term = replace(self, centres=np.array([shares @ covariate for covariate in x]))
         straight = [
@@ -91,7 +91,7 @@ class SmoothTerm:
 
     def blocks(self, values: Values) -> Iterator[Block]:
         assert self.straight_means is not None and self.curved_means is not None
-        (x, level, number), count, place = self._read(values), len(self.labels), self.first
+        (x, level, number), count, place = self._covariates_in(values), len(self.labels), self.first
         for (factors, skipped), mean in zip(self.straight, self.straight_means, strict=True):
             column = self._product(factors, x)
             column = column - mean if len(factors) > 1 else column
@@ -129,7 +129,7 @@ class SmoothTerm:
                 columns *= level == k if number is None else number
             yield from map(Dense, own.tolist(), columns)
 
-    def _read(self, values: Values) -> tuple[list[Floats], Ints | None, Floats | None]:
+    def _covariates_in(self, values: Values) -> tuple[list[Floats], Ints | None, Floats | None]:
         """The covariates, and by= as the codes of its levels or as a number."""
         x, by = (
             [one_column(values[code], code.label) for code in self.call.covariates],

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from poolreg._plotting import COLOURS, literal
+from poolreg._plotting import COLOURS, Panel, draw_curve, literal
 from poolreg._typing import Bools, Floats
 from poolreg.data._dates import DATE_FUNCTIONS, days
 from poolreg.data._pooled import records_of
+from poolreg.results._fit import Fit
 from poolreg.results._maps import draw_map, near_only
-from poolreg.results._plots import along, covariate_frame, draw_rug, effect, typical
-from poolreg.results._predictor import Limits, Panel, Predictor
+from poolreg.results._plots import Source, along, covariate_frame, draw_rug, effect, typical
 from poolreg.terms._formula import Formula, given
 from poolreg.terms._names import names_in
 from poolreg.terms._syntax import Code
@@ -26,7 +26,7 @@ MAX_MAPS = 12  # of one term
 class TermPanels:
     """An expression that its column cannot stand for, such as year(date), is set by `given`."""
 
-    def __init__(self, fit: Predictor, formula: Formula) -> None:
+    def __init__(self, fit: Fit, formula: Formula) -> None:
         self._fit, self._formula, self._frame = fit, formula, covariate_frame(fit)
         self._values = formula.values(records_of(fit.data).table)
         self._names: dict[Code, str] = {}  # of the column that sets each
@@ -89,7 +89,7 @@ class TermPanels:
             groups.append((str(level), codes == k, {str(n): v for n, v in setting.items()}))
         return groups
 
-    def _curves(self, term: SmoothTerm, source: Limits, ax: Any, alpha: float) -> None:
+    def _curves(self, term: SmoothTerm, source: Source, ax: Any, alpha: float) -> None:
         """Many curves go without their bands, and a band may run off the top."""
         code, groups = term.call.covariates[0], self._groups(term)
         name, top, few = self._names[code], [], len(groups) <= len(COLOURS)
@@ -97,10 +97,8 @@ class TermPanels:
         for (label, rows, setting), colour in zip(groups, colours, strict=False):
             x, varied = self._along(term, self._frame[name][rows])
             limits = source._predict_interval(typical(self._frame, setting | varied), alpha)
-            estimate, lower, upper = limits.to_numpy().T
-            if few and upper.min() < 0.999:
-                ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
-            ax.plot(x, estimate, color=colour, label=literal(label))
+            estimate, _, upper = limits.to_numpy().T
+            draw_curve(ax, x, limits, colour, literal(label), band=few and upper.min() < 0.999)
             top.append((estimate.max(), upper.max() if few else estimate.max()))
         whole, (curves, bands) = self._along(term, self._frame[name])[0], np.max(top, axis=0)
         draw_rug(ax, whole, self._frame[name].to_numpy(whole.dtype))
@@ -130,7 +128,7 @@ class TermPanels:
             given(term.call): numbers[0] + (numbers - numbers[0]) * share
         }
 
-    def _map(self, term: SmoothTerm, k: int, source: Limits, ax: Any, alpha: float) -> None:
+    def _map(self, term: SmoothTerm, k: int, source: Source, ax: Any, alpha: float) -> None:
         """A term's maps share their axes and colours."""
         from matplotlib.ticker import MaxNLocator
 

@@ -1,0 +1,82 @@
+"""The limits of a `gam`, which differ in two ways from an estimate ± z standard errors.
+
+The penalties are uncertain, so the limits are centred on the mean of the curves that they might
+give. And over a stretch with no positives the normal approximation would allow a risk near 1, so
+the limits are checked against the exact likelihood, and narrowed where it rejects them.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from poolreg._errors import check_alpha
+from poolreg._typing import Floats
+from poolreg.fitting._blas import one_blas_thread
+from poolreg.fitting.penalties._model import PenalisedModel
+from poolreg.fitting.penalties._walls import narrowed, plateaus
+from poolreg.results._regression_fit import MakeTable
+from poolreg.results._risk import Risk
+
+USUAL = 0.05  # the alpha at which limits are narrowed, unless wider ones are asked for
+
+
+class _Narrowing(NamedTuple):
+    risk: Risk  # with the narrowed covariance
+    # The likelihood accepts the fit with all lower risks raised to the first of these, or all
+    # higher ones lowered to the second. So narrowing must not take a limit beyond them.
+    highest_floor: float
+    lowest_ceiling: float
+
+
+@dataclass(frozen=True)
+class SmoothLimits:
+    risk: Risk  # as fitted
+    model: PenalisedModel | None  # None if the fit did not converge; nothing is then narrowed
+    parameters: Floats  # the model's, as fitted
+    shift: Floats  # from those to the centre of the limits
+    sandwich: bool
+    _by_alpha: dict[float, _Narrowing | None] = field(default_factory=dict)
+
+    def __call__(self, make: MakeTable, alpha: float, of_risks: bool) -> pd.DataFrame:
+        """The limits always hold the estimate, and those above 95% hold the 95% ones."""
+        check_alpha(alpha)
+        table = make(self.risk, alpha)
+        estimate = table["estimate"].to_numpy()
+        ends = [estimate]
+        for level in sorted({alpha, max(alpha, USUAL)}):
+            narrowing = self._narrowing(min(level, USUAL))
+            limits = make(narrowing.risk if narrowing else self._centred, level)
+            ends += [limits["lower"].to_numpy(), limits["upper"].to_numpy()]
+            if narrowing and of_risks:
+                lower, upper = make(self._centred, level)[["lower", "upper"]].to_numpy().T
+                ends.append(np.maximum(lower, np.minimum(narrowing.lowest_ceiling, estimate)))
+                ends.append(np.minimum(upper, np.maximum(narrowing.highest_floor, estimate)))
+            if level == alpha and "pvalue" in table:
+                table["pvalue"] = limits["pvalue"]
+        return table.assign(lower=np.fmin.reduce(ends), upper=np.fmax.reduce(ends))
+
+    @property
+    def _centred(self) -> Risk:
+        predictor = self.risk.predictor
+        coefficients = predictor.coefficients + self.shift[: len(predictor.coefficients)]
+        return replace(self.risk, predictor=replace(predictor, coefficients=coefficients))
+
+    def _narrowing(self, alpha: float) -> _Narrowing | None:
+        """None where the likelihood rejects no limit."""
+        if alpha not in self._by_alpha:
+            self._by_alpha[alpha] = self._narrow(self.model, alpha) if self.model else None
+        return self._by_alpha[alpha]
+
+    @one_blas_thread()
+    def _narrow(self, model: PenalisedModel, alpha: float) -> _Narrowing | None:
+        estimates, z = self.risk.estimates, self.risk.quantile(alpha)
+        of_model = (slice(len(self.parameters)),) * 2  # any random effects' spreads come after
+        covariance = estimates.working_covariance.copy()
+        centre = self.parameters + self.shift
+        covariance[of_model] = narrowed(model, centre, covariance[of_model], z, self.sandwich)
+        if np.array_equal(covariance, estimates.working_covariance):
+            return None
+        risk = replace(self._centred, estimates=replace(estimates, working_covariance=covariance))
+        return _Narrowing(risk, *plateaus(model, self.parameters, z))
