@@ -8,8 +8,8 @@ from scipy import optimize, special, stats
 import poolreg as pr
 from benchmarks.suites.infections import screening
 from poolreg import protocols
+from poolreg.fitting._prepare import encode, read_model
 from poolreg.fitting._solver import maximise
-from poolreg.likelihood.multiplex._estimator import _prepare_each
 from poolreg.likelihood.multiplex._likelihood import JointRegression
 from poolreg.terms._copula import FAMILIES, Copula
 from poolreg.terms._links import as_link
@@ -63,7 +63,9 @@ def fit(data):
 def joint_model(data, formula, family, links=None):
     count = len(data._records.infections)
     links = [as_link(link) for link in (links or ["logit"] * count)[:count]]
-    designs = [each.encoded.design for each in _prepare_each(formula, links, data)]
+    formulas = [formula] * count if isinstance(formula, str) else formula[:count]
+    models = [read_model(text, data, link) for text, link in zip(formulas, links, strict=True)]
+    designs = [encode(model, data, dense=True).design for model in models]
     return JointRegression(data, designs, links, Copula(family, count))
 
 
