@@ -56,13 +56,18 @@ class Design:
     sites: int = 0
     effect: Callable = ALIKE  # of a site, from its quantile
     slope_sd: float = 0  # of the slope, from site to site
+    size_with_risk: float = (
+        0  # sites have unequal numbers of pools, correlated so with their effects
+    )
     moving: bool = False  # a site's effect is drawn afresh for each half of the study
     exposed: float = 0.5  # the share of sites, or else of pools
 
     @property
     def normal_sites(self):
         """Whether a site has one normal intercept, and nothing else of its own."""
-        return self.effect not in (gamma, focal) and not (self.moving or self.slope_sd)
+        return self.effect not in (gamma, focal) and not (
+            self.moving or self.slope_sd or self.size_with_risk
+        )
 
     def simulate(self, slope, rng):
         size = rng.choice(self.sizes, self.pools)
@@ -71,13 +76,18 @@ class Design:
         x = (np.exp(0.7 * x) - 1.3) if self.skewed else x
         units = self.sites or self.pools
         frame = pd.DataFrame({"pool": pool, "x": np.sort(x) if self.ordered else x})
-        frame["site"] = pool % units
+        quantiles, site = rng.random((2, units)), np.arange(self.pools) % units
+        if self.size_with_risk:
+            noise = np.sqrt(1 - self.size_with_risk**2) * rng.normal(size=units)
+            share = np.exp(1.3 * (self.size_with_risk * special.ndtri(quantiles[0]) + noise))
+            site[units:] = rng.choice(units, self.pools - units, p=share / share.sum())
+        frame["site"] = site[pool]
         frame["arm"] = (frame.site < round(self.exposed * units)).astype(int)
         half = pool // units % 2 if self.moving else frame.site % 2
         frame["half"] = np.where(half, "second", "first")
         frame["people"] = size if self.layout == "alike" else 1
         eta = special.logit(self.prevalence) + slope * frame.x.to_numpy()
-        effect = self.effect(rng.random((2, units)))[half * self.moving, frame.site]
+        effect = self.effect(quantiles)[half * self.moving, frame.site]
         effect = effect + rng.normal(0, self.slope_sd, units)[frame.site] * frame.x
         frame["risk"] = special.expit(eta + effect)
         grid = np.linspace(eta.min(), eta.max() + 1e-9, 50)
@@ -150,6 +160,9 @@ DESIGNS = {
     "100 sites of 2 pools": Design(200, (25,), 0.005, sites=100, effect=normal(1)),
     "3 of 40 sites exposed": Design(1200, (25,), 0.01, sites=40, effect=normal(0.7), exposed=0.075),
     "5 of 40 sites exposed": Design(1200, (25,), 0.01, sites=40, effect=normal(0.7), exposed=0.125),
+    "60 sites, larger where riskier": Design(
+        600, (10,), 0.007, sites=60, effect=normal(0.8), size_with_risk=0.7
+    ),
     "hot spots that move": Design(600, (25,), 0.01, sites=30, effect=normal(1), moving=True),
     "8 sites, each with its slope": Design(
         800, (25,), 0.01, sites=8, effect=normal(0.5), slope_sd=0.3

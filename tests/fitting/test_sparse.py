@@ -33,7 +33,7 @@ def pooled(frame, protocol=None, assay=None):
 def assert_as_in_full(monkeypatch, estimator, formula, data, **options):
     monkeypatch.setattr(_design, "SMALL", 0)
     sparse = estimator(formula, data, **options)
-    monkeypatch.setattr(_design, "FEW", 10**6)
+    monkeypatch.setattr(_design, "FEW_COLUMNS", 10**6)
     full = estimator(formula, data, **options)
     assert (
         len(sparse._predictor.scaling.sparse) > len(full._predictor.scaling.sparse)

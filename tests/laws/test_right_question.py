@@ -242,3 +242,60 @@ def test_sampling_needs_no_cache_folder(tmp_path, monkeypatch):
     code = "from poolreg.fitting.sampling._nuts import libraries; print(libraries()[1].__name__)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.stdout.strip() == "arviz", done.stderr
+
+
+def zones(positive):
+    site = np.arange(len(positive))
+    return counted(
+        size=10, pools=30, positive=positive, site=site, zone=np.where(site < 10, "a", "b")
+    )
+
+
+def test_a_group_whose_own_clusters_belie_its_average_gets_a_warning():
+    """Both zones have a mean of 2%, but all the infections of zone a are at two sites."""
+    data = zones(np.r_[20, 19, [0] * 8, np.random.default_rng(0).binomial(30, 1 - 0.98**10, 30)])
+    fit, message = (
+        pr.glm("~ zone + (1 | site)", data),
+        "For zone='a'.*own clusters have about 0.019",
+    )
+    with pytest.warns(pr.FitWarning, match=message):
+        fit.average(by="zone")
+    with pytest.warns(pr.FitWarning, match=message):
+        fit.contrast("zone")
+    assert_allclose(fit.average(by="zone", clusters="known").estimate, 0.02, rtol=0.1)
+
+
+def test_a_group_that_the_model_leaves_out_gets_a_warning():
+    data = zones(np.random.default_rng(0).binomial(30, np.repeat([0.45, 0.15], [10, 30])))
+    with pytest.warns(pr.FitWarning, match="For zone='a'.*clusters=\"known\""):
+        pr.glm("~ 1 + (1 | site)", data).average(by="zone")
+    assert pr.glm("~ zone + (1 | site)", data).average(by="zone").estimate.is_monotonic_decreasing
+
+
+def test_limits_for_one_of_many_small_clusters_get_a_warning():
+    rng, site = np.random.default_rng(0), np.arange(200) // 2
+    fit = pr.glm("~ 1 + (1 | site)", pools_at_sites(rng, rng.normal(-5, 1, 100)[site], site=site))
+    for call in fit.predict_interval, lambda: fit.average(by="site"):
+        with pytest.warns(pr.FitWarning, match="spread is poorly known"):
+            call()
+
+
+@pytest.mark.parametrize("formula", ["~ exposed", "~ 0 + C(exposed)", "~ I(1 - exposed)"])
+def test_a_few_clusters_that_happen_to_agree_get_a_warning(formula):
+    positive = np.r_[1, 1, 1, np.random.default_rng(0).binomial(12, 0.17, 37)]
+    site = np.arange(40)
+    data = counted(size=10, pools=12, positive=positive, site=site, exposed=1 * (site < 3))
+    with pytest.warns(pr.FitWarning, match=r"happen to agree.*\(1 \| site\)"):
+        pr.glm(formula, data, cluster="site")
+
+
+def test_a_likelihood_ratio_needs_the_same_results():
+    frame = people()
+    larger = pr.glm("~ x + z", LAYOUTS["pools"].build(frame, KNOWN))
+    others = LAYOUTS["pools"].build(frame.assign(of_alike=frame.of_alike.to_numpy()[::-1]), KNOWN)
+    with pytest.raises(pr.DataError, match="same tests"):
+        larger.lr_test(pr.glm("~ x", others))
+    same, reordered = (
+        pr.glm("~ x", LAYOUTS["pools"].build(f, KNOWN)) for f in (frame, frame[::-1])
+    )
+    assert larger.lr_test(reordered) == pytest.approx(larger.lr_test(same))

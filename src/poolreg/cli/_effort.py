@@ -19,34 +19,34 @@ from poolreg.likelihood.prevalence._effort_table import read_effort
 from poolreg.likelihood.prevalence._vector_index import index_with
 
 
-def index_of(found: Input, options: argparse.Namespace, by: list[str]) -> pd.DataFrame:
-    records, species, by, note = records_of(found.data), options.species, names_in(by), ""
+def index_of(inputs: Input, options: argparse.Namespace, by: list[str]) -> pd.DataFrame:
+    records, species, by, note = records_of(inputs.data), options.species, names_in(by), ""
     for name in species, *options.catch:
-        found.whole.column(name)
+        inputs.whole.column(name)
     outer = [name for name in by if name != species]
     if options.effort:
-        counted = read_effort(records, outer, species, _read_effort(found, options), found.whole)
-    elif found.where:
-        nights, note, warnings = _nights_kept(found, options, outer)
-        counted = read_effort(records, outer, species, nights, found.whole)
+        counted = read_effort(records, outer, species, _read_effort(inputs, options), inputs.whole)
+    elif inputs.where:
+        nights, note, warnings = _nights_kept(inputs, options, outer)
+        counted = read_effort(records, outer, species, nights, inputs.whole)
         counted.periods.warnings.extend(warnings)
     else:
         counted = count_effort(records, outer, species, options.trap_night)
-    table = index_with(found.data, counted, by, species, options.alpha)
+    table = index_with(inputs.data, counted, by, species, options.alpha)
     table.attrs["note"] += note
     return table
 
 
 def _nights_kept(
-    found: Input, options: argparse.Namespace, outer: list[str]
+    inputs: Input, options: argparse.Namespace, outer: list[str]
 ) -> tuple[pd.DataFrame, str, list[str]]:
     """A row for each, a note and any warnings.
 
     Conditions select whole nights, but for those on the catch.
     """
     columns, species = names_in(options.trap_night), options.species
-    where = {n: values for n, values in found.where.items() if n not in (species, *options.catch)}
-    table = with_by(by_day(found.whole, columns), [*columns, *where])
+    where = {n: values for n, values in inputs.where.items() if n not in (species, *options.catch)}
+    table = with_by(by_day(inputs.whole, columns), [*columns, *where])
     night, some = table.groups(columns).codes, table.levels(species)[0] >= 0
     met = {name: matching(table, {name: values}) for name, values in where.items()}
     gaps = {name: table.levels(name)[0] < 0 for name in where if name not in columns}
@@ -62,7 +62,7 @@ def _nights_kept(
         table.refuse(name, unknown, advice)
 
     near = np.flatnonzero(kept | (np.isin(night, night[kept]) & (night >= 0)))
-    rows, kept = found.whole.take(near), kept[near]
+    rows, kept = inputs.whole.take(near), kept[near]
     with quietly():
         unit = find_nights(rows, outer, species, columns, some[near])[1]
         total = len(group_rows(table, names_in([*columns, *outer])).frame)
@@ -82,17 +82,17 @@ def _nights_kept(
     return nights, note, check_one_date(rows, [*columns, *outer], unit)
 
 
-def _read_effort(found: Input, options: argparse.Namespace) -> pd.DataFrame:
+def _read_effort(inputs: Input, options: argparse.Namespace) -> pd.DataFrame:
     try:
         try:
             frame = pr.read_table(options.effort)
         except DataError:  # it may need the options that the records needed
             marks = {name: getattr(options, name) for name in ("encoding", "separator", "decimal")}
             frame = pr.read_table(options.effort, **marks)
-        table = with_dates(Table.read(frame), options, found.where, found.dayfirst)[0]
+        table = with_dates(Table.read(frame), options, inputs.where, inputs.dayfirst)[0]
     except DataError as error:
         raise DataError(f"{options.effort}: {error}") from None
-    frame, where = table.frame, dict(found.where)
+    frame, where = table.frame, dict(inputs.where)
     kind = options.species if options.species in frame else "species"
     if (wanted := where.pop(options.species, None)) and {kind, "caught"} <= set(frame):
         frame = frame.assign(caught=frame["caught"].where(matching(table, {kind: wanted})))

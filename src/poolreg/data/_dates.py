@@ -38,7 +38,19 @@ def holds_dates(column: "pd.Series[Any]") -> bool:
         return True
     if column.dtype.kind == "O":
         return mostly_dates(pd.Index([str(value) for value in distinct(column)[1]], dtype=object))
+    if column.dtype.kind in "iuf" and _like_digits_of_dates(column):
+        return True
     return like_serials(column) and bool(re.search("(?i)date|collect", str(column.name)))
+
+
+def _like_digits_of_dates(column: "pd.Series[Any]") -> bool:
+    """Whether all its numbers are such as 20240707."""
+    numbers = column.dropna().to_numpy(float)
+    month, day = numbers // 100 % 100, numbers % 100
+    in_range = (numbers > 1900_00_00) & (numbers < 2100_00_00) & (numbers % 1 == 0)
+    return bool(
+        len(numbers) and (in_range & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all()
+    )
 
 
 def by_day(table: Table, names: Iterable[str]) -> Table:

@@ -13,12 +13,13 @@ from poolreg.data._evidence import Evidence
 from poolreg.fitting._convergence import LEVEL_SCORE, AtFault
 from poolreg.fitting._estimates import Z_95
 from poolreg.fitting._profile import DROP_AT_95, Maximum, Profile
-from poolreg.fitting._solver import Solution, invert
+from poolreg.fitting._solver import Effort, Solution, invert
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
 
 FAR = 0.4  # a likelihood that cannot reject an accuracy this far from its estimate is flat
 WORTH_A_REFIT = FAR / 20  # a standard error; with a smaller one, FAR is rejected beyond doubt
+REFITS: Effort = {"tolerance": 1e-3, "max_steps": 40}  # ample to tell a drop of about 2
 CLUMPED = 2.8  # a z; in small studies its tail is heavier than the normal's
 CONFLICT = 10.83  # a deviance on one degree of freedom, at p = 0.001
 EXPLAINED = 0.5  # of a risk, beyond which limits on the link's scale do not reach low enough
@@ -136,7 +137,7 @@ def flat_accuracy(maximum: Maximum, count: int) -> Bools:
     errors = np.where(loose, errors, 1 / np.maximum(slope, LEVEL_SCORE))
     first = len(lower) - count
     for k in range(first, len(lower)):
-        profile = Profile.of_parameter(maximum, k, tolerance=1e-3, max_steps=40)
+        profile = Profile.of_parameter(maximum, k, **REFITS)
         for distance in -FAR, FAR:
             possible = lower[k] <= solution.parameters[k] + distance <= upper[k]
             if possible and errors[k] > WORTH_A_REFIT and not flat[k]:

@@ -13,6 +13,8 @@ from poolreg.fitting._estimates import MANY, ChiSquareTest, Estimates
 from poolreg.fitting._leverage import Leverage
 from poolreg.terms._columns import Columns, Dense
 
+MANY_FOR_F = 1e9  # degrees of freedom, at which F is χ², and beyond which SciPy's loses digits
+
 
 def student_quantile(alpha: float, df: Floats | float) -> Floats:
     check_alpha(alpha)
@@ -53,7 +55,7 @@ class ClusteredEstimates(Estimates):
         involved = matrix.any(axis=0)
         if self.spread[involved].any():
             raise DataError("A Wald test does not hold for a variance. Use lr_test instead.")
-        df = min(self.df[involved].min(), 1e9)
+        df = min(self.df[involved].min(), MANY_FOR_F)
         if self.leverage:
             df = self.leverage.joint_degrees_of_freedom(matrix @ self.jacobian)
         if len(matrix) > df:

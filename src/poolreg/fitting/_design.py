@@ -1,15 +1,24 @@
-"""The design as the solver sees it: in the plan's order, centred, scaled, and of full rank."""
+"""The design as the solver sees it: in the plan's order, centred, scaled, and of full rank.
+
+Terms give columns in the user's units, on which Newton's method could be badly conditioned. So
+`make_design` makes working columns, and a `Scaling` that leads back to the user's.
+
+1. Factors of many levels, and penalised terms, stay sparse: a few numbers for each row.
+2. The other columns are held in full, centred and scaled, and rotated apart if they nearly repeat
+   each other. Penalised ones are left as they are, since their penalties are on that scale.
+3. A product of a sparse factor and a number is centred and scaled within its own rows.
+4. Columns that others determine are refused, by name.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from poolreg._errors import DataError
-from poolreg._typing import Floats, Ints
+from poolreg._typing import Bools, Floats, Ints
 from poolreg.fitting._collinearity import nearly_collinear, orthogonalise, well_conditioned
 from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._scaling import Scaling
@@ -17,9 +26,18 @@ from poolreg.kernels import _evidence
 from poolreg.kernels._engine import Rows
 from poolreg.terms._columns import Columns, Dense, Sparse
 
-FEW = 4  # so few columns take less time in full than by an index
-RIDGE = 1e-6  # keeps the gram matrix of collinear columns invertible
-SMALL = 2**24  # rows times columns that may be held in full, if only that can tell them apart
+FEW_COLUMNS = 4  # so few take less time in full than by an index
+RIDGE = 1e-6  # for each row; it keeps X'X invertible where a prior allows collinear columns
+SAMPLE = 251  # rows that give a column's location and scale; a prime, so as to miss most cycles
+
+# X'X has half the digits of X. If a column has less than the first share of its square that is new,
+# a small design is made again in full, where a QR factorisation can tell it from the others. A
+# design too large for that is refused only below the second.
+DOUBTFUL_SHARE, COLLINEAR_SHARE = 1e-7, 1e-11
+SMALL = 2**24  # rows times columns
+
+# Up to this many coefficients, or from this density, a full matrix multiplies faster than a sparse.
+FULL_SIZE, FULL_DENSITY = 150, 1 / 20
 
 
 @dataclass(frozen=True)
@@ -53,78 +71,104 @@ def make_design(
 ) -> Design:
     """The design of these rows, in this order.
 
-    `dense` is for models that take no bands, and `any_rank` for those with a prior.
+    `dense` is for models that take no sparse columns, and `any_rank` for those with a prior.
     """
-    count, n = len(terms.names), len(rows.index)
-    if count > _evidence.max_parameters:
+    n_columns, n_rows = len(terms.names), len(rows.index)
+    if n_columns > _evidence.max_parameters:
         raise DataError(
-            f"The formula makes {count:,} columns, and the limit is "
+            f"The formula makes {n_columns:,} columns, and the limit is "
             f"{_evidence.max_parameters:,}. Is an identifier among its terms?"
         )
-    roughness = np.zeros((len(terms.penalties), count))
-    for row, penalty in zip(roughness, terms.penalties, strict=True):
-        row[penalty.places] = penalty.weights
+    roughness = np.zeros((len(terms.penalties), n_columns))
+    for diagonal, penalty in zip(roughness, terms.penalties, strict=True):
+        diagonal[penalty.places] = penalty.weights
     penalised = np.asarray(roughness.any(axis=0))
-    kept = {
-        k: block
-        for k, block in enumerate(terms.blocks)
-        if isinstance(block, Sparse)
-        and (penalised[block.places].any() or (not dense and len(block.places) > FEW))
-    }
-    # The core takes narrow bands as whole columns, if they come first.
-    kept = dict(sorted(kept.items(), key=lambda item: item[1].band.n_columns / item[1].band.width))
-    places, columns = terms.dense_places(without=kept), terms.dense(without=kept)
-    centre, scale = np.zeros(count), np.ones(count)
-    # A penalty is on columns as their term made them, so those are neither scaled nor rotated.
-    free = np.flatnonzero(~penalised[places])
-    centre[places[free]], scale[places[free]] = _location_and_scale(
-        [columns[k] for k in free], rows.index, terms.has_intercept
-    )
-    values, gram = rows.gather(columns, centre[places], scale[places])
-    rotation, shift, own = np.eye(len(places)), (centre * scale)[places[free]], np.ix_(free, free)
-    if not well_conditioned(gram[own], shift, n):
-        names = [terms.names[k] for k in places[free]]
-        try:
-            values[free], rotation[own] = orthogonalise(values[free], shift, names)
-            gram = n * np.eye(len(places))
-        except DataError:
-            if not any_rank:
-                raise
-            gram += RIDGE * n * np.eye(len(places))
-    scaling, matrix = Scaling(centre, scale, rotation), Matrix(values)
-    if kept:
-        plain = terms._replace(
-            blocks=[b for b in terms.blocks if isinstance(b, Dense) or not penalised[b.places[0]]]
-        )
-        unpenalised = [block for block in kept.values() if not penalised[block.places[0]]]
-        carriers = _scale_sparse(plain, unpenalised, rows.index, centre, scale)
-        expand = _expansion(places, list(kept.values()), count)
-        scaling = Scaling(centre, scale, rotation, list(kept), places, expand, carriers)
-        matrix = Matrix(values, scaling.bands(terms, rows.index), expand)
-        if unpenalised:
-            gram = matrix.products(np.ones(n))[1]
-        else:
-            gram, of_dense = np.zeros((count, count)), gram
-            gram[np.ix_(places, places)] = of_dense
+
+    sparse = _sparse_blocks(terms, penalised, dense)
+    full = _full_columns(terms, rows, sparse, penalised, any_rank)
+    matrix, scaling = _with_sparse(terms, rows.index, full, sparse, penalised)
+
+    has_sparse_factors = any(not penalised[block.places[0]] for block in sparse.values())
+    if has_sparse_factors:
+        gram = matrix.products(np.ones(n_rows))[1]
+    else:
+        gram = np.zeros((n_columns, n_columns))
+        gram[np.ix_(full.places, full.places)] = full.gram
     gram[penalised] = gram[:, penalised] = 0
-    gram[penalised, penalised] = n
-    if len(free) + penalised.sum() < count:
-        small = n * count <= SMALL
-        if error := nearly_collinear(gram.copy(), terms.names, 1e-7 if small else 1e-11):
+    gram[penalised, penalised] = n_rows
+
+    if has_sparse_factors:  # otherwise the rank has been checked already
+        small = n_rows * n_columns <= SMALL
+        share = DOUBTFUL_SHARE if small else COLLINEAR_SHARE
+        if error := nearly_collinear(gram.copy(), terms.names, share):
             if small:
                 return make_design(terms, rows, dense=True, any_rank=any_rank)
             if not any_rank:
                 raise error
-            gram += RIDGE * n * np.eye(count)
+            gram += RIDGE * n_rows * np.eye(n_columns)
     offset = None if terms.offset is None else terms.offset[rows.index]
     return Design(terms.names, matrix, offset, gram, scaling, terms.has_intercept, roughness)
 
 
-def _location_and_scale(
+def _sparse_blocks(terms: Columns, penalised: Bools, dense: bool) -> dict[int, Sparse]:
+    """Those that stay sparse, by their numbers.
+
+    The core takes narrow bands as whole columns if they come first, so those are put first.
+    """
+    blocks = [
+        (k, block)
+        for k, block in enumerate(terms.blocks)
+        if isinstance(block, Sparse)
+        and (penalised[block.places].any() or (not dense and len(block.places) > FEW_COLUMNS))
+    ]
+    return dict(sorted(blocks, key=lambda item: item[1].band.n_columns / item[1].band.width))
+
+
+class _Full(NamedTuple):
+    """The working columns that are held in full."""
+
+    places: Ints  # among all the columns
+    values: Floats  # (column, position)
+    gram: Floats
+    scaling: Scaling  # its centres and scales are for all the columns: 0 and 1 for the others
+
+
+def _full_columns(
+    terms: Columns, rows: Rows, sparse: dict[int, Sparse], penalised: Bools, any_rank: bool
+) -> _Full:
+    places, columns = terms.dense_places(without=sparse), terms.dense(without=sparse)
+    unpenalised, n_rows = np.flatnonzero(~penalised[places]), len(rows.index)
+    centre, scale = np.zeros(len(terms.names)), np.ones(len(terms.names))
+    centre[places[unpenalised]], scale[places[unpenalised]] = _centres_and_scales(
+        [columns[k] for k in unpenalised], rows.index, terms.has_intercept
+    )
+    values, gram = rows.gather(columns, centre[places], scale[places])
+
+    rotation, among = np.eye(len(places)), np.ix_(unpenalised, unpenalised)
+    subtracted = (centre * scale)[places[unpenalised]]
+    if not well_conditioned(gram[among], subtracted, n_rows):
+        names = [terms.names[k] for k in places[unpenalised]]
+        try:
+            values[unpenalised], rotation[among] = orthogonalise(
+                values[unpenalised], subtracted, names
+            )
+            gram = n_rows * np.eye(len(places))
+        except DataError:
+            if not any_rank:
+                raise
+            gram += RIDGE * n_rows * np.eye(len(places))
+    return _Full(places, values, gram, Scaling(centre, scale, rotation))
+
+
+def _centres_and_scales(
     columns: Sequence[Floats | None], rows: Ints, centred: bool
 ) -> tuple[Floats, Floats]:
-    """Any values of about the right size will do, so a sample spares a pass over the data."""
-    sample = rows[:: len(rows) // 251 + 1]
+    """Each column's median, and 1 over the distance from it that holds nine tenths of its values.
+
+    Any values of about the right size will do, so a sample spares a pass over the data. A column of
+    None is the intercept.
+    """
+    sample = rows[:: len(rows) // SAMPLE + 1]
     centre, spread = np.zeros(len(columns)), np.ones(len(columns))
     for k, column in enumerate(columns):
         if column is None:
@@ -132,7 +176,7 @@ def _location_and_scale(
         values = np.sort(column[sample])
         centre[k] = values[len(values) // 2] if centred else 0
         distance = np.sort(np.abs(values - centre[k]))
-        spread[k] = (
+        spread[k] = (  # the first that is not zero, since a column may be nearly constant
             distance[len(distance) * 9 // 10]
             or distance[-1]
             or np.abs(column[rows] - centre[k]).max()
@@ -142,10 +186,48 @@ def _location_and_scale(
     return centre, 1 / spread
 
 
+def _with_sparse(
+    terms: Columns, rows: Ints, full: _Full, sparse: dict[int, Sparse], penalised: Bools
+) -> tuple[Matrix, Scaling]:
+    """All the working columns.
+
+    Centring a product such as site:date subtracts a multiple of each site's indicator. That changes
+    no fit only if other columns, its carriers, add up to that indicator. Otherwise it is only
+    scaled.
+    """
+    if not sparse:
+        return Matrix(full.values), full.scaling
+    centre, scale = full.scaling.centre, full.scaling.scale
+    factors = [b for b in terms.blocks if not isinstance(b, Dense) and not penalised[b.places[0]]]
+    carriers: Any = scipy.sparse.lil_array((len(centre), len(centre)))
+    carriers[0] = 1  # a full column is centred over all rows, so its carrier is the intercept
+    for block in sparse.values():
+        if penalised[block.places[0]] or block.band.width > 1 or block.band.values is None:
+            continue
+        margin = _margin(block, factors, terms.has_intercept)
+        centre[block.places], scale[block.places] = _centres_and_scales(
+            [block.band.values[:, 0]], rows, centred=margin is not None
+        )
+        if margin is not None:
+            carriers[0, block.places] = 0
+            carriers[np.ix_(margin.places, block.places)] = margin.sums
+    expand = _expansion(full.places, list(sparse.values()), len(centre))
+    scaling = Scaling(
+        centre,
+        scale,
+        full.scaling.rotation,
+        list(sparse),
+        full.places,
+        expand,
+        scipy.sparse.csr_array(carriers),
+    )
+    return Matrix(full.values, scaling.bands(terms, rows), expand), scaling
+
+
 def _expansion(
     places: Ints, blocks: Sequence[Sparse], count: int
 ) -> scipy.sparse.csr_array | Floats | None:
-    """From coefficients in the user's order to those of the dense columns and then the bands."""
+    """From coefficients in the user's order to those of the full columns and then the bands."""
     order = np.concatenate([places, *(block.places for block in blocks)])
     if all(block.coding is None for block in blocks) and (order == np.arange(count)).all():
         return None
@@ -155,50 +237,40 @@ def _expansion(
     ]
     stacked = scipy.sparse.block_diag([scipy.sparse.identity(len(places)), *codings], "csc")
     expand = scipy.sparse.csr_array(stacked[:, np.argsort(order)])
-    return expand.toarray() if count <= 150 or expand.nnz > count**2 / 20 else expand
+    in_full = count <= FULL_SIZE or expand.nnz > FULL_DENSITY * count**2
+    return expand.toarray() if in_full else expand
 
 
-def _scale_sparse(
-    terms: Columns, blocks: Sequence[Sparse], rows: Ints, centre: Floats, scale: Floats
-) -> scipy.sparse.csr_array:
-    """Fills in `centre` and `scale` for products of a factor and a number; returns the carriers."""
-    carriers: Any = scipy.sparse.lil_array((len(centre), len(centre)))
-    carriers[0] = 1
-    for block in blocks:
-        if block.band.width == 1 and block.band.values is not None:
-            margin = _margin(terms, block)
-            found = _location_and_scale([block.band.values[:, 0]], rows, margin is not None)
-            centre[block.places], scale[block.places] = found
-            if margin is not None:
-                carriers[0, block.places] = 0
-                carriers[np.ix_(margin[0], block.places)] = margin[1]
-    return scipy.sparse.csr_array(carriers)
+class _Margin(NamedTuple):
+    """Columns that add up to the indicators of a product's levels."""
+
+    places: Ints
+    sums: scipy.sparse.csr_array  # (one of those columns, column of the product)
 
 
-def _margin(terms: Columns, block: Sparse) -> tuple[Ints, scipy.sparse.csr_array] | None:
-    """Other columns, and the sums of them that give the block with ones for its numbers."""
-    codes, count = block.band.first, block.band.n_columns
-    for other in terms.blocks:
-        if not isinstance(other, Sparse) or other.band.values is not None:
+def _margin(product: Sparse, factors: Sequence[Sparse], has_intercept: bool) -> _Margin | None:
+    """From the first factor whose levels lie within the product's. A code of -1 has no column."""
+    codes = product.band.first
+    for factor in (factor for factor in factors if factor.band.values is None):
+        lies_in = np.full(factor.band.n_columns + 1, -1)  # by the factor's code, with -1 last
+        lies_in[factor.band.first] = codes
+        if not np.array_equal(lies_in[factor.band.first], codes):
             continue
-        own = np.full(other.band.n_columns + 1, -1)  # by the other's code, with -1 last
-        own[other.band.first] = codes
-        if not np.array_equal(own[other.band.first], codes):
+        if product.coding is not None or factor.coding is not None:
+            if _same_coding(product, factor) and np.array_equal(codes, factor.band.first):
+                identity = scipy.sparse.identity(len(factor.places))
+                return _Margin(factor.places, scipy.sparse.csr_array(identity))
             continue
-        if block.coding is not None or other.coding is not None:
-            if _same_coding(block, other) and np.array_equal(codes, other.band.first):
-                return other.places, scipy.sparse.csr_array(
-                    scipy.sparse.identity(len(other.places))
-                )
-            continue
-        level = np.flatnonzero(own[:-1] >= 0)
-        sums = scipy.sparse.lil_array((len(own), count))  # the intercept's row is last
-        sums[level, own[level]] = 1
-        if own[-1] < 0:
-            return other.places, scipy.sparse.csr_array(sums[:-1])
-        if terms.has_intercept:  # the reference level is the intercept less all the others
-            sums[:, [own[-1]]] = np.append(np.where(own[:-1] == own[-1], 0, -1), 1)[:, None]
-            return np.append(other.places, 0), scipy.sparse.csr_array(sums)
+        of_levels, of_reference = lies_in[:-1], lies_in[-1]
+        used = np.flatnonzero(of_levels >= 0)
+        sums = scipy.sparse.lil_array((len(lies_in), product.band.n_columns))
+        sums[used, of_levels[used]] = 1
+        if of_reference < 0:
+            return _Margin(factor.places, scipy.sparse.csr_array(sums[:-1]))
+        if has_intercept:  # the reference level is the intercept, in the last row, less the others
+            weights = np.append(np.where(of_levels == of_reference, 0, -1), 1)
+            sums[:, [of_reference]] = weights[:, None]
+            return _Margin(np.append(factor.places, 0), scipy.sparse.csr_array(sums))
     return None
 
 

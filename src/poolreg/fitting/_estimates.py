@@ -15,6 +15,9 @@ from poolreg._errors import DataError, check_alpha, suggest
 from poolreg._typing import Bools, Floats
 
 MANY = 1e12  # degrees of freedom, at which Student's t is the normal
+DEPENDENT = 1e-14  # a singular value, beside the largest, that is only rounding
+ROWS_AT_ONCE = 128  # a few rows of a large model's Jacobian use few of its columns
+USUAL_ALPHA = 0.05  # for limits that the user does not choose
 Z_95 = 1.96  # the normal quantile for 95% limits, where a rule of thumb needs no more digits
 BEYOND_ANY_LOGIT = 1e100  # and yet finite, so that it leaves the logit of 0 or 1 infinite
 
@@ -35,12 +38,12 @@ def variances(gradient: Floats, covariance: Floats) -> Floats:
 def standard_errors(jacobian: Floats, covariance: Floats) -> Floats:
     """Of `jacobian` @ parameters. Rows are scaled first, so that extreme units do not overflow."""
     errors = np.empty(len(jacobian))
-    for first in range(0, len(jacobian), 128):  # a few rows of a large model use few columns
-        rows = jacobian[first : first + 128]
+    for first in range(0, len(jacobian), ROWS_AT_ONCE):
+        rows = jacobian[first : first + ROWS_AT_ONCE]
         size, used = np.abs(rows).max(axis=1, initial=np.finfo(float).tiny), rows.any(axis=0)
         rows = rows[:, used] / size[:, None]
         squares = ((rows @ covariance[np.ix_(used, used)]) * rows).sum(axis=1)
-        errors[first : first + 128] = size * np.sqrt(np.abs(squares))
+        errors[first : first + ROWS_AT_ONCE] = size * np.sqrt(np.abs(squares))
     return errors
 
 
@@ -170,7 +173,7 @@ class Estimates:
         rows = matrix @ self.jacobian
         size = np.abs(rows).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
         left, singular, basis = np.linalg.svd(rows / size, full_matrices=False)
-        if not len(rows) or len(singular) < len(rows) or singular[-1] <= 1e-14 * singular[0]:
+        if not len(rows) or len(singular) < len(rows) or singular[-1] <= DEPENDENT * singular[0]:
             raise DataError("The constraints of a Wald test must be independent of each other.")
         gap = left.T @ ((matrix @ self.values - target) / size[:, 0]) / singular
         statistic = gap @ np.linalg.solve(basis @ self.working_covariance @ basis.T, gap)
@@ -188,7 +191,7 @@ class Estimates:
                 return np.eye(len(labels))[chosen], np.zeros(len(chosen))
             hypothesis = _quote_labels(", ".join(items), labels)
         try:
-            found = LinearConstraints.from_spec(hypothesis, variable_names=labels)
+            constraints = LinearConstraints.from_spec(hypothesis, variable_names=labels)
         except KeyError as error:
             name = error.args[0]
             raise DataError(f"There is no parameter {name!r}. {suggest(name, known)}") from None
@@ -204,9 +207,8 @@ class Estimates:
                 f"Cannot read the hypothesis ({str(error).splitlines()[0]}). Give terms or "
                 f"parameters by name, or equations in them. {suggest(hypothesis, known)}"
             ) from None
-        return np.asarray(found.constraint_matrix, float), np.asarray(
-            found.constraint_values, float
-        )
+        matrix, values = constraints.constraint_matrix, constraints.constraint_values
+        return np.asarray(matrix, float), np.asarray(values, float)
 
 
 def _quote_labels(text: str, labels: list[str]) -> str:

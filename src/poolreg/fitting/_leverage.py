@@ -24,7 +24,9 @@ from poolreg.fitting._solver import invert
 # the correction would change a variance by less than 0.2%.
 SLIGHT = 0.002
 FOLLOWED = 1 - 1e-7  # a leverage at which the fit follows the cluster wholly
-AT_ONCE = 2**22  # rows times directions
+AT_ONCE = 2**22  # rows times directions, which bounds memory
+ROUNDING = 1e-15  # the least eigenvalue of a correlation matrix that has any digits
+TINY = 1e-300  # stands for a zero that is divided by
 
 
 @dataclass(frozen=True)
@@ -48,20 +50,20 @@ class Leverage:
         covariance = invert(information, np.ones(len(information), bool))
         scale = np.sqrt(np.diagonal(covariance))
         values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-        whiten = scale[:, None] * vectors * np.sqrt(values.clip(1e-15))
+        whiten = scale[:, None] * vectors * np.sqrt(values.clip(ROUNDING))
 
         totals = np.bincount(codes, weights * matrix.variances(covariance))
         order, ends = np.argsort(codes, kind="stable"), np.cumsum([0, *np.bincount(codes)])
         stored, to_coordinates = matrix.stored(), matrix.to_stored(whiten)
-        found = [(np.empty((0, len(whiten))), np.empty(0), np.empty(0, np.int64))]
+        spectra = [(np.empty((0, len(whiten))), np.empty(0), np.empty(0, np.int64))]
         for cluster in np.flatnonzero(totals > SLIGHT):
             rows = order[ends[cluster] : ends[cluster + 1]]
             leverages, directions = _spectrum(
                 np.sqrt(weights[rows, None]) * (stored[rows] @ to_coordinates)
             )
             kept = leverages > SLIGHT
-            found.append((directions[kept], leverages[kept], np.full(kept.sum(), cluster)))
-        directions, leverages, clusters = map(np.concatenate, zip(*found, strict=True))
+            spectra.append((directions[kept], leverages[kept], np.full(kept.sum(), cluster)))
+        directions, leverages, clusters = map(np.concatenate, zip(*spectra, strict=True))
         return cls(whiten, directions, leverages.clip(max=FOLLOWED), clusters, len(totals))
 
     def _by_cluster(self, by_direction: Floats) -> Floats:
@@ -97,8 +99,8 @@ class Leverage:
         up would take every pair of clusters. The lesser of two short cuts is used: one is exact for
         groups of equal clusters, and the other for one group of any. The result errs a little low.
         """
-        unit = coordinates / np.abs(coordinates).max(axis=1, keepdims=True, initial=1e-300)
-        unit /= np.linalg.norm(unit, axis=1, keepdims=True).clip(1e-300)
+        unit = coordinates / np.abs(coordinates).max(axis=1, keepdims=True, initial=TINY)
+        unit /= np.linalg.norm(unit, axis=1, keepdims=True).clip(TINY)
         parts = (self.directions @ unit.T) ** 2 * self.leverages[:, None]
         shares = self._by_cluster(parts)
         gains = self._by_cluster(parts * (self.leverages / (1 - self.leverages))[:, None])
@@ -112,16 +114,18 @@ class Leverage:
         if len(gradient) == 1:
             return float(self.degrees_of_freedom(gradient)[0])
         coordinates = gradient[:, : len(self.whiten)] @ self.whiten
-        coordinates /= np.abs(coordinates).max(axis=1, keepdims=True, initial=1e-300)
+        coordinates /= np.abs(coordinates).max(axis=1, keepdims=True, initial=TINY)
         loadings = self.directions @ np.linalg.qr(coordinates.T)[0]
         spread = 0.0
-        for own in np.split(np.arange(len(loadings)), np.flatnonzero(np.diff(self.cluster)) + 1):
-            shares, leverages = loadings[own], self.leverages[own]
+        for of_cluster in np.split(
+            np.arange(len(loadings)), np.flatnonzero(np.diff(self.cluster)) + 1
+        ):
+            shares, leverages = loadings[of_cluster], self.leverages[of_cluster]
             overlap = shares @ shares.T
             inflated, lengths = leverages / (1 - leverages), np.diagonal(overlap)
             spread += leverages @ overlap**2 @ inflated + leverages @ lengths * (inflated @ lengths)
         count = len(gradient)
-        return float(np.clip(count * (count + 1) / max(spread, 1e-300), 1, self.n_clusters - 1))
+        return float(np.clip(count * (count + 1) / max(spread, TINY), 1, self.n_clusters - 1))
 
 
 def _spectrum(rows: Floats) -> tuple[Floats, Floats]:

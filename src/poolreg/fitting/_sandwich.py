@@ -5,13 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from poolreg._errors import listing, warn
+from poolreg._errors import listing, quote, warn
 from poolreg._typing import Floats, Ints
 from poolreg.data._clusters import FEW, Clusters, check_count, one_column, refuse_mixing
 from poolreg.data._table import Columns as Names
 from poolreg.data._table import Table
-from poolreg.fitting._clustered import ClusteredEstimates, check_cluster_level_columns
-from poolreg.fitting._estimates import Estimates
+from poolreg.fitting._clustered import (
+    ClusteredEstimates,
+    check_cluster_level_columns,
+    student_quantile,
+)
+from poolreg.fitting._estimates import USUAL_ALPHA, Z_95, Estimates, standard_errors
 from poolreg.fitting._leverage import Leverage
 from poolreg.fitting._regression import Regression
 from poolreg.kernels._engine import Grouping
@@ -19,6 +23,11 @@ from poolreg.terms._columns import Columns
 from poolreg.terms._links import log_terms
 
 ONE_OR_TWO = 1.4  # degrees of freedom: two clusters that are set against many others leave about 1
+TOO_NARROW = (
+    0.5  # of the independent limits; with ten clusters, chance gives that once in 200 times
+)
+RUN_OFF = 100  # a standard error on the link's scale that no converged fit has
+MOST_ROWS = 200  # of different clusters, whose limits are compared so
 
 
 class Sandwich:
@@ -80,9 +89,26 @@ class Sandwich:
             estimates, df, working_covariance=covariance, leverage=leverage
         )
         on_few = list(estimates.names[~estimates.proportion][df < ONE_OR_TWO])
-        return adjusted, self._of_count + self._warnings(on_few)
+        return adjusted, self._of_count + self._warnings(
+            on_few, self._too_alike(estimates, adjusted)
+        )
 
-    def _warnings(self, on_few: list[str]) -> list[str]:
+    def _too_alike(self, plain: Estimates, adjusted: Estimates) -> bool:
+        """Whether some coefficient or cluster has far narrower limits than independence gives."""
+        matrix = self._regression.design.matrix
+        firsts = np.unique(self.codes, return_index=True)[1]
+        rows = [matrix.row(k) for k in firsts[:: len(firsts) // MOST_ROWS + 1].tolist()]
+        leading = (slice(matrix.n_coefficients),) * 2
+        if standard_errors(np.array(rows), plain.working_covariance[leading]).max() > RUN_OFF:
+            return False  # there has been a warning of separation
+        functions = np.vstack([plain.jacobian[~plain.proportion, : matrix.n_coefficients], *rows])
+        functions = functions[functions.any(axis=1)]
+        by_cluster = standard_errors(functions, adjusted.working_covariance[leading])
+        by_cluster *= student_quantile(USUAL_ALPHA, adjusted.degrees_of_freedom(functions))
+        independent = Z_95 * standard_errors(functions, plain.working_covariance[leading])
+        return bool((by_cluster < TOO_NARROW * independent).any())
+
+    def _warnings(self, on_few: list[str], too_alike: bool) -> list[str]:
         messages = []
         if on_few and self._count >= FEW:  # with fewer clusters, there has been a warning already
             messages.append(
@@ -95,6 +121,13 @@ class Sandwich:
                 f"The results are all alike for {self._without_spread}, so clusters show no spread "
                 "there, and the errors by cluster are far too small. Use the random effect "
                 f"(1 | {self.column}) instead of cluster=, and then .sample()."
+            )
+        if too_alike and not (messages or self._of_count):
+            messages.append(
+                f"Some clusters of {quote(self.column)} happen to agree so closely that limits by "
+                "cluster are under half as wide as those for independent individuals, and cannot "
+                "be trusted. That is common where a term rests on few clusters. Use the random "
+                f"effect (1 | {self.column}) instead of cluster=."
             )
         return [warn(message) for message in messages]
 

@@ -37,6 +37,9 @@ FLAT = 1e-14  # the least that is divided by, so a flat direction gets a huge bu
 SADDLE = -1e-6  # below this, the objective plainly curves upwards
 CHOLESKY_FROM = 13  # parameters, from which a Cholesky factor is much cheaper than eigenvalues
 LEAST_PIVOT = 1e-4  # of that factor; with a smaller one, the inverse would lose half its digits
+# A parameter with no information must not be scaled up from rounding error, or from zero. The floor
+# is a share of the largest diagonal, unless that is the huge one of a pinned parameter.
+NO_INFORMATION, MUCH_INFORMATION, NOT_ZERO = 1e-18, 1e8, 1e-200
 
 
 class Point(NamedTuple):
@@ -283,8 +286,7 @@ def _diagonalise(information: Floats, free: Bools) -> tuple[Floats, Floats]:
     to a unit diagonal first, so that the curvatures do not depend on the parameters' units.
     """
     diagonal = np.abs(np.diagonal(information)[free])
-    # A parameter with no information must not be scaled up from rounding error, or from zero.
-    floor = 1e-18 * min(diagonal.max(initial=0), 1e8) + 1e-200
+    floor = NO_INFORMATION * min(diagonal.max(initial=0), MUCH_INFORMATION) + NOT_ZERO
     scale = 1 / np.sqrt(np.maximum(diagonal, floor))
 
     def scaled() -> Floats:

@@ -24,6 +24,9 @@ from poolreg.terms._formula import Formula
 Shares: TypeAlias = scipy.sparse.csr_array  # (group, row); a group's add up to 1
 Setting = Mapping[str, Any]  # a value for everyone, by column
 EDGE = 1e-7  # a fit that did not converge leaves a risk of 0 below this
+RUN_OFF_VARIANCE = 1e4  # in a direction of the working parameters: a standard error of 100
+ROUNDING = 1e-13  # of the largest eigenvalue; smaller ones are noise
+TINY = 1e-300  # stands for a zero that is divided by
 
 
 class Means(NamedTuple):
@@ -82,8 +85,8 @@ class Averager:
         quantile = student_quantile(alpha, self.estimates.degrees_of_freedom(means.gradient))
         spread = self._spread(means)
         lower, upper = spread.at(np.outer(quantile, [-1, 1])).T
-        found = np.where(np.bincount(group, weights) > 0, [spread.mean, lower, upper], np.nan)
-        return labelled(keys, dict(zip(("estimate", "lower", "upper"), found, strict=True)))
+        columns = np.where(np.bincount(group, weights) > 0, [spread.mean, lower, upper], np.nan)
+        return labelled(keys, dict(zip(("estimate", "lower", "upper"), columns, strict=True)))
 
     def contrast(
         self,
@@ -108,12 +111,12 @@ class Averager:
             estimate = risks[1:] - risks[0] if scale == "difference" else risks[1:] / risks[0]
         comparison = Comparison(spread.take(slice(1, None)), spread.take(slice(1)), correlation)
         # Either scale has the p-value of the log ratio, and so its degrees of freedom.
-        relative = means.gradient / means.value.clip(1e-300)[:, None]
+        relative = means.gradient / means.value.clip(TINY)[:, None]
         df = self.estimates.degrees_of_freedom(relative[1:] - relative[0])
         lower, upper = comparison.limits(scale, student_quantile(alpha, df))
         pvalue = 2 * special.stdtr(df, -comparison.statistic())
-        found = {"estimate": estimate, "lower": lower, "upper": upper, "pvalue": pvalue}
-        return labelled(pd.DataFrame({variable: values[1:]}), found)
+        columns = {"estimate": estimate, "lower": lower, "upper": upper, "pvalue": pvalue}
+        return labelled(pd.DataFrame({variable: values[1:]}), columns)
 
     def _of(self, table: Table, weights: Floats, group: Ints, setting: Setting) -> Means:
         rows = np.flatnonzero(weights)
@@ -150,18 +153,22 @@ class Averager:
         """
         size = gradient.shape[1]
         values, vectors = np.linalg.eigh(self.estimates.working_covariance[:size, :size])
-        loose = vectors[:, values > max(1e4, 1e-13 * values[-1])]
+        loose = vectors[:, values > max(RUN_OFF_VARIANCE, ROUNDING * values[-1])]
         if self.shortfall is None or not loose.size:
             return np.full(len(gradient), np.inf if self.shortfall is None else 0)
         table, risk, shortfall = self.shortfall()
         rows = np.flatnonzero((np.minimum(risk, 1 - risk) <= EDGE) & (shortfall != 0))
         information = np.zeros((loose.shape[1], loose.shape[1]))
         for part in np.split(rows, range(CHUNK, len(rows), CHUNK)) if len(rows) else ():
-            each = self.means(table.take(part), scipy.sparse.eye_array(len(part), format="csr"), {})
-            slopes = each.gradient @ loose / (each.value * (1 - each.value)).clip(1e-300)[:, None]
+            by_row = self.means(
+                table.take(part), scipy.sparse.eye_array(len(part), format="csr"), {}
+            )
+            slopes = (
+                by_row.gradient @ loose / (by_row.value * (1 - by_row.value)).clip(TINY)[:, None]
+            )
             information += slopes.T * (shortfall[part] * np.sign(0.5 - risk[part])) @ slopes
         values, vectors = np.linalg.eigh(information)
-        floor = max(1e-15 * values[-1], 1e-300)
+        floor = max(ROUNDING / 100 * values[-1], TINY)
         return np.asarray(((gradient @ loose @ vectors) ** 2 / values.clip(floor)).sum(axis=1))
 
 
@@ -188,15 +195,15 @@ def values_to_set(
         if variable in (code.label, code.factor_column):
             levels, column = list(factor.levels), factor.coding(True).column
             first = 0 if column is None else int(column.argmin())
-            found = [levels.pop(first), *levels]
+            in_order = [levels.pop(first), *levels]
             break
     else:
-        found = list(table.levels(variable)[1])
-        if len(found) > 2 and table.column(variable).dtype.kind != "O":
+        in_order = list(table.levels(variable)[1])
+        if len(in_order) > 2 and table.column(variable).dtype.kind != "O":
             raise DataError(
-                f"{quote(variable)} has {len(found):,} values. Say which to compare, with the "
-                f"reference first, as in values=[{quote(found[0])}, {quote(found[-1])}]."
+                f"{quote(variable)} has {len(in_order):,} values. Say which to compare, with the "
+                f"reference first, as in values=[{quote(in_order[0])}, {quote(in_order[-1])}]."
             )
-    if len(found) < 2:
+    if len(in_order) < 2:
         raise DataError(f"{quote(variable)} has one value, so there is nothing to compare it with.")
-    return found
+    return in_order

@@ -119,4 +119,5 @@ def _refit(
 
 
 def _reason(message: str) -> str:
+    """Its first clause, under which failures of one kind are counted together."""
     return message.split(":")[0].split(". ")[0].rstrip(".") + "."

@@ -21,7 +21,7 @@ from poolreg.data._table import Columns
 from poolreg.fitting._accuracy import clumping
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.results._check import Check, Finding, counts_frame
-from poolreg.results._first_pools import FirstPools, retest_counts
+from poolreg.results._first_pools import CERTAIN, FirstPools, retest_counts
 from poolreg.results._regression_fit import RegressionFit
 from poolreg.results._training import Training
 
@@ -29,7 +29,7 @@ DRAWS = 1999  # with the observed counts, p-values are then multiples of 1 in 2,
 RISK_BANDS, SIZE_BANDS = 6, 3  # at most: enough to show a curve, and small, middling and large
 MOST_CLUSTERS = 1000  # beyond, neighbours in the order of their labels are taken together
 LEAST_DF = 0.3  # with fewer degrees of freedom, the fit follows the counts and leaves no test
-CERTAIN = 1e-12  # keeps each pool's chance from 0 and 1, where it would have no variance
+WHOLE = 1e-6  # a number of trials that is this near a whole one is not rounded up
 ROUNDING = 1e-9  # relative; statistics that are this near count as tied
 
 
@@ -219,7 +219,7 @@ def _pearson_test(inspection: Inspection, bins: Ints) -> tuple[float, Floats]:
 def _draw_residuals(expected: Floats, variance: Floats, rng: np.random.Generator) -> Floats:
     """Standardised counts by (draw, bin), from binomials of about this mean and variance."""
     exact_trials = expected**2 / np.maximum(expected - variance, ROUNDING * expected)
-    trials = np.ceil(exact_trials - 1e-6).astype(np.int64)  # a whole number must not round up
+    trials = np.ceil(exact_trials - WHOLE).astype(np.int64)
     chance = expected / trials
     counts = rng.binomial(trials, chance, (DRAWS, len(expected)))
     return np.asarray((counts - expected) / np.sqrt(expected * (1 - chance)))

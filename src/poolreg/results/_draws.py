@@ -88,12 +88,12 @@ class Draws(Replicates):
         """
         names = _names_for_arviz(list(self._diagnostics.index))
         posterior = dict(zip(names, self._values.transpose(2, 0, 1).copy(), strict=True))
-        found = libraries()[1].from_dict(posterior=posterior)
-        found.add_groups(sample_stats=self._statistics.copy(deep=True))
-        return found
+        exported = libraries()[1].from_dict(posterior=posterior)
+        exported.add_groups(sample_stats=self._statistics.copy(deep=True))
+        return exported
 
     def __repr__(self) -> str:
-        prior = self._facts["prior"].split(":")[0]
+        prior = self._facts["prior"].partition(":")[0]  # its name, without the details
         return f"<Draws: {self._facts['draws']}; prior {prior}; see .summary()>"
 
 

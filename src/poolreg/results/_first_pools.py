@@ -14,11 +14,18 @@ from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
 from poolreg.results._training import Training
 
-_STEP = 1e-5
+_STEP = 1e-5  # of finite differences
+VARIANCE_PER_BIN = 5  # the usual rule for a χ² test asks for five expected events in each
+CERTAIN = 1e-12  # keeps a probability from 0 and 1, where it would have no variance
+TINY = 1e-300  # stands for a zero that is divided by
 
 
 class FirstPools:
-    """Each individual's largest test, and the earliest of those: disjoint, and chosen blind."""
+    """Each individual's largest test, and the earliest of those: disjoint, and chosen blind.
+
+    `chance` is each one's probability of being positive under the fit. `by_eta` and `by_accuracy`
+    are its derivatives, in the linear predictor at each position and in any estimated accuracy.
+    """
 
     def __init__(self, records: Records, training: Training) -> None:
         tests, regression = records.tests, training.regression
@@ -68,18 +75,15 @@ class FirstPools:
         )
 
     def bins(self, values: np.ndarray, most: int) -> Ints:
-        """Runs of pools by `values`, each with about as much to show. Ties stay together."""
+        """Runs of pools by `values`, with about equal variances of their counts. Ties stay together."""
         distinct, place = np.unique(values, return_inverse=True)
-        shown = np.bincount(place, self.frequency * self.chance * (1 - self.chance))
-        count = int(np.clip(shown.sum() / 5, 2, most))
+        variance = np.bincount(place, self.frequency * self.chance * (1 - self.chance))
+        count = int(np.clip(variance.sum() / VARIANCE_PER_BIN, 2, most))
         if len(distinct) <= count:
             return np.asarray(place, np.int64)
-        middle = (np.cumsum(shown) - shown / 2) / shown.sum()
-        return np.asarray(
-            np.unique((middle * count).astype(int).clip(0, count - 1), return_inverse=True)[1][
-                place
-            ]
-        )
+        share_below = (np.cumsum(variance) - variance / 2) / variance.sum()
+        of_value = (share_below * count).astype(int).clip(0, count - 1)
+        return np.asarray(np.unique(of_value, return_inverse=True)[1][place])
 
 
 def retest_counts(records: Records, training: Training, pools: FirstPools) -> Floats | None:
@@ -88,33 +92,34 @@ def retest_counts(records: Records, training: Training, pools: FirstPools) -> Fl
     They are of the pools whose members were each retested once; None if there are none.
     """
     tests, evidence = records.tests, training.regression.evidence
-    own = np.flatnonzero((tests.size == 1) & (tests.depth[tests.a_member] == 2))
-    own = own[(pools.of_unit[tests.a_member[own]] >= 0) & ~np.isin(own, pools.tests)]
-    pool = pools.of_unit[tests.a_member[own]]
+    retests = np.flatnonzero((tests.size == 1) & (tests.depth[tests.a_member] == 2))
+    in_a_pool = pools.of_unit[tests.a_member[retests]] >= 0
+    retests = retests[in_a_pool & ~np.isin(retests, pools.tests)]
+    people = tests.a_member[retests]
 
-    def total(values: Floats) -> Floats:
-        return np.bincount(pool, values, len(pools.size)).astype(float)
+    def by_pool(values: Floats) -> Floats:
+        return np.bincount(pools.of_unit[people], values, len(pools.size)).astype(float)
 
-    whole = (total(np.ones(len(pool))) == pools.size) & (pools.positive == 1)
-    if not whole.any() or evidence.dilutes:
+    resolved = (by_pool(np.ones(len(people))) == pools.size) & (pools.positive == 1)
+    if not resolved.any() or evidence.dilutes:
         return None
-    accuracy = evidence.accuracy(training.accuracy)[:, 0].clip(1e-12, 1 - 1e-12)
-    risk = special.softmax(training.regression.log_weights(training.predictor()), axis=1)[
-        tests.a_member[own], 1
-    ]
-    specificity, sensitivity = accuracy[tests.assay[own]].T
 
     def none_and_one(negative: Floats, positive: Floats) -> Floats:
-        none = np.exp(total(np.log(negative.clip(1e-300))))
-        return np.array([none, none * total(positive / negative.clip(1e-300))])
+        """By pool: the chances of no positive retest, and of just one."""
+        negative = negative.clip(TINY)
+        none = np.exp(by_pool(np.log(negative)))
+        return np.array([none, none * by_pool(positive / negative)])
 
+    accuracy = evidence.accuracy(training.accuracy)[:, 0].clip(CERTAIN, 1 - CERTAIN)
+    specificity, sensitivity = accuracy[tests.assay[retests]].T
+    risk = special.softmax(training.regression.log_weights(training.predictor()), axis=1)[people, 1]
     shows = risk * sensitivity + (1 - risk) * (1 - specificity)
-    clear = none_and_one((1 - risk) * specificity, (1 - risk) * (1 - specificity))
-    right, found = accuracy[tests.assay[pools.tests]].T
-    shares = (
-        (found * none_and_one(1 - shows, shows) - (found + right - 1) * clear) / pools.chance
-    )[:, whole]
-    observed = np.bincount(
-        total(tests.result[own, 0].astype(float))[whole].clip(0, 2).astype(int), minlength=3
-    )
-    return np.array([observed, [*shares.sum(axis=1), whole.sum() - shares.sum()]])
+    in_any_pool = none_and_one(1 - shows, shows)
+    in_clear_pool = none_and_one((1 - risk) * specificity, (1 - risk) * (1 - specificity))
+    pool_specificity, pool_sensitivity = accuracy[tests.assay[pools.tests]].T
+    youden = pool_sensitivity + pool_specificity - 1
+    given_positive = (pool_sensitivity * in_any_pool - youden * in_clear_pool) / pools.chance
+    none, one = given_positive[:, resolved].sum(axis=1)
+    n_positive = by_pool(tests.result[retests, 0].astype(float))[resolved]
+    observed = np.bincount(n_positive.clip(0, 2).astype(int), minlength=3)
+    return np.array([observed, [none, one, resolved.sum() - none - one]])

@@ -3,9 +3,11 @@
 import numpy as np
 
 from poolreg._errors import DataError, listing
-from poolreg._typing import Floats
+from poolreg._typing import Floats, Ints
 from poolreg.data._assay import Assay
+from poolreg.data._keys import group_rows
 from poolreg.data._pooled import PooledData, evidence_of, records_of
+from poolreg.data._records import Records
 from poolreg.data._table import Table
 from poolreg.fitting._design import make_design
 from poolreg.fitting._matrix import Matrix
@@ -19,6 +21,7 @@ MORE_EFFECTS = (
 # Shares of a term's variation that the larger model may fail to make. A smooth stands for any
 # gentle curve, though its knots make most of them only nearly.
 EXACTLY, NEARLY = 1e-10, 0.01
+COLLINEAR = 1e-13  # of the largest eigenvalue; a prior may have allowed columns that repeat others
 
 
 def check_terms_nest(
@@ -39,8 +42,9 @@ def check_terms_nest(
     spans = smaller.term_columns()
     for curve in smaller.curves:
         assert coefficients is not None
-        spans[curve.call.label] = own = list(range(curve.first, curve.first + len(curve.names)))
-        weights[own] = coefficients[own]
+        places = list(range(curve.first, curve.first + len(curve.names)))
+        spans[curve.call.label] = places
+        weights[places] = coefficients[places]
     wanted = {label: _combination(inner, span, weights) for label, span in spans.items()}
     wanted["the offset"] = np.zeros(inner.n_rows)
     for columns, sign in (inner, 1), (outer, -1):
@@ -48,8 +52,8 @@ def check_terms_nest(
 
     matrix = make_design(outer, rows, any_rank=True).matrix
     gram = matrix.products(np.ones(len(rows.index)))[1]
-    scale = 1 / np.sqrt(np.diagonal(gram)).clip(1e-150)
-    inverse = np.linalg.pinv(gram * np.outer(scale, scale), 1e-13, hermitian=True)
+    scale = 1 / np.sqrt(np.diagonal(gram).clip(np.finfo(float).tiny))
+    inverse = np.linalg.pinv(gram * np.outer(scale, scale), COLLINEAR, hermitian=True)
     inverse *= np.outer(scale, scale)
     allowed = NEARLY if larger.curves or smaller.curves else EXACTLY
     beyond = [
@@ -67,18 +71,30 @@ def check_terms_nest(
 def _in_order_of(data: PooledData, smaller: Formula, smaller_data: PooledData) -> Table:
     """The smaller model's covariates, for the rows of `data`."""
     ours, theirs = records_of(data), records_of(smaller_data)
-    same_order = len(ours.table) == len(theirs.table) and all(
+    same_pools = len(ours.table) == len(theirs.table) and all(
         np.array_equal(getattr(ours.tests, name), getattr(theirs.tests, name))
-        for name in ("test", "member", "result")
+        for name in ("test", "member")
     )
-    if same_order:
+    if same_pools and np.array_equal(ours.tests.result, theirs.tests.result):
         return theirs.table
     if lacking := [name for name in smaller.variables if name not in ours.table.frame]:
         raise DataError(
             f"This fit's data lacks {listing(lacking)}, so the smaller model may not be nested in "
             "it. Fit both to the same PooledData."
         )
+    columns = list(smaller.variables)
+    if same_pools and columns and ours.table.frame[columns].equals(theirs.table.frame[columns]):
+        mine, other = (_results_by_covariates(each, columns) for each in (ours, theirs))
+        if not np.array_equal(mine, other):
+            raise DataError("lr_test compares two likelihood fits to the same tests.")
     return ours.table
+
+
+def _results_by_covariates(records: Records, columns: list[str]) -> Ints:
+    """The positive tests of the rows with each set of values, whatever the order of those rows."""
+    tests, group = records.tests, group_rows(records.table, columns).of_row
+    positive = (tests.frequency * (tests.result == 1).sum(axis=1))[tests.test]
+    return np.bincount(tests.of_units(group)[tests.member], positive).astype(np.int64)
 
 
 def _combination(columns: Columns, places: list[int], weights: Floats) -> Floats:
@@ -97,7 +113,7 @@ def _can_make(matrix: Matrix, inverse_gram: Floats, values: Floats, allowed: flo
     residuals = values
     for _ in range(2):  # the second round mends the rounding of the first
         residuals = residuals - matrix.times(inverse_gram @ matrix.products(residuals)[0])
-    return bool(np.mean(residuals**2) <= allowed * values.var() + 1e-20 * np.mean(values**2))
+    return bool(np.mean(residuals**2) <= allowed * values.var() + EXACTLY**2 * np.mean(values**2))
 
 
 def check_assays_nest(data: PooledData, smaller_data: PooledData) -> None:

@@ -20,6 +20,7 @@ from poolreg._plotting import (
     panels,
     short_dates,
 )
+from poolreg._typing import Floats
 from poolreg.data._dates import is_date, read_dates
 from poolreg.data._pooled import records_of
 from poolreg.data._table import Columns, Table, as_list
@@ -29,6 +30,13 @@ if TYPE_CHECKING:
     from poolreg.results._fit import Fit
 
 KINDS = ("curves", "coefficients", "surface")
+OUTLIERS = 0.002  # the share of a variable's values that is left off at each end of an axis
+CURVE_POINTS, MAP_POINTS = 200, 50  # along each axis
+FEW_VALUES = 4  # a number with no more is drawn as a factor
+MOST_TICKS, MOST_LABELS = 400, 30  # that stay legible, in a rug and along an axis
+UNBOUNDED = (
+    0.999  # an upper limit above this is that of a level without positives, and says nothing
+)
 
 
 class Source(Protocol):
@@ -53,25 +61,29 @@ def plot(
             )
     if kind is not None:
         check_choice("kind", kind, KINDS)
-    own = [panel for panel in fit._panels() if kind in (None, panel.kind)]
-    if kind == "coefficients" or not (names or own):
+    of_terms = [panel for panel in fit._panels() if kind in (None, panel.kind)]
+    if kind == "coefficients" or not (names or of_terms):
         return _coefficients(fit, source, ax, alpha)
     frame = covariate_frame(fit)
     if kind == "surface":
-        chosen = [panel for panel in own if variables is None or set(panel.columns) == set(names)]
+        chosen = [
+            panel for panel in of_terms if variables is None or set(panel.columns) == set(names)
+        ]
         if not chosen:
             return _surface(fit, frame, names, variables is not None, ax)
     elif variables is None:
-        drawn = {name for panel in own for name in panel.columns}
-        chosen = own + [variable_panel(fit, frame, name) for name in names if name not in drawn]
+        drawn = {name for panel in of_terms for name in panel.columns}
+        chosen = of_terms + [
+            variable_panel(fit, frame, name) for name in names if name not in drawn
+        ]
         chosen.sort(
             key=lambda panel: names.index(panel.columns[0]) if panel.columns else len(names)
         )
     else:
         chosen = []
         for name in names:
-            found = [panel for panel in own if panel.columns == (name,)]
-            chosen += found or [variable_panel(fit, frame, name)]
+            of_name = [panel for panel in of_terms if panel.columns == (name,)]
+            chosen += of_name or [variable_panel(fit, frame, name)]
     if variables is None and hasattr(ax, "plot"):  # one panel: the first curve
         chosen = ([panel for panel in chosen if panel.continuous] or chosen)[:1]
     return draw(chosen, source, ax, alpha)
@@ -102,15 +114,16 @@ def typical(frame: pd.DataFrame, varied: dict[str, Any]) -> Table:
 
 def along(values: pd.Series[Any], n: int) -> np.ndarray:
     """Evenly spaced numbers or dates. Far outliers are left off."""
-    low, high = values.dropna().quantile([0.002, 0.998], "nearest")
+    low, high = values.dropna().quantile([OUTLIERS, 1 - OUTLIERS], "nearest")
     dated = values.dtype.kind == "M"
     return pd.date_range(low, high, periods=n).to_numpy() if dated else np.linspace(low, high, n)
 
 
 def _is_continuous(fit: Fit, frame: pd.DataFrame, name: str) -> bool:
-    if frame[name].dtype.kind in "iufM" and frame[name].nunique() > 4:
+    if frame[name].dtype.kind in "iufM" and frame[name].nunique() > FEW_VALUES:
         with suppress(DataError):  # numbers inside C() have no values between them
-            fit._predict(typical(frame, {name: along(frame[name], 1010)[321:322]}))
+            between_values = along(frame[name], 1010)[321:322]  # at no simple fraction of the range
+            fit._predict(typical(frame, {name: between_values}))
             return True
     return False
 
@@ -130,7 +143,7 @@ def draw_band(ax: Any, x: Any, limits: pd.DataFrame, rug: Any) -> None:
 
 def draw_rug(ax: Any, x: Any, values: Any) -> None:
     ticks = np.sort(values[(values >= np.min(x)) & (values <= np.max(x))])
-    ticks = ticks[:: len(ticks) // 400 + 1]
+    ticks = ticks[:: len(ticks) // MOST_TICKS + 1]
     ax.vlines(
         ticks, 0, 0.025, "black", transform=ax.get_xaxis_transform(), alpha=0.25, linewidth=0.6
     )
@@ -155,19 +168,19 @@ def effect(
 ) -> None:
     """Of one column: a curve, or a point for each of its sorted values, labelled by `levels`."""
     if levels is None:
-        grid = along(frame[name], 200)
+        grid = along(frame[name], CURVE_POINTS)
         limits = source._predict_interval(typical(frame, {name: grid}), alpha)
         draw_band(ax, grid, limits, frame[name].dropna().to_numpy(grid.dtype))
     else:
         values = pd.factorize(frame[name], sort=True)[1]
         limits = source._predict_interval(typical(frame, {name: values}), alpha)
         series = _series(limits)
-        for k, ((own, part), colour) in enumerate(zip(series, COLOURS, strict=False)):
+        for k, ((infection, part), colour) in enumerate(zip(series, COLOURS, strict=False)):
             place = np.arange(len(levels)) + 0.15 * (k - (len(series) - 1) / 2)
             ends = part["lower"], part["upper"]
-            draw_whiskers(ax, place, part["estimate"], ends, colour, label=own)
+            draw_whiskers(ax, place, part["estimate"], ends, colour, label=infection)
         _label_levels(ax, levels)
-        bounded = limits.to_numpy()[limits.to_numpy() < 0.999]  # a level without positives has none
+        bounded = limits.to_numpy()[limits.to_numpy() < UNBOUNDED]
         if fit._range == (0, 1) and 0 < len(bounded) < limits.size and bounded.max() < 0.5:
             ax.set_ylim(top=1.2 * bounded.max())
     ax.set(xlabel=literal(label), ylabel=literal(fit._quantity))
@@ -178,7 +191,7 @@ def effect(
 
 
 def _label_levels(ax: Any, levels: Sequence[object]) -> None:
-    every = len(levels) // 30 + 1
+    every = len(levels) // MOST_LABELS + 1
     labels = [literal(level) for level in levels[::every]]
     slanted = {"rotation": 40, "ha": "right"} if sum(map(len, labels)) > 30 else {}
     ax.set_xticks(range(0, len(levels), every), labels, **slanted)
@@ -204,20 +217,31 @@ def _coefficients(fit: Fit, source: Source, ax: Any, alpha: float) -> Any:
     return ax
 
 
+def map_layers(
+    fit: Fit,
+    frame: pd.DataFrame,
+    grid: Sequence[np.ndarray],
+    points: pd.DataFrame,
+    setting: dict[str, Any] | None = None,
+    equal_scales: bool = False,
+) -> list[Floats]:
+    """For each infection: predictions on a grid of two columns, blank far from the `points`."""
+    varied = (setting or {}) | dict(zip(map(str, points), map(np.ravel, grid), strict=True))
+    values = fit._predict(typical(frame, varied)).reshape(*grid[0].shape, -1)
+    return [near_only(layer, grid, points, equal_scales) for layer in np.moveaxis(values, 2, 0)]
+
+
 def _surface(fit: Fit, frame: pd.DataFrame, names: list[str], named: bool, ax: Any) -> Any:
     continuous = [name for name in names if _is_continuous(fit, frame, name)]
     if len(continuous) < 2 or (named and len(names) != 2):
         raise DataError('A surface needs two continuous variables, as in variables=["x", "y"].')
     points = frame[continuous[:2]].dropna()
-    grid = np.meshgrid(*(along(points[name], 50) for name in points))
-    values = fit._predict(
-        typical(frame, dict(zip(continuous[:2], map(np.ravel, grid), strict=True)))
-    )
-    layers, infections = values.reshape(50, 50, -1), records_of(fit.data).infections
-    axes = panels(ax, 1 if hasattr(ax, "plot") else layers.shape[2])
-    for k, each in enumerate(axes):
-        label = fit._quantity + f" of {infections[k]}" * (layers.shape[2] > 1)
-        draw_map(each, grid, near_only(layers[:, :, k], grid, points, False), points, label)
+    grid = np.meshgrid(*(along(points[name], MAP_POINTS) for name in points))
+    layers, infections = map_layers(fit, frame, grid, points), records_of(fit.data).infections
+    axes = panels(ax, 1 if hasattr(ax, "plot") else len(layers))
+    for each, layer, infection in zip(axes, layers, infections, strict=False):
+        label = f"{fit._quantity} of {infection}" if len(layers) > 1 else fit._quantity
+        draw_map(each, grid, layer, points, label)
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 

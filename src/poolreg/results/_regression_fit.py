@@ -18,7 +18,7 @@ from poolreg.data._keys import names_in
 from poolreg.data._pooled import PooledData, evidence_of, focused, records_of
 from poolreg.data._table import Columns, Frame, Table
 from poolreg.fitting._blas import one_blas_thread
-from poolreg.fitting._estimates import normal_quantile
+from poolreg.fitting._estimates import USUAL_ALPHA, normal_quantile
 from poolreg.fitting._finish import Finished
 from poolreg.fitting._prepare import Prepared
 from poolreg.fitting._profile import Maximum, profile_limits
@@ -27,11 +27,11 @@ from poolreg.results._averages import Averager, row_weights, values_to_set
 from poolreg.results._fit import LikelihoodFit
 from poolreg.results._linear_predictor import LinearPredictor
 from poolreg.results._nesting import MORE_EFFECTS, check_terms_nest
-from poolreg.results._normal_tail import check_normal_tail, normal_over_sampled
 from poolreg.results._plots import draw
 from poolreg.results._random_effects import CLUSTERS, WHERE_KNOWN, RandomEffects
 from poolreg.results._resampling_limits import check_few_clusters, check_prior
 from poolreg.results._risk import Risk
+from poolreg.results._sampled_clusters import SampledClusters, check_spread_is_known
 from poolreg.results._summary import Summary
 from poolreg.results._training import Training
 from poolreg.terms._formula import Formula
@@ -87,7 +87,7 @@ class RegressionFit(LikelihoodFit):
         """
         check_choice("clusters", clusters, CLUSTERS)
         rows = self._rows(newdata, clusters)
-        self._check_average(clusters)
+        self._check_tail(clusters)
         return rows.placed(self._risk.predict(rows.table, clusters))
 
     def predict_interval(
@@ -99,7 +99,8 @@ class RegressionFit(LikelihoodFit):
         """
         check_choice("clusters", clusters, CLUSTERS)
         rows = self._rows(newdata, clusters)
-        self._check_average(clusters)
+        self._check_tail(clusters)
+        self._check_limits(clusters)
         return rows.placed(self._predict_interval(rows.table, alpha, clusters))
 
     def _predict(self, table: Table) -> Floats:
@@ -208,14 +209,27 @@ class RegressionFit(LikelihoodFit):
             check_choice("clusters", clusters, ["known", "average"])
         table = self._population(by) if newdata is None else self._table(newdata)
         by_row = row_weights(table, weights, records_of(self.data) if newdata is None else None)
+        names, by_default = names_in(by), clusters is None
         if clusters is None:
-            fitted = records_of(self.data).table
-            named = self._random and self._random.are_named_by(names_in(by), fitted)
+            named = self._random and self._random.are_named_by(names, records_of(self.data).table)
             clusters = WHERE_KNOWN if named else "average"
-        self._check_average(clusters)
+        averages = self._average(table, by_row, by, clusters, alpha)
+        if names:
+            self._check_limits(clusters)
+        if (
+            not self._check_tail(clusters)
+            and by_default
+            and newdata is None
+            and clusters == "average"
+        ):
+            self._check_groups(names)
+        return averages
 
+    def _average(
+        self, table: Table, weights: Floats, by: Columns | None, clusters: str, alpha: float
+    ) -> pd.DataFrame:
         def make(risk: Risk, level: float) -> pd.DataFrame:
-            return self._averager(risk, clusters).average(table, by_row, by, level)
+            return self._averager(risk, clusters).average(table, weights, by, level)
 
         return self._with_limits(make, alpha)
 
@@ -252,7 +266,8 @@ class RegressionFit(LikelihoodFit):
         records, table = records_of(self.data), self._population(None)
         values = values_to_set(variable, values, records.table, self._formula, self._variables)
         weights = row_weights(table, None, records)
-        self._check_average("average")
+        if not self._check_tail("average"):
+            self._check_groups([variable])
 
         def make(risk: Risk, level: float) -> pd.DataFrame:
             averager = self._averager(risk, "average")
@@ -276,13 +291,28 @@ class RegressionFit(LikelihoodFit):
         """The data's own rows, as they are to be averaged over in these groups."""
         return records_of(self.data).all_rows
 
-    def _check_average(self, clusters: str) -> None:
-        if self._random and self.converged and clusters == "average":
-            check_normal_tail(self._normal_over_sampled)
+    def _check_tail(self, clusters: str) -> bool:
+        """Whether it warned that an average over clusters rests on the normal's tail."""
+        applies = self._random and self.converged and clusters == "average"
+        return bool(applies) and self._sampled_clusters.check_tail()
+
+    def _check_limits(self, clusters: str) -> None:
+        if self._random and self.converged and clusters in ("known", WHERE_KNOWN):
+            check_spread_is_known(self._random, self.data.n_positive)
+
+    def _check_groups(self, names: list[str]) -> None:
+        """For averages over the normal, in groups of the fitted rows."""
+        if not (names and self._random and self.converged):
+            return
+        records = records_of(self.data)
+        table, weights = records.all_rows, row_weights(records.all_rows, None, records)
+        self._sampled_clusters.check_groups(
+            names, lambda: self._average(table, weights, names, "average", USUAL_ALPHA)
+        )
 
     @cached_property
-    def _normal_over_sampled(self) -> float:
-        return normal_over_sampled(self._risk, records_of(self.data), self._cached_posterior)
+    def _sampled_clusters(self) -> SampledClusters:
+        return SampledClusters.of(self._risk, records_of(self.data), self._cached_posterior)
 
     def plot(
         self,
@@ -386,7 +416,7 @@ def variance_components(fit: RegressionFit) -> pd.DataFrame:
 
     The intraclass correlation is a group's share of the variance on the link's latent scale.
     """
-    return fit._components(0.05)
+    return fit._components(USUAL_ALPHA)
 
 
 def random_effects(fit: RegressionFit) -> dict[str, pd.DataFrame]:

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from poolreg.results._fit import Fit
 
 
+LEAST_SIDE = 0.1  # of a pointwise band's width, that either side is taken to have
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Replicates(ABC):
     fit: Fit  #: The fit that these vary around.
@@ -90,7 +93,7 @@ def percentile_band(curves: Floats, alpha: float, simultaneous: bool) -> Floats:
     lower, middle, upper = np.quantile(curves, levels, axis=0)
     if simultaneous and known.any():
         # A side of no width, as where curves are clipped at 0, borrows from the other.
-        least = 0.1 * (upper - lower) + 1e-300
+        least = LEAST_SIDE * (upper - lower) + np.finfo(float).tiny
         below, above = np.maximum(middle - lower, least), np.maximum(upper - middle, least)
         excess = np.maximum((middle - curves) / below, (curves - middle) / above) * (upper > lower)
         stretch = max(float(np.quantile(excess.reshape(len(curves), -1).max(axis=1), 1 - alpha)), 1)

@@ -17,6 +17,8 @@ from poolreg.fitting._lasso import CRITERIA, Candidate, Lasso
 from poolreg.results._fit import Fit, LikelihoodFit
 from poolreg.results._summary import Summary
 
+COLLINEAR = 1e-12  # the least eigenvalue of the estimates' correlations that can be inverted
+
 Model = TypeVar("Model", bound=LikelihoodFit)
 
 
@@ -75,9 +77,9 @@ class SelectedFit(Fit, Generic[Model]):
         return pd.concat(paths, names=["infection", "step"])
 
     def _path(self, k: int) -> pd.DataFrame:
-        own = self._lasso.group == k
+        in_group = self._lasso.group == k
         candidates = self._lasso.path(self._best.penalties, k)
-        shares = np.array([candidate.shares[own] for candidate in candidates])
+        shares = np.array([candidate.shares[in_group] for candidate in candidates])
         values = np.array([candidate.value for candidate in candidates])
         steps = {
             "penalty": [candidate.penalties[k] for candidate in candidates],
@@ -85,7 +87,7 @@ class SelectedFit(Fit, Generic[Model]):
             self.criterion: values,
             "chosen": np.arange(len(values)) == values.argmin(),
         }
-        full = self._shrunk.params.iloc[self._penalised[own]]
+        full = self._shrunk.params.iloc[self._penalised[in_group]]
         terms = full.index.get_level_values(-1)
         coefficients = pd.DataFrame(shares * full.to_numpy() + 0.0, columns=list(terms))
         return pd.concat([pd.DataFrame(steps), coefficients], axis=1).rename_axis("step")
@@ -181,7 +183,7 @@ def _approximate(estimates: Estimates, penalised: Ints) -> tuple[Floats, Floats]
     rows = estimates.jacobian[penalised] / errors[:, None]
     cross = estimates.working_covariance @ rows.T
     variances, directions = np.linalg.eigh(rows @ cross)
-    if not (variances > 1e-12).all():
+    if not (variances > COLLINEAR).all():
         raise DataError(
             "The terms are too nearly collinear to select among. Centre a covariate before taking "
             "its powers or products, as in I((year - 2010)**2), or remove a term."

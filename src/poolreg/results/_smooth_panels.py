@@ -12,8 +12,18 @@ from poolreg._typing import Bools, Floats
 from poolreg.data._dates import DATE_FUNCTIONS, days
 from poolreg.data._pooled import records_of
 from poolreg.results._fit import Fit
-from poolreg.results._maps import draw_map, near_only
-from poolreg.results._plots import Source, along, covariate_frame, draw_rug, effect, typical
+from poolreg.results._maps import draw_map
+from poolreg.results._plots import (
+    CURVE_POINTS,
+    UNBOUNDED,
+    Source,
+    along,
+    covariate_frame,
+    draw_rug,
+    effect,
+    map_layers,
+    typical,
+)
 from poolreg.terms._formula import Formula, given
 from poolreg.terms._names import names_in
 from poolreg.terms._syntax import Code
@@ -21,6 +31,8 @@ from poolreg.terms._values import Numbers
 from poolreg.terms.smooth._term import SmoothTerm
 
 MAX_MAPS = 12  # of one term
+MOST_IN_LEGEND = 21  # three columns of curves
+SHOWN_QUANTILES = [0.1, 0.5, 0.9]  # of a number that multiplies a smooth
 
 
 class TermPanels:
@@ -43,27 +55,27 @@ class TermPanels:
                 isinstance(value, Numbers) and value.columns[1:]
             ):
                 self._names[code] = given(code)
-                own = value.columns[0] if isinstance(value, Numbers) else pd.Categorical(value)
-                self._frame[given(code)] = own
+                column = value.columns[0] if isinstance(value, Numbers) else pd.Categorical(value)
+                self._frame[given(code)] = column
 
     def all(self) -> list[Panel]:
-        found = []
+        panels = []
         for code in dict.fromkeys(code for term in self._formula.written for code in term.factors):
             if self._names.get(code) == given(code):
                 factor = self._formula.factors.get(code)
                 seen = np.unique(self._frame[given(code)])
                 levels = list(factor.levels[seen]) if factor else None
                 draw = partial(effect, self._fit, self._frame, given(code), code.label, levels)
-                found.append(Panel(self._columns([code]), "curves", not factor, draw))
+                panels.append(Panel(self._columns([code]), "curves", not factor, draw))
         for term in self._formula.curves:
             columns = self._columns(term.call.covariates)
             if len(term.call.covariates) == 1:
-                found.append(Panel(columns, "curves", True, partial(self._curves, term)))
+                panels.append(Panel(columns, "curves", True, partial(self._curves, term)))
             else:
                 count = min(len(self._groups(term)), MAX_MAPS)
                 maps = (partial(self._map, term, k) for k in range(count))
-                found += [Panel(columns, "surface", True, draw) for draw in maps]
-        return found
+                panels += [Panel(columns, "surface", True, draw) for draw in maps]
+        return panels
 
     def _columns(self, codes: Iterable[Code]) -> tuple[str, ...]:
         expressions = self._formula.expressions
@@ -77,8 +89,8 @@ class TermPanels:
             return [("", everyone, {})]
         if term.levels is None:
             values = frame[self._names[by]]
-            few = values.nunique() <= 3
-            shown = np.unique(values if few else values.quantile([0.1, 0.5, 0.9], "nearest"))
+            few = values.nunique() <= len(SHOWN_QUANTILES)
+            shown = np.unique(values if few else values.quantile(SHOWN_QUANTILES, "nearest"))
             labels = [f"{v:.3g}" if shown.dtype.kind == "f" else str(v) for v in shown]
             return [(a, everyone, {self._names[by]: v}) for a, v in zip(labels, shown, strict=True)]
         groups, codes = [], np.asarray(self._values[by])
@@ -98,13 +110,13 @@ class TermPanels:
             x, varied = self._along(term, self._frame[name][rows])
             limits = source._predict_interval(typical(self._frame, setting | varied), alpha)
             estimate, _, upper = limits.to_numpy().T
-            draw_curve(ax, x, limits, colour, literal(label), band=few and upper.min() < 0.999)
+            draw_curve(ax, x, limits, colour, literal(label), band=few and upper.min() < UNBOUNDED)
             top.append((estimate.max(), upper.max() if few else estimate.max()))
         whole, (curves, bands) = self._along(term, self._frame[name])[0], np.max(top, axis=0)
         draw_rug(ax, whole, self._frame[name].to_numpy(whole.dtype))
         ax.set(xlabel=literal(code.label if name == given(code) else name), ylabel="prevalence")
         ax.set_ylim(0, 1.05 * min(bands, 4 * curves))
-        if term.call.by and len(groups) <= 21:
+        if term.call.by and len(groups) <= MOST_IN_LEGEND:
             title = literal(term.call.by.label)
             ax.legend(title=title, frameon=False, fontsize="small", ncols=len(groups) // 8 + 1)
 
@@ -112,7 +124,7 @@ class TermPanels:
         self, term: SmoothTerm, values: "pd.Series[Any]"
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Points, and the columns that set them. A trend and its season are drawn apart."""
-        (code,), (period,), x = term.call.covariates, term.call.periods, along(values, 200)
+        (code,), (period,), x = term.call.covariates, term.call.periods, along(values, CURVE_POINTS)
         sharing = [
             c.periods[0] for c in self._formula.smooths if c.covariates[0].label == code.label
         ]
@@ -137,9 +149,7 @@ class TermPanels:
         grid = np.meshgrid(*(_padded(points[name], equal) for name in points))
         layers: list[Floats] = []
         for _, rows, setting in groups[:MAX_MAPS]:
-            varied = setting | dict(zip(map(str, points), map(np.ravel, grid), strict=True))
-            values = self._fit._predict(typical(self._frame, varied)).reshape(grid[0].shape)
-            layers.append(near_only(values, grid, points[rows], equal))
+            layers += map_layers(self._fit, self._frame, grid, points[rows], setting, equal)
         levels = np.asarray(MaxNLocator(12).tick_values(np.nanmin(layers), np.nanmax(layers)))
         named = points[groups[k][1]].set_axis([code.label for code in codes], axis=1)
         draw_map(ax, grid, layers[k], named, "prevalence", levels)

@@ -14,6 +14,8 @@ from poolreg.fitting._estimates import Estimates
 from poolreg.fitting._profile import Maximum
 from poolreg.fitting._solver import Point
 
+ROUNDING = 1e-6  # by which a value may pass a bound: an accuracy of 1 is held just short of it
+
 
 @dataclass(frozen=True)
 class Surface:
@@ -36,17 +38,17 @@ class Surface:
     def __call__(self, params: ArrayLike) -> Point:
         values = self._read_params(params)[: len(self.estimates.names)]
         with np.errstate(all="ignore"):
-            steps, slope, bend = self.estimates.straighten(values)
+            steps, slope, second = self.estimates.straighten(values)
         self._refuse(~np.isfinite(steps), values)
         point = self._evaluate(self.maximum.solution.parameters + self._to_working @ steps, values)
-        score, turn = point.score @ self._to_working, self._to_working * slope
-        information = turn.T @ point.information @ turn - np.diag(score * bend)
+        score, jacobian = point.score @ self._to_working, self._to_working * slope
+        information = jacobian.T @ point.information @ jacobian - np.diag(score * second)
         more = 0, len(self.idle)
         return Point(point.value, np.pad(score * slope, more), np.pad(information, more))
 
     def _evaluate(self, working: Floats, values: Floats) -> Point:
         objective, _, lower, upper, _ = self.maximum
-        beyond = (working < lower - 1e-6) | (working > upper + 1e-6)
+        beyond = (working < lower - ROUNDING) | (working > upper + ROUNDING)
         self._refuse(np.asarray(self.estimates.jacobian[:, beyond].any(axis=1)), values)
         point = objective(working.clip(lower, upper))
         return (

@@ -103,6 +103,33 @@ def test_ten_sites_have_widened_limits():
 
     at = fit.params.to_numpy()
     slope = [(logit_of_mean(at + h) - logit_of_mean(at - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
-    half = stats.t.isf(0.025, 9) * np.sqrt(10 / 9 * (slope @ fit.cov_params() @ slope))
-    right = special.expit(special.logit(table.estimate[0]) + np.array([-half, half]))
-    assert_allclose(table.loc[0, ["lower", "upper"]].astype(float), right, rtol=1e-4)
+    by_model = np.sqrt(10 / 9 * (slope @ fit.cov_params() @ slope))
+    logits = special.logit(table.loc[0, LIMITS].to_numpy(float))
+    below, above = np.abs(logits[1:] - logits[0]) / stats.t.isf(0.025, 9)
+    # The sites' own estimates give about the same error, and the larger of the two is used.
+    of_sites = pr.prevalence(data, by="village", method="mle").estimate
+    by_scatter = of_sites.sem() / (of_sites.mean() * (1 - of_sites.mean()))
+    assert below == pytest.approx(above) and above >= by_model * (1 - 1e-4)
+    assert above == pytest.approx(max(by_model, by_scatter), rel=0.05)
+
+
+def test_size_that_goes_with_risk_is_warned_of_and_its_advice_works():
+    positive, pools = [20, 17, 23] * 4 + [1] * 3 + [0] * 25, np.repeat([60, 2], [12, 28])
+    data = villages(positive, pools, 10, large=pools > 2)
+    with pytest.warns(pr.FitWarning, match="goes with the number tested.*size classes"):
+        together = pr.prevalence(data, cluster="village")
+    apart = pr.prevalence(data, by="large", cluster="village")
+    mean = np.average(apart.estimate, weights=[28, 12])
+    assert (
+        mean == pytest.approx(0.016, abs=0.001) and together.lower[0] < together.estimate[0] / 1.5
+    )
+
+
+def test_a_focal_stratum_keeps_wide_limits_beside_even_ones():
+    positive = np.random.default_rng(0).binomial(20, 1 - 0.98**10, 120)
+    positive[:20] = [13, 12] + [0] * 18
+    table = pr.prevalence(
+        villages(positive, 20, 10, d=np.arange(120) // 20), by="d", cluster="village"
+    )
+    ratios = table.upper / table.lower
+    assert ratios[0] > 7 and ratios[1:].max() < 2.5

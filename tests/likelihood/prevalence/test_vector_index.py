@@ -88,7 +88,7 @@ def test_a_row_of_no_pools_is_no_catch():
     assert table.abundance[0] == 250 / 5
 
 
-@pytest.mark.parametrize("dates", [str, pd.Timestamp])
+@pytest.mark.parametrize("dates", [str, pd.Timestamp, lambda text: int(text.replace("-", ""))])
 def test_a_night_that_spans_several_dates_gets_a_warning(dates):
     frame = CATCH.assign(date=pd.to_datetime(CATCH.date).dt.strftime("%Y-%m-%d").map(dates))
     data = pr.PooledData.from_pools(frame, size="size", result="wnv")
@@ -205,3 +205,10 @@ def test_limits_against_their_definition():
     data = pr.PooledData.from_pools(frame, size="size", result="k", n_pools="n")
     found = pr.vector_index(data, species="kind", trap_night="trap", alpha=0.1)
     assert_allclose(found[LIMITS].iloc[0], oracle.vector_index(groups, 2, 0.1), rtol=1e-6)
+
+
+def test_the_date_on_which_a_trap_was_installed_does_not_make_a_night():
+    frame = CATCH.assign(installed=pd.Timestamp("2024-12-01"))
+    data = pr.PooledData.from_pools(frame, size="size", result="wnv")
+    with pytest.warns(pr.FitWarning, match="different dates in 'date'"):
+        pr.vector_index(data, species="kind", trap_night=["trap", "installed"])

@@ -16,7 +16,7 @@ STEEPEST = 30  # a standard deviation beyond which a fit has run off, and no mor
 def normal_rule(sd: float) -> tuple[Floats, Floats]:
     """Points and weights for a standard normal, close enough for a link's curve at this spread."""
     gap = WIDEST_GAP if sd * WIDEST_GAP <= GAP_ON_LINK else GAP_ON_LINK / min(sd, STEEPEST)
-    points = np.arange(-RANGE, RANGE + 1e-3, gap)
+    points = np.arange(-RANGE, RANGE + 1e-3, gap)  # with the end, if a point falls on it
     weights = np.exp(-(points**2) / 2)
     return points, weights / weights.sum()
 

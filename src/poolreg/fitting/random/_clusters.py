@@ -1,4 +1,4 @@
-"""Whether the clusters can show how much they differ."""
+"""Whether the clusters can show how much they differ, and the degrees of freedom they leave."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -19,6 +19,9 @@ from poolreg.terms._syntax import INTERCEPT
 
 # A column with less than this share of its variation within clusters is learnt by comparing them.
 MOSTLY_BETWEEN = 0.1
+# Shares of a sum of squares that are only rounding: of one summed directly, and of a difference of
+# two.
+ROUNDING, NO_VARIATION = 1e-16, 1e-12
 
 
 def survey_clusters(
@@ -33,8 +36,8 @@ def survey_clusters(
 
     `codes` are each term's clusters by position. Only the given `positions` count.
     """
-    codes = [own[positions] for own in codes]
-    counts = [int(np.count_nonzero(np.bincount(own))) for own in codes]
+    codes = [of_term[positions] for of_term in codes]
+    counts = [int(np.count_nonzero(np.bincount(of_term))) for of_term in codes]
     for (a, one), (b, other) in combinations(zip(terms, codes, strict=True), 2):
         if set(a.names) & set(b.names) and within(one, other) and within(other, one):
             raise DataError(
@@ -46,7 +49,7 @@ def survey_clusters(
         if count == evidence.plan.n_tested and evidence.tests.individuals.max() <= 1:
             raise DataError(
                 f"Each cluster of {quote(label)} is one individual, whose single status cannot "
-                "show how much risk varies. Remove that random effect."
+                "show how much risk varies. Leave those clusters out of the model."
             )
     notes = [note for label, count in by_label.items() for note in check_count(count, label)]
     rows, df = evidence.rows.index[positions], np.full(len(columns.names), np.inf)
@@ -91,7 +94,10 @@ def share_within(
     if slope is not None:
         centred = slope - (np.bincount(clusters, slope) / sizes)[clusters]
         lengths = np.sqrt(np.bincount(clusters, centred**2))
-        basis.append(centred / np.where(lengths > 1e-8 * lengths.max(), lengths, np.inf)[clusters])
+        basis.append(
+            centred
+            / np.where(lengths**2 > ROUNDING * lengths.max() ** 2, lengths, np.inf)[clusters]
+        )
     places = np.arange(len(rows) + 1)
     project = [scipy.sparse.csc_array((each, clusters, places)) for each in basis]
     penalised = {k for penalty in columns.penalties for k in penalty.places.tolist()}
@@ -108,6 +114,8 @@ def share_within(
         squares = (matrix * matrix).sum(axis=0)
         explained = sum((part * part).sum(axis=0) for part in (p @ matrix for p in project))
         total = squares - matrix.sum(axis=0) ** 2 / len(rows)
-        varies = total > 1e-12 * squares
-        shares[where] = np.where(varies, (squares - explained) / total.clip(1e-300), squares == 0)
+        varies = total > NO_VARIATION * squares
+        shares[where] = np.where(
+            varies, (squares - explained) / total.clip(np.finfo(float).tiny), squares == 0
+        )
     return shares

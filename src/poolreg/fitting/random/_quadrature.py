@@ -1,4 +1,9 @@
-"""Adaptive Gauss–Hermite quadrature: for one random effect, with blocks inside clusters."""
+"""Adaptive Gauss–Hermite quadrature: for one random effect, with blocks inside clusters.
+
+The likelihood is then a product of one integral for each cluster. Its nodes are centred at the
+cluster's mode and scaled by the curvature there. See Liu and Pierce, "A note on Gauss–Hermite
+quadrature", and Louis, "Finding the observed information matrix when using the EM algorithm".
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -8,11 +13,18 @@ from scipy import special
 
 from poolreg._errors import warn
 from poolreg._typing import Floats
-from poolreg.fitting._solver import Point, Solution, invert, maximise
-from poolreg.fitting.random._joint import Joint, Tracker
+from poolreg.fitting._solver import Effort, Point, Solution, invert, maximise
+from poolreg.fitting.random._joint import Joint, ModeTracker
 from poolreg.kernels._engine import Grouping
 
-ORDERS = (5, 11, 23, 47, 95)
+ORDERS = (5, 11, 23, 47, 95)  # nodes; each rule is checked against the next
+CLIMB: Effort = {"tolerance": 1e-5, "max_steps": 40, "trust_last_step": True}
+# What a finer rule may change for up to so many clusters: the log-likelihood, and any estimate in
+# its standard errors. The errors of more clusters add up, so they are allowed more.
+NO_CHANGE, CLUSTERS = 1e-4, 100
+# Nodes stay in place while no parameter moves further than this, nor a mode by this share of its
+# spread.
+NEAR_PARAMETERS, NEAR_MODES = 0.03, 0.1
 TOLERATED = 0.25  # standard errors by which an estimate may be off, and change no conclusion
 
 
@@ -20,7 +32,7 @@ class _Anchor(NamedTuple):
     """Nodes for each cluster's u, placed at some parameters."""
 
     parameters: Floats
-    sensitivity: Floats  # (cluster, parameter): how far the mode moves, in its own spread
+    drift: Floats  # (cluster, parameter): how far the mode moves, in its own spread
     nodes: Floats  # (node, cluster)
     log_weights: Floats
 
@@ -33,7 +45,7 @@ class Quadrature:
     """
 
     def __init__(self, joint: Joint, order: int = ORDERS[0]) -> None:
-        self.joint, self._track = joint, Tracker(joint)
+        self.joint, self._mode_at = joint, ModeTracker(joint)
         self.order = self._finer = order
         self._anchor: _Anchor | None = None
         self._posterior = np.empty(0)
@@ -46,13 +58,14 @@ class Quadrature:
         anchor = self._anchor
         if anchor and len(anchor.nodes) == self.order:
             step = parameters - anchor.parameters
-            if np.abs(step).max() < 0.03 and np.abs(anchor.sensitivity @ step).max() < 0.1:
+            modes_stay = np.abs(anchor.drift @ step).max() < NEAR_MODES
+            if modes_stay and np.abs(step).max() < NEAR_PARAMETERS:
                 return self._sum(parameters, anchor)
         anchor = self._place(parameters, self.order)
         return self._sum(parameters, anchor) if anchor else Point.out_of_reach(len(parameters))
 
     def exact(self, parameters: Floats) -> Point:
-        """Under the finer rule."""
+        """Under the finer rule. The first sum finds the weights for the second's information."""
         if not (anchor := self._place(parameters, self._finer)):
             return Point.out_of_reach(len(parameters))
         first = self._sum(parameters, anchor)
@@ -66,17 +79,15 @@ class Quadrature:
 
     def solve(self, start: Floats, lower: Floats, upper: Floats) -> tuple[Solution, list[str]]:
         """Under finer rules, until the next one changes nothing."""
-        allowed = 1e-4 * max(1, self.joint.size / 100)
+        growth = max(1, self.joint.size / CLUSTERS)
         for self.order, self._finer in pairwise(ORDERS):
-            best = maximise(
-                self, start, lower, upper, tolerance=1e-5, max_steps=40, trust_last_step=True
-            )
+            best = maximise(self, start, lower, upper, **CLIMB)
             point, start = self.exact(best.parameters), best.parameters
             if not point.usable:
                 return best._replace(status="failed"), []
             step = invert(point.information, best.free) @ point.score
             shift, change = np.sqrt(abs(step @ point.score)), abs(point.value - best.point.value)
-            if shift < 1e-4 * np.sqrt(allowed / 1e-4) and change < allowed:
+            if shift < NO_CHANGE * np.sqrt(growth) and change < NO_CHANGE * growth:
                 break
         notes = []
         if best.status == "converged" and shift > TOLERATED:
@@ -88,15 +99,15 @@ class Quadrature:
         return best._replace(point=point), notes
 
     def _place(self, parameters: Floats, order: int) -> _Anchor | None:
-        if not (found := self._track(parameters)):
+        if not (mode := self._mode_at(parameters)):
             return None
-        state, factor, _, drift = found
-        spread = np.sqrt(factor.solve(np.ones(self.joint.size)))
+        spread = np.sqrt(mode.precision.solve(np.ones(self.joint.size)))
         points, weights = special.roots_hermitenorm(order)
-        nodes, weights = state.u + np.outer(points, spread), weights / weights.sum()
+        weights /= weights.sum()
+        nodes = mode.state.u + np.outer(points, spread)
         log_weights = (np.log(weights) + points**2 / 2)[:, None] + np.log(spread) - nodes**2 / 2
         self._posterior = np.repeat(weights[:, None], len(spread), axis=1)
-        self._anchor = _Anchor(parameters, drift / spread[:, None], nodes, log_weights)
+        self._anchor = _Anchor(parameters, mode.drift / spread[:, None], nodes, log_weights)
         return self._anchor
 
     def _sum(self, parameters: Floats, anchor: _Anchor) -> Point:
@@ -107,9 +118,11 @@ class Quadrature:
         order = np.insert(np.arange(count - 1), spread, count - 1)  # the regression puts it last
         for k, nodes in enumerate(anchor.nodes):
             grouping = Grouping(joint.size, codes, nodes, self._posterior[k])
-            own = joint.regression.by_group(parameters[joint.fixed], grouping, parameters[spread])
-            values[k], scores[k] = own[0], own[1][:, order]
-            information += own[2][np.ix_(order, order)]
+            values[k], score, of_node = joint.regression.by_group(
+                parameters[joint.fixed], grouping, parameters[spread]
+            )
+            scores[k] = score[:, order]
+            information += of_node[np.ix_(order, order)]
         values += anchor.log_weights
         if not np.isfinite(values).all():
             return Point.out_of_reach(count)

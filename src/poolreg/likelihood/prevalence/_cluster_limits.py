@@ -5,7 +5,10 @@ from scipy import special
 
 from poolreg._typing import Floats, Ints
 from poolreg.fitting.random._averages import average_risk, normal_rule
+from poolreg.likelihood.prevalence._roots import LOWEST
 from poolreg.terms._links import as_link
+
+BISECTIONS = 31  # of the whole range of logits, which leave an error below 1e-7
 
 
 def bounded_limits(
@@ -52,8 +55,9 @@ def upper_without_positives(sizes: Floats, stratum: Ints, upper: Floats, sd: flo
     """
     with np.errstate(divide="ignore"):
         target = np.bincount(stratum, sizes) * np.log1p(-upper)
-    (points, weights), logit = normal_rule(sd), np.full(len(target), -40.0)
-    for step in 80 * 0.5 ** np.arange(1, 32):
+    points, weights = normal_rule(sd)
+    logit = np.full(len(target), LOWEST)
+    for step in -2 * LOWEST * 0.5 ** np.arange(1, BISECTIONS + 1):
         clear = sizes[:, None] * special.log_expit(-(logit + step)[stratum, None] - sd * points)
         logit += step * (np.bincount(stratum, special.logsumexp(clear, axis=1, b=weights)) > target)
     mean: Floats = average_risk(as_link("logit"), logit, np.full(len(logit), sd**2))[0]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from poolreg._errors import DataError, listing, quietly, warn
+from poolreg._errors import DataError, listing, quietly, quote, warn
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._accuracy import CEILING
 from poolreg.data._clusters import Clusters
@@ -28,7 +28,15 @@ from poolreg.fitting.random._averages import average_risk, widening
 from poolreg.fitting.random._marginal import ZERO, Marginal, solve_marginal
 from poolreg.fitting.random._posterior_means import posterior_risks
 from poolreg.kernels._engine import Band
-from poolreg.likelihood.prevalence._cluster_limits import bounded_limits, upper_without_positives
+from poolreg.likelihood.prevalence._cluster_checks import (
+    rests_on_saturated,
+    robust_errors,
+    size_correction,
+)
+from poolreg.likelihood.prevalence._cluster_limits import (
+    bounded_limits,
+    upper_without_positives,
+)
 from poolreg.likelihood.prevalence._limits import Fitted
 from poolreg.likelihood.prevalence._strata import Strata
 from poolreg.terms._bars import RandomCall
@@ -42,7 +50,11 @@ LARGEST_SD = 6.0  # clusters are then all or nothing, and the integrals become u
 FEW_POSITIVE = 5  # tests, below which the spread is barely known
 FALSE_ALARM = 0.01  # the chance that false positives alone make some cluster of a stratum stand out
 RAN_OFF = 1e-3  # expected infections among all those tested: a fit with fewer is heading for 0
-EXTRAPOLATED = 1.5  # times the estimate for independent individuals
+# The limits allow for prevalence going with a cluster's size from a z of 1, beyond which a term
+# lowers a model's mean squared error. If that is plain (p < 0.01) and changes an estimate by half,
+# there is a warning too.
+SIZE_IS_LIKELY, SIZE_IS_PLAIN, SIZE_MATTERS = 1, 2.58, 1.5
+HELD_LOGIT = 40  # of a stratum that stays at 0 or 1
 LOGIT = as_link("logit")
 
 
@@ -185,13 +197,21 @@ def _fit(
     keys = strata.keys[fitted].to_numpy(object)
     names = [", ".join(map(str, key)) or "prevalence" for key in keys]
     place = np.where(fitted, np.cumsum(fitted) - 1, -1)[strata.of_row]
-    offset = np.where(fitted, 0.0, np.where(at_one, 40, -40))[strata.of_row]
+    offset = np.where(fitted, 0.0, np.where(at_one, HELD_LOGIT, -HELD_LOGIT))[strata.of_row]
     block = Sparse(np.arange(len(names)), Band(len(names), place))
     columns = Columns(names, [block], None if fitted.all() else offset, n_rows)
     design = make_design(columns, evidence.rows)
     prepared = prepare(Encoded(Model(intercept, LOGIT), table, columns, design, terms, codes), data)
     marginal, solved = solve_marginal(prepared, place[rows] >= 0, LARGEST_SD)
-    return marginal, finish(replace(solved, of_strata=True))
+    try:
+        return marginal, finish(replace(solved, of_strata=True))
+    except DataError:
+        if _by_cluster(data, levels[-1], np.ones(len(tests))).max() > 1:
+            raise
+        raise DataError(
+            f"Each cluster of {quote(levels[-1].name)} has one pool, which cannot show how much "
+            "the clusters differ. Use larger clusters, or leave the cluster out."
+        ) from None
 
 
 def _normal_means(marginal: Marginal) -> tuple[Floats, Floats]:
@@ -215,41 +235,63 @@ def _summarise(
     alpha: float,
 ) -> tuple[Floats, list[str]]:
     """Rows of the `fitted` strata's estimates and limits, and the warnings to issue."""
-    joint, counts = marginal.joint, marginal.counts
+    joint, tests, inner = marginal.joint, records_of(plain.data).tests, levels[-1]
+    n_outer, n_inner = marginal.counts[0], marginal.counts[-1]
     # One position in each innermost cluster. The idle cluster is the last.
-    positions = np.unique(joint.codes[-1], return_index=True)[1][: counts[-1]]
-    stratum = _among(fitted, levels[-1].stratum)
+    positions = np.unique(joint.codes[-1], return_index=True)[1][:n_inner]
+    stratum, outer_stratum = _among(fitted, inner.stratum), _among(fitted, levels[0].stratum)
     parts = posterior_risks(marginal, positions, stratum) / np.bincount(stratum)[stratum]
     estimate = np.bincount(stratum, parts).astype(float)
+    score, information = (each[:n_inner] for each in marginal.effects.of_last_term())
+    variance = float(np.square(marginal.parameters[joint.spread]).sum())
 
-    half_width = _logit_half_widths(marginal, covariance, alpha) * estimate * (1 - estimate)
-    limits = bounded_limits(
-        logit_limits(estimate, np.outer([-1, 1], half_width)),
-        np.bincount(joint.codes[0][positions], parts).astype(float),
-        _among(fitted, levels[0].stratum),
-        plain.estimates[:, fitted],
-        alpha,
+    outer_parts, outer_information = (
+        np.bincount(joint.codes[0][positions], each).astype(float) for each in (parts, information)
     )
-    negative = (records_of(plain.data).tests.result[:, 0] == 0).astype(float)
-    saturated = (_by_cluster(plain.data, levels[-1], negative) == 0)[fitted[levels[-1].stratum]]
-    doubtful = np.bincount(stratum, parts * saturated) > estimate / 2
-    doubtful &= estimate > EXTRAPOLATED * plain.estimates[0, fitted]
-    notes = []
-    if doubtful.any():
-        where = describe(strata.keys, int(np.flatnonzero(fitted)[doubtful.argmax()]))
-        where += f" and {doubtful.sum() - 1:,} more" * int(doubtful.sum() > 1)
-        notes.append(
-            f"Most of the estimate for {where} comes from clusters whose tests were all positive. "
-            "Nothing shows how high their prevalence is, so the spread between clusters is not "
-            "determined, and the estimate may be far off. Clusters need more pools, or smaller "
-            "ones."
+    df = np.minimum(marginal.df, n_outer - 1)
+    errors = np.maximum(
+        _logit_errors(marginal, covariance) * widening(n_outer, df),
+        robust_errors(outer_parts, outer_stratum, outer_information, variance),
+    )
+    half_width = student_quantile(alpha, df) * errors * estimate * (1 - estimate)
+    limits = logit_limits(estimate, np.outer([-1, 1], half_width))
+    limits = bounded_limits(limits, outer_parts, outer_stratum, plain.estimates[:, fitted], alpha)
+
+    sizes = inner.total((tests.depth > 0) * tests.individuals)[fitted[inner.stratum]]
+    factor, z = size_correction(parts, stratum, sizes, score, information, variance)
+    if abs(z) > SIZE_IS_LIKELY:
+        limits = (limits * [np.minimum(factor, 1), np.maximum(factor, 1)]).clip(max=1)
+    leaning = (abs(z) > SIZE_IS_PLAIN) & (np.maximum(factor, 1 / factor) > SIZE_MATTERS)
+    negatives = _by_cluster(plain.data, inner, (tests.result[:, 0] == 0).astype(float))
+    all_positive = (negatives == 0)[fitted[inner.stratum]]
+    saturated = rests_on_saturated(parts, stratum, all_positive, plain.estimates[0, fitted])
+    keys = strata.keys[fitted].reset_index(drop=True)
+    return np.vstack([estimate, limits]), _doubts(keys, inner.name, saturated, leaning)
+
+
+def _doubts(keys: pd.DataFrame, cluster: str, saturated: Bools, leaning: Bools) -> list[str]:
+    def named(marked: Bools) -> str:
+        first = describe(keys, int(marked.argmax()))
+        return f"{first} and {marked.sum() - 1:,} more" if marked.sum() > 1 else first
+
+    messages = []
+    if saturated.any():
+        messages.append(
+            f"Most of the estimate for {named(saturated)} comes from clusters whose tests were all "
+            "positive. Nothing shows how high their prevalence is, so the spread between clusters "
+            "is not determined, and the estimate may be far off. Clusters need more pools, or "
+            "smaller ones."
         )
-    return np.vstack([estimate, limits]), notes
+    if leaning.any():
+        messages.append(
+            f"Prevalence goes with the number tested in each cluster of {quote(cluster)}. Small "
+            f"clusters borrow from large ones, so the estimate for {named(leaning)} leans far "
+            "towards the large ones' prevalence. Make a column of size classes, and add it to by."
+        )
+    return messages
 
 
-def _logit_half_widths(marginal: Marginal, covariance: Floats, alpha: float) -> Floats:
-    """Of the normal model's limits for each stratum's mean, by the delta method and Student's t."""
+def _logit_errors(marginal: Marginal, covariance: Floats) -> Floats:
+    """Of each stratum's mean under the fitted normal, by the delta method."""
     mean, gradient = _normal_means(marginal)
-    error = np.sqrt(variances(gradient, covariance)) / (mean * (1 - mean))
-    df = np.minimum(marginal.df, marginal.counts[0] - 1)
-    return np.asarray(student_quantile(alpha, df) * widening(marginal.counts[0], df) * error)
+    return np.asarray(np.sqrt(variances(gradient, covariance)) / (mean * (1 - mean)))

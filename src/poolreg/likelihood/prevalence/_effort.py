@@ -1,6 +1,6 @@
 """Trap-nights, and the catch of each species, in each stratum of the vector index."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,11 +8,13 @@ import pandas as pd
 from poolreg._errors import DataError, quietly, quote, warn
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._clusters import within
-from poolreg.data._dates import by_day, holds_dates, with_by
+from poolreg.data._dates import by_day, holds_dates, read_dates, with_by
 from poolreg.data._keys import Keys, group_rows, names_in
 from poolreg.data._levels import distinct
 from poolreg.data._records import Records
 from poolreg.data._table import Columns, Table, holds_scalars
+
+MOST_TESTING_DAYS = 14  # between the tests of one night's pools; a longer span is that of a season
 
 
 class Effort(NamedTuple):
@@ -76,17 +78,18 @@ def find_nights(
 def check_one_date(table: Table, named: list[str], night: Ints) -> list[str]:
     """Warns if a trap-night holds several dates, as when it is named by the trap alone.
 
-    Where a date is among the `named` columns, any other, such as that of testing, is free to vary.
+    Where a date is among the `named` columns, another, such as that of testing, may vary a little.
     """
     simple = [name for name in table.frame.columns if holds_scalars(table.frame[name])]
     dated = [name for name in simple if holds_dates(table.column(name))]
-    if set(dated) & set(named):
-        return []
+    most = MOST_TESTING_DAYS if set(dated) & set(named) else 0
     daily, spans = by_day(table, dated), {}
-    for name in dated:
+    for name in (name for name in dated if name not in named):
         day = distinct(daily.column(name))[0]
         days_of_night = pd.Series(day[day >= 0]).groupby(night[day >= 0]).nunique()
-        if (days_of_night > 1).any():
+        if days_of_night.max() > 1 and (
+            not most or _longest_span(daily.column(name), night) > most
+        ):
             spans[name] = int(days_of_night.max())
     if not spans:
         return []
@@ -94,6 +97,15 @@ def check_one_date(table: Table, named: list[str], night: Ints) -> list[str]:
     message = (
         f"One trap-night holds up to {spans[name]:,} different dates in {quote(name)}. If those "
         f"are different nights, the index is too high: add {quote(name)} to the columns that "
-        "identify a trap-night."
+        "identify a trap-night. If they are dates of testing, leave that column out of the data."
     )
     return [warn(message)]
+
+
+def _longest_span(dates: "pd.Series[Any]", night: Ints) -> float:
+    """In days, within one night; 0 if the dates cannot be read without knowing their order."""
+    try:
+        moments = pd.Series(read_dates(dates)[0]).groupby(night)
+    except DataError:
+        return 0
+    return float((moments.max() - moments.min()).dt.days.max())

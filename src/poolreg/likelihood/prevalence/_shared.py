@@ -1,9 +1,12 @@
 """Any number of strata that share nothing but the assay's accuracy.
 
-Given the accuracy they are separate. So a stratum's profile is the highest, over accuracies, of its
-own log-likelihood, less its own maximum, plus the maximum of the whole. For a few strata that is
-climbed exactly. For more, all three are found on one grid of accuracies, which makes the cost
-linear in the strata.
+Given the accuracy, the strata are separate. So with one stratum's prevalence held, the highest
+log-likelihood at that accuracy is the stratum's own, plus the other strata's maxima and the
+validation studies. Its profile is the highest of those over all accuracies.
+
+For a few strata, that is found by a climb for each. For more, the others' maxima are found once, on
+a grid of accuracies, and each stratum's highest point is interpolated. The cost is then linear in
+the strata. `Profile` would refit all of them for each limit.
 """
 
 from collections.abc import Callable
@@ -20,6 +23,7 @@ from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._accuracy import CEILING
 from poolreg.data._evidence import Evidence
 from poolreg.fitting._accuracy import check_studies, check_unaided
+from poolreg.fitting._profile import DROP_AT_95
 from poolreg.likelihood.prevalence._peaks import peaks, summits
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, where_moved
 from poolreg.likelihood.prevalence._segments import Segments, Separate
@@ -29,8 +33,20 @@ from poolreg.likelihood.prevalence._strata import Strata
 # since the profile has a kink wherever a stratum's estimate reaches 0.
 ORDERS = {1: (25, 25), 2: (25, 7), 3: (11, 5), 4: (7, 4)}
 FEW_STRATA = 10  # that need no grid
-AT_ONCE = 2**20  # strata times nodes
-REACH = 3.5  # of the grid, as a likelihood-ratio z
+AT_ONCE = 2**20  # strata times nodes, which bounds memory
+GRID_Z = 3.5  # the likelihood-ratio z at which the grid ends, which serves limits up to 99.9%
+NODE_TOLERANCE = 1e-5  # of a node's log error rate; the interpolation assumes that it is in place
+
+# Sensitivity + specificity - 1 is Youden's index, which is 0 for an assay no better than chance.
+LEAST_YOUDEN = 1e-3  # below this, a prevalence cannot be told from the results
+LOWERED_SHARE = 0.49  # of that index, which one axis may take away: two together leave a little
+
+# Climbs are in the root of each error rate, where an accuracy of 1 is an ordinary point, and where
+# a study of n specimens has a standard error of about 0.5 / √n.
+LEAST_STUDY = 100  # specimens, added so that an accuracy without a study has a unit too
+STEP = 0.002  # of finite differences, in standard errors
+NEARLY_PERFECT = 1 - 1e-8  # the best accuracy to start from
+OFF_THE_BOUND = 100  # such steps; at an accuracy of 1 the slope in the root is always zero
 
 
 def check_shared(evidence: Evidence, logit: Floats, values: Floats, flat: Bools) -> list[str]:
@@ -46,117 +62,136 @@ class _Nodes(NamedTuple):
     """The strata at each of some accuracies. Arrays are by node, and then by stratum."""
 
     likelihood: Separate  # of one node's strata after another's
-    logits: Floats  # each stratum's best
-    heights: Floats  # its log-likelihood there
-    total: Floats  # with the validation studies
+    logits: Floats  # of each stratum's most likely prevalence
+    maxima: Floats  # its log-likelihood there
+    total: Floats  # of all the strata, with the validation studies
 
 
-# From the strata that some hypotheses hold, and those hypotheses' numbers, to their log-likelihood.
-Held = Callable[[Separate, Ints, Ints], Floats]
+# The log-likelihood of the strata that some hypotheses constrain. It takes the nodes' likelihood,
+# the places of those strata in it by (stratum of the hypothesis, hypothesis), and the hypotheses'
+# numbers.
+Constrained = Callable[[Separate, Ints, Ints], Floats]
 
 
 class Shared:
-    """`given` makes the strata's likelihood, once for each row of values of the accuracy."""
+    """The strata's profile likelihoods. It has the methods that `Separate` has.
+
+    `strata_at` makes the strata's likelihood, once for each row of values of the accuracy.
+    """
 
     def __init__(
-        self, evidence: Evidence, strata: Strata, given: Callable[[Floats], Separate]
+        self, evidence: Evidence, strata: Strata, strata_at: Callable[[Floats], Separate]
     ) -> None:
-        self._evidence, self._strata, self._given = evidence, strata, given
-        # Climbs are in the root of the error rate, where an accuracy of 1 is an ordinary point.
-        self._unit = 0.5 / np.sqrt(evidence.right + evidence.wrong + 100)  # about a standard error
-        self._size = 0.002 / np.sqrt(1 + strata.n_tests.sum() * self._unit**2)
-        start = np.sqrt(CEILING - evidence.start.clip(max=1 - 1e-8)) / self._unit
-        top, roots = self._summits(lambda nodes, _: nodes.total, start[None])
-        if not np.isfinite(top[0]):
+        self._evidence, self._strata, self._strata_at = evidence, strata, strata_at
+        self._unit = 0.5 / np.sqrt(evidence.right + evidence.wrong + LEAST_STUDY)
+        # The tests inform the accuracy too, and so shrink its standard error.
+        self._step = STEP / np.sqrt(1 + strata.n_tests.sum() * self._unit**2)
+        start = np.sqrt(CEILING - evidence.start.clip(max=NEARLY_PERFECT)) / self._unit
+        (top,), (roots,) = self._maximise(lambda nodes, _: nodes.total, start[None])
+        if not np.isfinite(top):
             raise DataError("The assay is barely better than chance. Check its accuracy.")
-        self._roots = np.where(np.abs(roots[0]) < self._size / 2, 0, np.abs(roots[0]))
-        self._values = CEILING - (self._roots * self._unit) ** 2
-        self._best = self._nodes(self._values[None])
+        self._roots = np.where(np.abs(roots) < self._step / 2, 0, np.abs(roots))
+        self._estimates = self._accuracies(self._roots)
+        self._best = self._nodes(self._estimates[None])
         self.value = where_moved(self._value)
 
+    def _accuracies(self, roots: Floats) -> Floats:
+        return np.asarray(CEILING - (roots * self._unit) ** 2)
+
     def _nodes(self, accuracies: Floats) -> _Nodes:
-        likelihood, evidence = self._given(accuracies), self._evidence
-        logits, heights = likelihood.peak().reshape(2, len(accuracies), -1)
+        likelihood, evidence = self._strata_at(accuracies), self._evidence
+        logits, maxima = likelihood.peak().reshape(2, len(accuracies), -1)
         studies = np.log(accuracies) @ evidence.right + np.log1p(-accuracies) @ evidence.wrong
-        return _Nodes(likelihood, logits, heights, heights.sum(axis=1) + studies)
+        return _Nodes(likelihood, logits, maxima, maxima.sum(axis=1) + studies)
 
-    def _margins(self, accuracies: Floats) -> Floats:
-        """By row: how much better than chance the worst assay is."""
-        return np.asarray(self._evidence.accuracy(accuracies).sum(axis=3).min(axis=(1, 2)) - 1)
-
-    def _summits(
-        self, height: Callable[[_Nodes, Ints], Floats], start: Floats
+    def _maximise(
+        self, objective: Callable[[_Nodes, Ints], Floats], start: Floats
     ) -> tuple[Floats, Floats]:
-        def function(rows: Ints, roots: Floats) -> Floats:
-            accuracies, found = CEILING - (roots * self._unit) ** 2, np.full(len(rows), np.nan)
-            if (sound := self._margins(accuracies) > 1e-3).any():
-                found[sound] = height(self._nodes(accuracies[sound]), rows[sound])
-            return found
+        """Climbs over the accuracy for many hypotheses at once, each from its row of roots.
 
-        return summits(function, start, self._size)
+        `objective` takes a node for each of some hypotheses, and their numbers.
+        """
+
+        def at_roots(hypotheses: Ints, roots: Floats) -> Floats:
+            accuracies, values = self._accuracies(roots), np.full(len(hypotheses), np.nan)
+            youden = self._evidence.accuracy(accuracies).sum(axis=3).min(axis=(1, 2)) - 1
+            if (usable := youden > LEAST_YOUDEN).any():
+                values[usable] = objective(self._nodes(accuracies[usable]), hypotheses[usable])
+            return values
+
+        return summits(at_roots, start, self._step)
+
+    def _drop(self, k: int, accuracy: float) -> float:
+        """Of the whole log-likelihood, when the k-th accuracy alone takes this value."""
+        moved = np.where(np.arange(len(self._estimates)) == k, accuracy, self._estimates)
+        return float(max(self._best.total[0] - self._nodes(moved[None]).total[0], 0))
 
     def _axis(self, k: int) -> Floats:
-        """Nodes for one accuracy, spaced in its own likelihood-ratio z."""
-        values, own = self._values, np.arange(len(self._values)) == k
-        known: dict[float, float] = {}
+        """The grid's values for one accuracy: Chebyshev's points, in its likelihood-ratio z.
+
+        The log-likelihood is nearly a parabola in that z, so a polynomial follows it well.
+        """
+        estimates = self._estimates
+        z_at: dict[float, float] = {}  # by the log of the error rate, with which it rises
 
         def excess(log_error: float, z: float = 0) -> float:
-            if log_error not in known:
-                accuracy = np.where(own, -np.expm1(log_error), values)
-                fall = max(self._best.total[0] - self._nodes(accuracy[None]).total[0], 0)
-                known[log_error] = np.copysign(np.sqrt(2 * fall), values[k] - accuracy[k])
-            return known[log_error] - z
+            if log_error not in z_at:
+                accuracy = -np.expm1(log_error)
+                root = np.sqrt(2 * self._drop(k, accuracy))
+                z_at[log_error] = np.copysign(root, estimates[k] - accuracy)
+            return z_at[log_error] - z
 
-        def place(z: float) -> float:
-            above = min(x for x, found in known.items() if found > z)
-            below = max(x for x in known if x < above)
-            return float(optimize.brentq(excess, below, above, (z,), xtol=1e-5))
+        def log_error_at(z: float) -> float:
+            above = min(tried for tried, its_z in z_at.items() if its_z > z)
+            below = max(tried for tried in z_at if tried < above)
+            return float(optimize.brentq(excess, below, above, (z,), xtol=NODE_TOLERANCE))
 
-        rates = self._evidence.accuracy(np.stack([values, values - own])).sum(axis=3)
-        margin = rates[0][rates[0] > rates[1] + 0.5].min() - 1  # of the assays that have it
-        ends = np.log1p([-CEILING, 0.49 * margin - values[k]])
-        low, high = np.clip([excess(end) for end in ends], -REACH, REACH)
-        order = ORDERS[len(values)][self._evidence.parameters[k].truth]
-        places = low + (high - low) * (1 + chebyshev.chebpts1(order)) / 2
-        return np.asarray(-np.expm1([place(z) for z in places]))
+        # The assays that have this accuracy are those whose total falls when 1 is taken from it.
+        lowered = estimates - (np.arange(len(estimates)) == k)
+        totals, when_lowered = self._evidence.accuracy(np.stack([estimates, lowered])).sum(axis=3)
+        youden = totals[totals > when_lowered + 0.5].min() - 1
+        ends = np.log1p([-CEILING, LOWERED_SHARE * youden - estimates[k]])
+        low, high = np.clip([excess(end) for end in ends], -GRID_Z, GRID_Z)
+        order = ORDERS[len(estimates)][self._evidence.parameters[k].truth]
+        nodes = low + (high - low) * (1 + chebyshev.chebpts1(order)) / 2
+        return np.asarray(-np.expm1([log_error_at(z) for z in nodes]))
 
     @cached_property
     def _axes(self) -> list[Floats]:
-        return [self._axis(k) for k in range(len(self._values))]
+        return [self._axis(k) for k in range(len(self._estimates))]
 
     @cached_property
     def _grid(self) -> _Nodes:
         return self._nodes(np.array(list(product(*self._axes))))
 
-    def _profile(self, strata: Ints, held: Held) -> Floats:
-        """For hypotheses, each of which holds a column of `strata`."""
+    def _profile(self, strata: Ints, constrained: Constrained) -> Floats:
+        """The highest log-likelihood under each hypothesis. Each has a column of `strata`."""
 
-        def height(nodes: _Nodes, which: Ints, node: Ints | None = None) -> Floats:
-            node = np.arange(len(which)) if node is None else node
-            own = node * len(self._strata) + strata[:, which]
-            others = nodes.total[node] - nodes.heights.ravel()[own].sum(axis=0)
-            return np.asarray(others + held(nodes.likelihood, own, which))
+        def total(nodes: _Nodes, hypotheses: Ints, node: Ints | None = None) -> Floats:
+            node = np.arange(len(hypotheses)) if node is None else node
+            places = node * len(self._strata) + strata[:, hypotheses]
+            of_others = nodes.total[node] - nodes.maxima.ravel()[places].sum(axis=0)
+            return np.asarray(of_others + constrained(nodes.likelihood, places, hypotheses))
 
         count = strata.shape[1]
         if len(self._strata) <= FEW_STRATA:
-            start = np.where(self._roots, self._roots, 100 * self._size)  # 0 is always level
-            return self._summits(height, np.tile(start, (count, 1)))[0]
-        found, n_nodes = [], len(self._grid.total)
-        for part in np.array_split(np.arange(count), count * n_nodes // AT_ONCE + 1):
-            node = np.arange(n_nodes).repeat(len(part))
-            values = height(self._grid, np.tile(part, n_nodes), node).reshape(n_nodes, -1).T
-            found.append(peaks(values.reshape(-1, *map(len, self._axes))))
-        return np.concatenate(found)
+            start = np.where(self._roots, self._roots, OFF_THE_BOUND * self._step)
+            return self._maximise(total, np.tile(start, (count, 1)))[0]
+        n_nodes, highest = len(self._grid.total), []
+        for some in np.array_split(np.arange(count), count * n_nodes // AT_ONCE + 1):
+            node = np.arange(n_nodes).repeat(len(some))
+            on_grid = total(self._grid, np.tile(some, n_nodes), node).reshape(n_nodes, -1).T
+            highest.append(peaks(on_grid.reshape(-1, *map(len, self._axes))))
+        return np.concatenate(highest)
 
     def accuracy(self) -> tuple[Floats, list[str]]:
-        """As for `Profiles`."""
+        """Its estimates, and any warnings issued."""
         logit = self.maximum().clip(LOWEST, HIGHEST)[self._strata.of_unit]
-        flat = np.zeros(len(self._values), bool)
-        for k in np.flatnonzero(~self._evidence.validated):
-            lowest = np.where(np.arange(len(flat)) == k, self._axes[k].min(), self._values)
-            flat[k] = self._best.total[0] - self._nodes(lowest[None]).total[0] < 1.92
-        notes = check_shared(self._evidence, logit, self._values, flat)
-        return np.where(self._values >= CEILING, 1.0, self._values), notes
+        flat = np.zeros(len(self._estimates), bool)
+        for k in np.flatnonzero(~self._evidence.validated).tolist():
+            flat[k] = self._drop(k, self._axes[k].min()) < DROP_AT_95
+        notes = check_shared(self._evidence, logit, self._estimates, flat)
+        return np.where(self._estimates >= CEILING, 1.0, self._estimates), notes
 
     def maximum(self) -> Floats:
         return np.asarray(self._best.logits[0])
@@ -166,12 +201,19 @@ class Shared:
         return np.asarray(self._best.likelihood.at(np.arange(len(logit)), logit)[0])
 
     def _value(self, strata: Ints, logit: Floats) -> Floats:
-        return self._profile(strata[None], lambda each, own, k: each.at(own[0], logit[k])[0])
+        """The profile of each of these strata, at its logit."""
+
+        def at_logit(likelihood: Separate, places: Ints, hypotheses: Ints) -> Floats:
+            return np.asarray(likelihood.at(places[0], logit[hypotheses])[0])
+
+        return self._profile(strata[None], at_logit)
 
     def held(self, segments: Segments, start: Floats) -> tuple[Floats, Floats]:
         """As for `Separate`, with the accuracy free. The logits are those at its estimate."""
 
-        def held(likelihood: Separate, own: Ints, which: Ints) -> Floats:
-            return likelihood.held(segments.take(which)._replace(strata=own), start[which])[0]
+        def on_segments(likelihood: Separate, places: Ints, hypotheses: Ints) -> Floats:
+            at_nodes = segments.take(hypotheses)._replace(strata=places)
+            return likelihood.held(at_nodes, start[hypotheses])[0]
 
-        return self._profile(segments.strata, held), self._best.likelihood.held(segments, start)[1]
+        logits = self._best.likelihood.held(segments, start)[1]
+        return self._profile(segments.strata, on_segments), logits

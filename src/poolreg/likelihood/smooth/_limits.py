@@ -14,12 +14,11 @@ import pandas as pd
 from poolreg._errors import check_alpha
 from poolreg._typing import Floats
 from poolreg.fitting._blas import one_blas_thread
+from poolreg.fitting._estimates import USUAL_ALPHA
 from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.fitting.penalties._walls import narrowed, plateaus
 from poolreg.results._regression_fit import MakeTable
 from poolreg.results._risk import Risk
-
-USUAL = 0.05  # the alpha at which limits are narrowed, unless wider ones are asked for
 
 
 class _Narrowing(NamedTuple):
@@ -45,8 +44,8 @@ class SmoothLimits:
         table = make(self.risk, alpha)
         estimate = table["estimate"].to_numpy()
         ends = [estimate]
-        for level in sorted({alpha, max(alpha, USUAL)}):
-            narrowing = self._narrowing(min(level, USUAL))
+        for level in sorted({alpha, max(alpha, USUAL_ALPHA)}):
+            narrowing = self._narrowing(min(level, USUAL_ALPHA))  # so narrower limits nest
             limits = make(narrowing.risk if narrowing else self._centred, level)
             ends += [limits["lower"].to_numpy(), limits["upper"].to_numpy()]
             if narrowing and of_risks:
