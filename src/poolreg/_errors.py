@@ -16,9 +16,27 @@ from numpy.typing import NDArray
 class DataError(ValueError):
     """The data cannot be analysed as asked. The message says where, and what to do."""
 
+    _names_rows = False  # see `row_error`
+
 
 class FitWarning(UserWarning):
     """A fit was returned, but should be read with care."""
+
+
+def row_error(message: str) -> DataError:
+    """A DataError that is marked as naming rows of the table by their position.
+
+    The command joins several files into one table, and adds to such an error where each file
+    starts. So use this for any message with `Table.where` that reading the records can raise.
+    """
+    error = DataError(message)
+    error._names_rows = True
+    return error
+
+
+def names_rows(error: DataError) -> bool:
+    """Whether the error was made by `row_error`."""
+    return error._names_rows
 
 
 # Set during refits. Unlike a warnings filter, it affects no other thread.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import DataError, listing, warn
+from poolreg._errors import DataError, listing, names_rows, warn
 from poolreg._typing import Ints
 from poolreg.cli._assay import assay_of
 from poolreg.cli._files import say
@@ -63,7 +63,7 @@ def read_input(options: argparse.Namespace) -> Input:
             )  # fmt: skip
         data = PooledData(records)
     except DataError as error:
-        if len(paths) == 1 or "counting from 0" not in str(error):
+        if len(paths) == 1 or not names_rows(error):
             raise
         starts = zip(paths[1:], np.cumsum(n_rows), strict=False)
         places = ", ".join(f"{path} starts at row {start}" for path, start in starts)

@@ -3,7 +3,7 @@
 import argparse
 import re
 
-from poolreg._errors import DataError, quote, warn
+from poolreg._errors import DataError, quote, row_error, warn
 from poolreg.cli._files import say
 from poolreg.cli._where import Where
 from poolreg.data._dates import (
@@ -34,7 +34,11 @@ def with_dates(
             orders[call.column] = call.dayfirst
     dates, found = {}, dayfirst
     for name, own in orders.items():
-        dates[name], order = read_dates(table.column(name), dayfirst if own is None else own, table)
+        column = table.column(name)
+        try:
+            dates[name], order = read_dates(column, dayfirst if own is None else own, table)
+        except DataError as error:  # since it was given the table, it names the row at fault
+            raise row_error(str(error)) from None
         found = order if found is None else found
     for name in [name for name in table.frame.columns if name in entries and name not in dates]:
         if holds_dates(table.column(name)):

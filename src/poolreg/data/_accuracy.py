@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poolreg._errors import DataError
+from poolreg._errors import DataError, row_error
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._assay import Assay, CountAssay, SensitivityBySize, Validated
 from poolreg.data._levels import number
@@ -235,7 +235,7 @@ def _check_possible(tests: Tests, accuracy: Floats) -> None:
             test = int(impossible.argmax())
             negatives = np.unique(cleared_by[tests.member[tests.test == test]])
             names = " and ".join(tests.name(int(negative)) for negative in negatives[:3])
-            raise DataError(
+            raise row_error(  # a retest is named by its row
                 f"These results are impossible under the stated assay: {tests.name(test)} is "
                 f"positive, but {names}{' and others' * (len(negatives) > 3)} found everyone in it "
                 "negative. Correct the records, or give a sensitivity or specificity below 1."

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from poolreg._errors import DataError, quote
+from poolreg._errors import DataError, quote, row_error
 from poolreg._typing import Bools, Ints
 from poolreg.data._assay import AnyAssay, check_assay
 from poolreg.data._kits import Assays, assays_by_test
@@ -36,11 +36,13 @@ def read_individuals(
     done = np.asarray((results >= 0).any(axis=1))
     empty = (in_tube == 0) & done
     if empty.any():
-        raise DataError(
+        message = (
             f"{noun.capitalize()} {pools.name(int(empty.argmax()))} has a result but no specimen. "
             f"Leave {quote(as_list(result)[0])} blank there, or correct "
             f"{quote(specimen or n_specimens)}."
         )
+        # A test that has no pool's label is named by its row.
+        raise row_error(message) if pool is None else DataError(message)
     kits, used = assays_by_test(pools, done, assay, assay_column, "pool")
     assays = _with_retest(kits, retest, retest_assay)
     stages = [Stage.of_groups(pools, results, used, noun, present)]

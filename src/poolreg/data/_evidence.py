@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from poolreg._errors import DataError, listing
+from poolreg._errors import DataError, listing, row_error
 from poolreg._typing import Bools, Floats
 from poolreg.data._accuracy import Accuracy
 from poolreg.data._records import Records, Tests
@@ -49,7 +49,7 @@ class Evidence(Accuracy):
                 if self.dilutes
                 else "build the data for one infection at a time"
             )
-            raise DataError(
+            raise row_error(
                 f"The tests linked to {records.table.where(error.individual)} overlap too widely "
                 f"for an exact answer. The narrowest order found has width {error.width}"
                 f"{per_infection}, and the limit is {WIDEST}. Check that pools from different days "

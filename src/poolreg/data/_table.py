@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import DataError, name_rows, quote, suggest, warn
+from poolreg._errors import DataError, name_rows, quote, row_error, suggest, warn
 from poolreg._typing import Bools, Floats, Ints, Results
 from poolreg.data._frames import Frame as Frame
 from poolreg.data._frames import inferred, plain, to_pandas
@@ -154,7 +154,7 @@ class Table:
             first = self.column(name)[bad].iloc[:1]
             found = "is blank" if blank(first)[0] else f"has {quote(first.iloc[0])}"
             others = f", one of {bad.sum():,} such rows" if bad.sum() > 1 else ""
-            raise DataError(
+            raise row_error(
                 f"Column {quote(name)} {found} in {self.where(int(bad.argmax()))}{others}. {advice}"
             )
 
@@ -313,7 +313,7 @@ class Groups:
     def shared(self, values: Any, given: Bools, name: str, noun: str, missing: float = -1) -> Any:
         """Each group's one value, which may stand on all its rows or on some."""
         if not self.covers_all and (orphans := given & (self.codes < 0)).any():
-            raise DataError(
+            raise row_error(
                 f"Column {quote(name)} has a value in {self.table.where(orphans)}, where "
                 f"{' or '.join(map(quote, self.columns))} is blank. Say which {noun} it belongs "
                 "to, or leave both blank."
@@ -325,7 +325,7 @@ class Groups:
         if clash.any():
             group = int(codes[clash.argmax()])
             hint = f" If {noun} numbers restart, say each day, give a list such as "
-            raise DataError(
+            raise row_error(
                 f"{noun.capitalize()} {self.name(group)} has different values of {quote(name)} in "
                 f"{self.table.where(given & (self.codes == group))}, and can have only one."
                 f'{hint}["day", "{self.columns[0]}"] to identify it.'

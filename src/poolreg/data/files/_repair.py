@@ -7,13 +7,15 @@ from xml.etree import ElementTree
 
 from poolreg._errors import DataError
 
-MAX_UNPACKED = 2**31
+MAX_UNPACKED = 2**31  # bytes; it guards against a small archive that would fill the memory
+MAX_CELLS = 100_000_000  # calamine refuses a sheet whose values span a larger rectangle
 
 _TAG = rb"(?:\w+:)?"
 _CELL = re.compile(rb"<(" + _TAG + rb")c\b([^>]*)(?<!/)>(.*?)</\1c>", re.DOTALL)
 _VALUE = re.compile(rb"<" + _TAG + rb"[vt](?:\s[^>]*)?(?<!/)>([^<]*)<")
 _FORMULA = re.compile(rb"<" + _TAG + rb"f[\s/>]")
 _ATTRIBUTE = re.compile(rb"""\b([rt])=["']([^"']*)""")
+_REFERENCE = re.compile(rb"""\br=["']([A-Z]+)(\d+)""")
 _STRING = re.compile(rb"<" + _TAG + rb"si\s*/>|<(" + _TAG + rb")si\b.*?</\1si>", re.DOTALL)
 _BLANK_INLINE = re.compile(rb"<" + _TAG + rb"t(?:\s[^>]*)?(?:/>|>(?:\s|\xc2\xa0)*</)")
 _AS_MISSING = ("#N/A", "#NULL!")  # people and programs write these on purpose
@@ -101,15 +103,36 @@ def _repair_sheet(xml: bytes, spaces: set[str], recalculates: bool) -> bytes:
     return _CELL.sub(repair, xml)
 
 
+def _references(xml: bytes) -> list[tuple[str, int]]:
+    """The column's letters and the row's number of each cell of a sheet that has content."""
+    matches = (_REFERENCE.search(cell[2]) for cell in _CELL.finditer(xml))
+    return [(match[1].decode(), int(match[2])) for match in matches if match]
+
+
+def _column_number(letters: str) -> int:
+    """1 for A, and 27 for AA."""
+    number = 0
+    for letter in letters:
+        number = 26 * number + ord(letter) - ord("A") + 1
+    return number
+
+
+def has_oversized_sheet(parts: dict[str, bytes]) -> bool:
+    """Whether the values of some sheet of an .xlsx span more cells than calamine will read."""
+    for name in _sheets(parts):
+        if references := _references(parts[name]):
+            letters, rows = zip(*references, strict=True)
+            columns = [_column_number(column) for column in set(letters)]
+            if (max(rows) - min(rows) + 1) * (max(columns) - min(columns) + 1) > MAX_CELLS:
+                return True
+    return False
+
+
 def farthest_cell(parts: dict[str, bytes]) -> str:
-    places = (
-        re.search(rb"""\br=["']([A-Z]+)(\d+)""", cell[2])
-        for name in _sheets(parts)
-        for cell in _CELL.finditer(parts[name])
-    )
-    found = [place for place in places if place]
-    farthest = max(found, key=lambda place: 26 ** len(place[1]) * int(place[2]), default=None)
-    return b"".join(farthest.groups()).decode() if farthest else ""
+    """The cell, such as "XFD90000", that has roughly the largest area above and left of it."""
+    references = (cell for name in _sheets(parts) for cell in _references(parts[name]))
+    letters, row = max(references, key=lambda cell: 26 ** len(cell[0]) * cell[1])
+    return f"{letters}{row}"
 
 
 def errors_in_old_excel(raw: bytes, name: str) -> dict[tuple[int, int], str]:

@@ -49,7 +49,9 @@ def read_workbook(raw: bytes, sheet: str | None) -> Sheet:
             raise DataError(f"There is no sheet {quote(sheet)}. {suggest(sheet, book.sheet_names)}")
         sheets = [book.get_sheet_by_name(name) for name in ([sheet] if sheet else book.sheet_names)]
     except (CalamineError, zipfile.BadZipFile, zipfile.zlib.error) as error:  # type: ignore[attr-defined]
-        if "limit" in str(error) and (cell := _repair.farthest_cell(parts)):
+        # Calamine has no class of error for a sheet that is too large, so the sheets are measured.
+        if _repair.has_oversized_sheet(parts):
+            cell = _repair.farthest_cell(parts)
             raise DataError(
                 f"The workbook has a stray value far away, in cell {cell}. Delete it."
             ) from None
