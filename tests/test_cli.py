@@ -166,3 +166,28 @@ def test_help_does_not_import_pandas(line):
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "usage: poolreg" in done.stdout and "argparse" in done.stderr
     assert "pandas" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("second", "options", "names_rows"),
+    [
+        ("b,maybe,,1,2024-06-02", "--pool pool", True),
+        (",1,,1,2024-06-02", "--pool pool", True),
+        ("a,1,,1,2024-06-02", "--pool pool", True),
+        ("b,0,1,1,2024-06-02", "--pool pool --retest retest", True),
+        ("b,1,,1,soon", "--pool pool --dates day", True),
+        ("b,1,,0,2024-06-02", "--individual --specimen gave", True),
+        ("b,1,,0,2024-06-02", "--pool pool --specimen gave", False),
+        ("b,1,,1,2024-06-02", "--pool pool --dates day --where day=soon", False),
+        ("b,1,,1,2024-06-02", "--pool pool --where pool=z", False),
+    ],
+)
+def test_an_error_that_names_rows_says_where_files_start(
+    frame, capsys, second, options, names_rows
+):
+    for name, row in ("one.csv", "a,0,,1,2024-06-01"), ("two.csv", second):
+        Path(name).write_text(f"pool,result,retest,gave,day\n{row}\n")
+    assert run(f"prevalence one.csv two.csv --result result {options}") == 2
+    message = capsys.readouterr().err
+    assert ("counting from 0" in message) == names_rows
+    assert ("two.csv starts at row 1" in message) == names_rows

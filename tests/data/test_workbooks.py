@@ -112,3 +112,14 @@ def test_a_stray_cell_far_away(cell):
     assert pr.read_table(workbook(rows, **{cell: " "})).x.tolist() == [1, 3]
     with pytest.raises(pr.DataError, match="1048576"):
         pr.read_table(workbook(rows, **{cell: "x"}))
+
+
+def test_a_stray_cell_is_blamed_only_if_the_sheet_is_too_large():
+    rows = [["x", "y"], [1, 2], [3, 4]]
+    with pytest.raises(pr.DataError, match="stray value far away, in cell CV1000001"):
+        pr.read_table(workbook(rows, CV1000001="x"))  # 100 cells more than calamine reads
+    with zipfile.ZipFile(workbook(rows)) as whole, zipfile.ZipFile(cut := io.BytesIO(), "w") as out:
+        for name in set(whole.namelist()) - {"xl/_rels/workbook.xml.rels"}:
+            out.writestr(name, whole.read(name))
+    with pytest.raises(pr.DataError, match="cannot be opened"):
+        pr.read_table(io.BytesIO(cut.getvalue()))
