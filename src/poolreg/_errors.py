@@ -45,6 +45,7 @@ quiet: ContextVar[bool] = ContextVar("quiet", default=False)
 
 @contextmanager
 def quietly() -> Iterator[None]:
+    """Within this block, `warn` issues nothing."""
     token = quiet.set(True)
     try:
         yield
@@ -52,14 +53,18 @@ def quietly() -> Iterator[None]:
         quiet.reset(token)
 
 
-_INSIDE = ("poolreg.", "contextlib")  # the second stands between a decorated estimator and its user
+# Modules whose stack frames are not the user's. contextlib wraps the estimators that it decorates.
+_INSIDE = ("poolreg.", "contextlib")
+_EXPONENT_FROM = 1e16  # Python prints a float this large with an exponent, and so does `quote`
 
 
 def caller() -> tuple[FrameType, int]:
     """The nearest stack frame outside poolreg, and its stack level as seen by our caller."""
-    frame, level = sys._getframe(1), 1
+    frame = sys._getframe(1)
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INSIDE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     return frame, level
 
 
@@ -73,7 +78,7 @@ def warn(message: str) -> str:
 def quote(value: object) -> str:
     """A value as the user would type it."""
     value = value.item() if isinstance(value, np.generic) and value.dtype.kind != "M" else value
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e16:
+    if isinstance(value, float) and value.is_integer() and abs(value) < _EXPONENT_FROM:
         value = int(value)
     return repr(value) if isinstance(value, str) else str(value)
 
@@ -87,8 +92,9 @@ def listing(values: Sequence[object] | NDArray[Any], most: int = 5) -> str:
 
 
 def name_rows(rows: Sequence[int] | NDArray[Any]) -> str:
-    """Rows by position, which every kind of frame has."""
-    return f"row{'s' * (len(rows) != 1)} {listing(rows)} (counting from 0)"
+    """Rows for a message. They are named by position, which every kind of frame has."""
+    noun = "row" if len(rows) == 1 else "rows"
+    return f"{noun} {listing(rows)} (counting from 0)"
 
 
 def suggest(name: object, choices: Iterable[object]) -> str:

@@ -1,1 +1,1 @@
-"""What was recorded: tables, assays, tests and formulas."""
+"""What was recorded: tables, assays, tests and files."""

@@ -7,13 +7,16 @@ import numpy as np
 
 from poolreg._errors import DataError, row_error
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.data._assay import Assay, CountAssay, SensitivityBySize, Validated
+from poolreg.data._assay import AnyAssay, Assay, CountAssay, SensitivityBySize, Validated
 from poolreg.data._levels import number
 from poolreg.data._records import Records, Tests
 from poolreg.kernels._engine import Outcomes, Pass
 
 # The derivative of log(1 - specificity) is infinite at 1, so estimates stop just short of it.
 CEILING = 1 - 1e-9
+TYPICAL_ACCURACY = 0.95  # a good but imperfect assay, from which a fit starts if it has no study
+_TRIAL_ACCURACY = 0.9  # any valid value would do: it only serves to run the assays' own checks
+_LEAST_PROBABILITY = 1e-300  # keeps an impossible result from causing a division by zero
 
 
 class AccuracyParameter(NamedTuple):
@@ -25,11 +28,15 @@ class AccuracyParameter(NamedTuple):
 
 
 class Accuracy:
-    """Tests are grouped into outcomes: the same assay, results and, under dilution, pool size."""
+    """The probability of each test's result, as a function of the unknown accuracies.
+
+    Tests are grouped into outcomes, which share an assay, results and, under dilution, a pool size.
+    """
 
     def __init__(self, records: Records) -> None:
         self.tests = tests = records.tests
-        self._infections, infections = records.infections, tests.result.shape[1]
+        self._infections = records.infections
+        infections = tests.result.shape[1]
         assays = list(tests.assays.values())
         self._dilutes = np.array([isinstance(assay, CountAssay) for assay in assays])
         if self._dilutes.any() and infections > 1:
@@ -47,25 +54,20 @@ class Accuracy:
             for truth, rate in enumerate(rates)
             if isinstance(rate, Validated)
         }
-        # One assay under two labels was validated once, and so was one study given for two assays.
-        self._first = np.arange(len(assays))
         for place in studies:
-            self._accuracy[place] = np.nan
-            self._first[place[0]] = [assay is assays[place[0]] for assay in assays].index(True)
-        # (assay, infection, truth): the first assay with that very accuracy
-        self._source = np.tile(self._first[:, None, None], (1, infections, 2))
-        for place, study in studies.items():
-            given = [studies.get((code, *place[1:])) for code in range(len(assays))]
-            self._source[place] = given.index(study)
+            self._accuracy[place] = np.nan  # a validated accuracy is estimated too
+        self._first, self._source = _shared_studies(assays, studies, infections)
         _check_possible(tests, self._accuracy)
 
+        # Tests with the same key share an outcome. A result is one digit in base 3: -1, 0 or 1.
         key = tests.assay
         for result in tests.result.T:
             key = 3 * key + result + 1
         if self._dilutes.any():
             key = key * (tests.size.max(initial=0) + 1) + tests.size
         self._outcome, example = number(key)
-        self._assay, self._result = self._first[tests.assay[example]], tests.result[example]
+        self._assay = self._first[tests.assay[example]]
+        self._result = tests.result[example]
         self._size = tests.size[example]
         self.parameters = self._find_parameters(studies)
         self.validated = np.array([p.study is not None for p in self.parameters], bool)
@@ -75,7 +77,7 @@ class Accuracy:
         self.wrong = total - self.right
         self._tabulate()
         if self.dilutes:  # so that a missing threshold, say, is reported now
-            self.outcomes(np.full(len(self.parameters), 0.9))
+            self.outcomes(np.full(len(self.parameters), _TRIAL_ACCURACY))
 
     @property
     def dilutes(self) -> bool:
@@ -83,27 +85,34 @@ class Accuracy:
 
     @property
     def parameter_labels(self) -> list[str]:
-        """With the infection's name, if there are several."""
-        several = len(self._infections) > 1
-        return [f"{self._infections[p.infection]}:" * several + p.name for p in self.parameters]
+        """The parameters' names, each after its infection's name if there are several."""
+        if len(self._infections) > 1:
+            return [f"{self._infections[p.infection]}:{p.name}" for p in self.parameters]
+        return [p.name for p in self.parameters]
 
     @property
     def start(self) -> Floats:
-        """For `parameters`: what any study found, or else a good but imperfect assay."""
-        return np.array([p.study._imperfect if p.study else 0.95 for p in self.parameters])
+        """Starting values of `parameters`: a validation study's estimate, or a typical one."""
+        return np.array(
+            [p.study._imperfect if p.study else TYPICAL_ACCURACY for p in self.parameters]
+        )
 
     def _find_parameters(
         self, studies: dict[tuple[int, int, int], Validated]
     ) -> list[AccuracyParameter]:
-        own = self._source == np.arange(len(self._source))[:, None, None]
-        wanted = np.isnan(self._accuracy) & own & ~self._dilutes[:, None, None]
-        several = wanted.any(axis=(1, 2)).sum() > 1
+        is_source = self._source == np.arange(len(self._source))[:, None, None]
+        to_estimate = np.isnan(self._accuracy) & is_source & ~self._dilutes[:, None, None]
+        several = to_estimate.any(axis=(1, 2)).sum() > 1
         labels = np.array(list(self.tests.assays), object)
-        distinct, parameters = self._first == np.arange(len(labels)), []
-        for assay, infection, index in np.argwhere(wanted[:, :, ::-1]).tolist():
+        distinct = self._first == np.arange(len(labels))
+        parameters = []
+        # The last axis is reversed so that sensitivity is listed before specificity.
+        for assay, infection, index in np.argwhere(to_estimate[:, :, ::-1]).tolist():
             place = assay, infection, 1 - index
             users = ", ".join(labels[distinct & (self._source[:, *place[1:]] == assay)])
-            name = ("sensitivity", "specificity")[index] + f"[{users}]" * int(several)
+            name = ("sensitivity", "specificity")[index]
+            if several:
+                name += f"[{users}]"
             parameters.append(AccuracyParameter(*place, name, studies.get(place)))
         return parameters
 
@@ -131,7 +140,10 @@ class Accuracy:
             )
 
     def accuracy(self, estimates: Floats) -> Floats:
-        """(assay, infection, truth): the probability of a right result; for each of any rows."""
+        """The probability of a right result, by (assay, infection, truth).
+
+        If `estimates` has several rows, such as draws, the answer has a leading axis for them.
+        """
         accuracy = np.tile(self._accuracy, (*np.shape(estimates)[:-1], 1, 1, 1))
         for parameter, value in zip(self.parameters, np.transpose(estimates), strict=True):
             accuracy[..., *parameter[:3]] = value
@@ -144,7 +156,8 @@ class Accuracy:
         """
         if not self.dilutes:
             return self.tests.assay, self.accuracy(estimates)[:, 0]
-        assays, rates = list(self.tests.assays.values()), self.accuracy(estimates)[self._assay, 0]
+        assays = list(self.tests.assays.values())
+        rates = self.accuracy(estimates)[self._assay, 0]
         for outcome in np.flatnonzero(self._dilutes[self._assay]):
             if not isinstance(assay := assays[self._assay[outcome]], SensitivityBySize):
                 return None
@@ -175,9 +188,11 @@ class Accuracy:
             self.result_slopes[(*at, k)] = np.where(right[at], 1, -1)
 
     def _probabilities(self, estimates: Floats) -> tuple[Floats, Floats]:
-        """Those probabilities, and their logs' gradients."""
+        """P(result | truth) by (outcome, infection, truth), and the gradient of its log."""
         probability = self.result_constants + self.result_slopes @ estimates
-        return probability, self.result_slopes / np.maximum(probability, 1e-300)[..., None]
+        return probability, self.result_slopes / np.maximum(probability, _LEAST_PROBABILITY)[
+            ..., None
+        ]
 
     def _by_count(self, probability: Floats) -> Floats:
         """P(result | number of positives). Fills in `probability` for dilution assays."""
@@ -193,7 +208,10 @@ class Accuracy:
         return table
 
     def add_accuracy_terms(self, sums: Pass, estimates: Floats) -> None:
-        """Complete, in place, the last entries of a pass made with `derivatives`."""
+        """Fills in the accuracies' score and information in a pass made with `derivatives`.
+
+        The accuracies are the last parameters, and `sums` is changed in place.
+        """
         if self.parameters:
             slope = self._probabilities(estimates)[1]
             last = np.arange(-len(self.parameters), 0)
@@ -203,10 +221,28 @@ class Accuracy:
     def add_studies(
         self, score: Floats, information: Floats | None, estimates: Floats, share: float = 1
     ) -> float:
-        """Adds a share of the validation studies to the last entries, and returns its value."""
+        """Adds a share of the validation studies' derivatives, and returns their log-likelihood."""
         if not self.validated.any():
             return 0.0
         return add_counts(score, information, estimates, share * self.right, share * self.wrong)
+
+
+def _shared_studies(
+    assays: list[AnyAssay], studies: dict[tuple[int, int, int], Validated], infections: int
+) -> tuple[Ints, Ints]:
+    """Finds the repeats among validation studies, since each study must count only once.
+
+    The first array gives, by assay, the first label under which a validated assay is listed. The
+    second gives, by (assay, infection, truth), the first assay that has the same study.
+    """
+    first = np.arange(len(assays))
+    for code, _, _ in studies:
+        first[code] = [assay is assays[code] for assay in assays].index(True)
+    source = np.tile(first[:, None, None], (1, infections, 2))
+    for place, study in studies.items():
+        study_by_assay = [studies.get((code, *place[1:])) for code in range(len(assays))]
+        source[place] = study_by_assay.index(study)
+    return first, source
 
 
 def add_counts(
@@ -221,7 +257,11 @@ def add_counts(
 
 
 def _check_possible(tests: Tests, accuracy: Floats) -> None:
-    """A test that is never falsely positive needs a member whom no sure negative has cleared."""
+    """Refuses results that perfect assays could not give.
+
+    A positive result from an assay of specificity 1 needs a member who was in no negative test of
+    sensitivity 1.
+    """
     for infection, result in enumerate(tests.result.T):
         never_false, never_misses = (accuracy[:, infection] == 1).T
         if not (never_false.any() and never_misses.any()):
@@ -235,8 +275,10 @@ def _check_possible(tests: Tests, accuracy: Floats) -> None:
             test = int(impossible.argmax())
             negatives = np.unique(cleared_by[tests.member[tests.test == test]])
             names = " and ".join(tests.name(int(negative)) for negative in negatives[:3])
+            if len(negatives) > 3:
+                names += " and others"
             raise row_error(  # a retest is named by its row
                 f"These results are impossible under the stated assay: {tests.name(test)} is "
-                f"positive, but {names}{' and others' * (len(negatives) > 3)} found everyone in it "
+                f"positive, but {names} found everyone in it "
                 "negative. Correct the records, or give a sensitivity or specificity below 1."
             )

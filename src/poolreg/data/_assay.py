@@ -13,6 +13,8 @@ from scipy import special
 from poolreg._errors import DataError, quote
 from poolreg._typing import Bools, Floats, Ints
 
+_LARGEST_STUDY = 10**12  # specimens; far beyond any real study, and still exact as a float
+
 
 @dataclass(frozen=True)
 class Validated:
@@ -41,7 +43,7 @@ class Validated:
             isinstance(count, Real) and not isinstance(count, bool) and float(count).is_integer()
             for count in counts
         )
-        if not (whole and 1 <= self.correct <= self.out_of <= 10**12):
+        if not (whole and 1 <= self.correct <= self.out_of <= _LARGEST_STUDY):
             raise DataError(
                 f"Validated({quote(self.correct)}, {quote(self.out_of)}) is impossible. Give whole "
                 "numbers: the specimens that the assay got right (at least 1), and then all that "
@@ -63,7 +65,7 @@ class Validated:
 
 @dataclass(frozen=True, repr=False)
 class _Redrawn(Validated):
-    """Two studies stay two, even if a bootstrap gives them the same counts."""
+    """A bootstrap copy of a study. `original` keeps two studies apart if their counts agree."""
 
     original: Validated
 
@@ -125,7 +127,7 @@ class Assay:
         return np.array([[np.nan if r == "estimate" else float(r) for r in row] for row in rows])
 
     def _rates(self, infections: int) -> list[tuple[Rate, Rate]]:
-        """Those rows, as they were given."""
+        """The (specificity, sensitivity) of each infection, as the user gave them."""
         if callable(self.sensitivity):
             raise DataError(
                 "This needs one sensitivity for pools of every size, not a function. Give a number."
@@ -141,7 +143,7 @@ class Assay:
         return list(zip(*columns, strict=True))
 
     def _with_studies(self, change: Callable[[Validated, tuple[str, int]], Rate]) -> "Assay":
-        """With each validation study replaced, given also its rate's name and its infection."""
+        """A copy with each study replaced by `change(study, (name of the rate, infection))`."""
 
         def changed(value: Any, name: str, infection: int = 0) -> Any:
             if isinstance(value, tuple):
@@ -151,7 +153,10 @@ class Assay:
         return Assay(*(changed(getattr(self, n), n) for n in ("sensitivity", "specificity")))
 
     def _resample(self, rng: np.random.Generator, drawn: dict[Any, Validated]) -> "Assay":
-        """With the counts of any validation studies drawn again, unless they are among `drawn`."""
+        """A copy whose validation studies have their counts drawn again, for the bootstrap.
+
+        `drawn` records the draws, so that assays which share a study also share its new counts.
+        """
 
         def redrawn(study: Validated, place: tuple[str, int]) -> Validated:
             correct = rng.binomial(study.out_of, study._imperfect)
@@ -201,7 +206,7 @@ class CountAssay(ABC):
         """P(positive result) for 0, 1, ... pool_size positive specimens."""
 
     def _draw(self, pool_size: Ints, n_positive: Ints, rng: np.random.Generator) -> Bools:
-        """As for `Assay`."""
+        """Simulated results; `n_positive` has a row per test and a single column."""
         if n_positive.shape[1] > 1:
             raise DataError("A dilution assay is for one infection. Give one probability a row.")
         chance = np.empty(len(pool_size))
@@ -237,8 +242,10 @@ class SensitivityBySize(CountAssay):
 def binomial(size: int, prevalence: Floats | float) -> Floats:
     """P(0 .. size positives), along a new last axis."""
     count, p = np.arange(size + 1), np.asarray(prevalence)[..., None]
-    ways = -np.log(size + 1) - special.betaln(size - count + 1, count + 1)
-    return np.asarray(np.exp(ways + special.xlogy(count, p) + special.xlog1py(size - count, -p)))
+    log_ways = -np.log(size + 1) - special.betaln(size - count + 1, count + 1)
+    return np.asarray(
+        np.exp(log_ways + special.xlogy(count, p) + special.xlog1py(size - count, -p))
+    )
 
 
 class DilutionAssay(CountAssay):
@@ -280,12 +287,12 @@ def is_validated(assay: Assay) -> bool:
 
 
 def as_numbers(assay: Assay) -> Assay:
-    """With each validation study's share in its place."""
+    """A copy in which each validation study is replaced by its share of correct results."""
     return assay._with_studies(lambda study, _: float(study))
 
 
 def at_prevalence(assay: DilutionAssay, prevalence: float) -> DilutionAssay:
-    """With any threshold that is left open chosen for this prevalence."""
+    """The assay, with any threshold that was left open chosen for this prevalence."""
     return assay._for_prevalence(prevalence)
 
 

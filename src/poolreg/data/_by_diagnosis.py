@@ -8,6 +8,7 @@ import numpy as np
 from poolreg._errors import DataError, quote
 from poolreg._typing import Floats
 from poolreg.data._assay import AnyAssay, Assay, CountAssay, is_validated
+from poolreg.data._frames import EXACT_BELOW
 from poolreg.data._records import Records, Stage, Tests
 from poolreg.data._table import Columns, Groups, Table, as_list
 
@@ -52,7 +53,7 @@ def read_diagnoses(
     if isinstance(pool_size, str):
         sizes = table.counts(pool_size, least=1, optional=True)
         table.refuse(pool_size, (flags >= 0) & (sizes < 0), "A diagnosis needs its pool's size.")
-    elif isinstance(pool_size, Integral) and pool_size is not True and 1 <= pool_size < 2**53:
+    elif isinstance(pool_size, Integral) and pool_size is not True and 1 <= pool_size < EXACT_BELOW:
         sizes = np.full(len(table), pool_size)
     else:
         raise DataError(f"pool_size must be a column or a whole number, not {pool_size!r}.")
@@ -62,7 +63,11 @@ def read_diagnoses(
 
 
 def _infer_tests(pools: Groups, diagnosis: str, assay: Assay) -> Tests:
-    """A positive diagnosis shows that its pool was positive, and every retest in it."""
+    """The tests that the diagnoses imply, when it is known who shared a pool.
+
+    A positive diagnosis shows that its pool was positive, and then the pool's diagnoses are the
+    results of its retests. A pool without one counts as a negative `AnyDiagnosis`.
+    """
     table = pools.table
     flags = table.flags(diagnosis)
     diagnosed = np.append(pools.sizes(flags >= 0) > 0, False)

@@ -32,7 +32,11 @@ def read_individuals(
         present = flags == 1
     results = pools.results(result, noun)
     counts = None if n_specimens is None else _count_specimens(pools, n_specimens, present)
-    in_tube = counts if counts is not None else 1 if present is None else pools.sizes(present)
+    in_tube: Ints | int = 1  # without either column, every pool is taken to hold a specimen
+    if counts is not None:
+        in_tube = counts
+    elif present is not None:
+        in_tube = pools.sizes(present)
     done = np.asarray((results >= 0).any(axis=1))
     empty = (in_tube == 0) & done
     if empty.any():
@@ -43,19 +47,19 @@ def read_individuals(
         )
         # A test that has no pool's label is named by its row.
         raise row_error(message) if pool is None else DataError(message)
-    kits, used = assays_by_test(pools, done, assay, assay_column, "pool")
+    kits, assay_of_pool = assays_by_test(pools, done, assay, assay_column, "pool")
     assays = _with_retest(kits, retest, retest_assay)
-    stages = [Stage.of_groups(pools, results, used, noun, present)]
+    stages = [Stage.of_groups(pools, results, assay_of_pool, noun, present)]
     if retest is not None:
         stages.append(_retests(table, retest, results.shape[1], len(assays) - 1))
-        if assay_column is not None and retest_assay is None:  # each by their pool's assay
-            own = np.append(used, -1)[pools.codes]
+        if assay_column is not None and retest_assay is None:  # a retest uses its pool's assay
+            assay_of_row = np.append(assay_of_pool, -1)[pools.codes]
             table.refuse(
                 assay_column,
-                (own < 0) & (stages[-1].result >= 0).any(axis=1),
+                (assay_of_row < 0) & (stages[-1].result >= 0).any(axis=1),
                 "That person has a retest, but no pool whose assay it shares. Give retest_assay.",
             )
-            stages[-1] = replace(stages[-1], assay=own)
+            stages[-1] = replace(stages[-1], assay=assay_of_row)
         if present is not None:
             table.refuse(
                 str(specimen),
@@ -117,12 +121,14 @@ def read_arrays(
 
 
 def _named(*arguments: Columns | None) -> tuple[str, ...]:
+    """The names of all the columns in these arguments."""
     return tuple(name for columns in arguments if columns is not None for name in as_list(columns))
 
 
 def _with_retest(
     assays: dict[str, AnyAssay], retest: Columns | None, retest_assay: AnyAssay | None
 ) -> dict[str, AnyAssay]:
+    """The assays by label, with the retests' last if they have one of their own."""
     if retest_assay is None:
         return assays
     if retest is None:
@@ -140,6 +146,7 @@ def _retests(table: Table, retest: Columns, infections: int, assay: int) -> Stag
 
 
 def _count_specimens(pools: Groups, name: str, present: Bools | None) -> Ints:
+    """Each pool's number of specimens, from the column `name`, checked against its members."""
     by_row = pools.table.counts(name, optional=True)
     counts: Ints = pools.shared(by_row, by_row >= 0, name, "pool")
     listed = pools.sizes(present)

@@ -13,22 +13,21 @@ from poolreg._typing import Ints, Results
 from poolreg.data._assay import AnyAssay, check_assay
 from poolreg.data._labels import Labels, are_given, labels_of, match_tests
 from poolreg.data._records import Records, Stage, Tests
-from poolreg.data._table import RESULT_WORDS, Frame, Table, as_word
-
-_NOT_A_RESULT = -2
+from poolreg.data._table import NOT_A_RESULT, Frame, Table, meanings_of
 
 
 def read_matrix(design: Any, results: Any, individuals: Frame | None, assay: AnyAssay) -> Records:
     (n_tests, n_specimens), test, member = _read_design(design)
-    found = _read_results(results, n_tests, n_specimens)
-    rows, columns = design.index if isinstance(design, pd.DataFrame) else None, labels_of(design)
+    flags = _read_results(results, n_tests, n_specimens)
+    rows = design.index if isinstance(design, pd.DataFrame) else None
+    columns = labels_of(design)
     if isinstance(results, list | tuple) and np.ndim(results[0]):  # each plate has its own labels
-        order = [match_tests(rows, labels_of(each), n_tests) for each in results]
+        order = [match_tests(rows, labels_of(of_plate), n_tests) for of_plate in results]
     else:
         order = [match_tests(rows, labels_of(results), n_tests)]
-    found = np.take_along_axis(found, np.array(order), axis=1)
-    n_plates = len(found)
-    empty = (np.bincount(test, minlength=n_tests) == 0) & (found >= 0).any(axis=0)
+    flags = np.take_along_axis(flags, np.array(order), axis=1)
+    n_plates = len(flags)
+    empty = (np.bincount(test, minlength=n_tests) == 0) & (flags >= 0).any(axis=0)
     if empty.any():
         raise DataError(
             f"Row {empty.argmax()} of the design (counting from 0) has no specimen, but its test "
@@ -52,11 +51,11 @@ def read_matrix(design: Any, results: Any, individuals: Frame | None, assay: Any
         )
     if isinstance(individuals, pd.DataFrame) and columns is not None and are_given(columns):
         _check_specimens(individuals.index, columns[specimen])
-    each = np.arange(n_plates)[:, None]
+    plate_number = np.arange(n_plates)[:, None]
     stage = Stage(
-        (each * n_tests + test).ravel(),
-        (each * n_specimens + member).ravel(),
-        found.reshape(-1, 1),
+        (plate_number * n_tests + test).ravel(),
+        (plate_number * n_specimens + member).ravel(),
+        flags.reshape(-1, 1),
         0,
         "test",
         partial(_name, n_tests, n_plates),
@@ -66,24 +65,27 @@ def read_matrix(design: Any, results: Any, individuals: Frame | None, assay: Any
 
 
 def _named(places: Ints, labels: Labels) -> Any:
-    """Their labels, if those tell them apart."""
+    """The labels at these places if each is unique, and otherwise the places themselves."""
     usable = labels is not None and labels.nlevels == 1 and labels.is_unique and not labels.hasnans
     return labels[places] if labels is not None and usable else places
 
 
-def _check_specimens(found: "pd.Index[Any]", wanted: "pd.Index[Any]") -> None:
-    """Individuals go by position, which their index must not contradict."""
-    ours, theirs = (labels.to_flat_index().map(str) for labels in (wanted, found))
-    if are_given(found) and theirs.isin(ours).all() and (odd := theirs != ours).any():
+def _check_specimens(index: "pd.Index[Any]", specimens: "pd.Index[Any]") -> None:
+    """Individuals are matched to specimens by position, which their index must not contradict."""
+    in_design = specimens.to_flat_index().map(str)
+    in_index = index.to_flat_index().map(str)
+    if are_given(index) and in_index.isin(in_design).all() and (odd := in_index != in_design).any():
         k = int(odd.argmax())
         raise DataError(
-            f"Row {k} of individuals (counting from 0) is labelled {quote(found[k])}, where the "
-            f"design has {quote(wanted[k])}. Put its rows in the order of the design's columns."
+            f"Row {k} of individuals (counting from 0) is labelled {quote(index[k])}, where the "
+            f"design has {quote(specimens[k])}. Put its rows in the order of the design's columns."
         )
 
 
 def _name(n_tests: int, n_plates: int, test: int) -> str:
-    return f"{test % n_tests}{f' of plate {test // n_tests}' * (n_plates > 1)} (counting from 0)"
+    """A test's place, for a message."""
+    plate = f" of plate {test // n_tests}" if n_plates > 1 else ""
+    return f"{test % n_tests}{plate} (counting from 0)"
 
 
 def _as_array(values: Any, argument: str) -> NDArray[Any]:
@@ -97,15 +99,13 @@ def _as_array(values: Any, argument: str) -> NDArray[Any]:
 
 
 def _flags(values: NDArray[Any]) -> Results:
-    """1, 0, -1 for blank, or _NOT_A_RESULT."""
+    """Each value as 1, 0, -1 for a blank, or NOT_A_RESULT."""
     codes, distinct = pd.factorize(values.ravel())
-    meanings = [RESULT_WORDS.get(as_word(value), _NOT_A_RESULT) for value in distinct[:1000]]
-    meanings += [_NOT_A_RESULT] * len(distinct[1000:])
-    return np.array([*meanings, -1], np.int8)[codes].reshape(values.shape)
+    return meanings_of(distinct)[codes].reshape(values.shape)
 
 
 def _read_design(design: Any) -> tuple[tuple[int, ...], Ints, Ints]:
-    """Its shape, and who was in which test."""
+    """The design's shape, and the test and the specimen of each of its ones."""
     matrix: Any = design if sparse.issparse(design) else _as_array(design, "design")
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise DataError(
@@ -130,7 +130,7 @@ def _read_design(design: Any) -> tuple[tuple[int, ...], Ints, Ints]:
 
 
 def _read_results(results: Any, n_tests: int, n_specimens: int) -> Results:
-    """(plate, test)"""
+    """The results as flags, by (plate, test)."""
     values = _as_array(results, "results")
     if values.ndim not in (1, 2) or not values.size:
         raise DataError(
@@ -149,7 +149,7 @@ def _read_results(results: Any, n_tests: int, n_specimens: int) -> Results:
             f"there are {values.shape[1]:,} results for a plate. {advice}"
         )
     flags = _flags(values)
-    if (bad := flags.ravel() == _NOT_A_RESULT).any():
+    if (bad := flags.ravel() == NOT_A_RESULT).any():
         k = int(bad.argmax())
         raise DataError(
             f"results has {quote(values.flat[k])} for test {_name(n_tests, len(values), k)}. Use "

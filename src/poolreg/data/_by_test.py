@@ -11,13 +11,12 @@ from poolreg.data._assay import AnyAssay, Assay, CountAssay, Rate
 from poolreg.data._kits import Assays, assays_by_test
 from poolreg.data._records import Alike, Records, Stage, Tests
 from poolreg.data._table import (
-    RESULT_WORDS,
     Columns,
     Frame,
     Groups,
     Table,
     as_list,
-    as_word,
+    meanings_of,
     result_names,
 )
 
@@ -31,29 +30,39 @@ def read_pools(
     assay_column: str | None,
 ) -> Records:
     names = result_names(result)
-    everything, empty = table, _find_empty(table, size, names[0])
+    all_rows = table
+    empty = _find_empty(table, size, names[0])
     for name in names[1:]:
         _find_empty(table, size, name)
     if empty.any():
         table = table.take(np.flatnonzero(~empty))
     sizes = table.counts(size, least=1)
     if n_pools is None:
-        row, results, frequency = np.arange(len(table)), table.results(names), np.ones(len(table))
+        row = np.arange(len(table))
+        results = table.results(names)
+        frequency = np.ones(len(table))
     else:
         row, results, frequency = _split_counts(table, names, n_pools)
     done = np.bincount(row, (results >= 0).any(axis=1), len(table)) > 0
     rows = Groups(table, (), np.arange(len(table)))
-    assays, used = assays_by_test(rows, done, assay, assay_column, "pool")
-    used = np.broadcast_to(used, len(table))
-    pool, multiplicity = np.arange(len(row)), sizes[row].astype(float)
-    counting = {k: one for k, one in enumerate(assays.values()) if isinstance(one, CountAssay)}
-    if counting:  # it matters how many are positive, so each is a unit
-        for k, one in counting.items():  # refuses a huge pool before it is listed
-            if (used == k).any():
-                one.positive_probabilities(int(sizes[used == k].max()))
-        pool, multiplicity = np.repeat(pool, sizes[row]), np.ones(sizes[row].sum())
+    assays, assay_of_row = assays_by_test(rows, done, assay, assay_column, "pool")
+    assay_of_row = np.broadcast_to(assay_of_row, len(table))
+    pool = np.arange(len(row))
+    multiplicity = sizes[row].astype(float)
+    count_assays = {k: kit for k, kit in enumerate(assays.values()) if isinstance(kit, CountAssay)}
+    if count_assays:  # the number of positives matters, so each specimen is a unit of its own
+        for k, kit in count_assays.items():  # refuses a huge pool before it is listed
+            if (assay_of_row == k).any():
+                kit.positive_probabilities(int(sizes[assay_of_row == k].max()))
+        pool = np.repeat(pool, sizes[row])
+        multiplicity = np.ones(sizes[row].sum())
     stage = Stage(
-        pool, np.arange(len(pool)), results, used[row], "the pool in", partial(_where, table, row)
+        pool,
+        np.arange(len(pool)),
+        results,
+        assay_of_row[row],
+        "the pool in",
+        partial(_where, table, row),
     )
     tests = Tests.collect(
         len(pool), [stage], assays, Alike(row[pool], multiplicity, frequency[pool])
@@ -63,7 +72,7 @@ def read_pools(
         tests,
         tuple(names),
         bookkeeping=(size, *names, *filter(None, [n_pools])),
-        with_empty=everything if empty.any() else None,
+        with_empty=all_rows if empty.any() else None,
         n_pools=n_pools,
     )
 
@@ -80,6 +89,7 @@ def _split_counts(table: Table, names: list[str], n_pools: str) -> tuple[Ints, R
         table.refuse(name, too_many, f"It counts positive pools, so at most {quote(n_pools)}.")
     tested = (positive >= 0) & (total > 0)
     negative = np.where(tested, total - positive, 0)
+    # Line up each row's pools, negatives first, and cut wherever an infection's result changes.
     edges = np.sort(np.c_[0 * total, negative, np.maximum(total, 1)], axis=1)
     row, part = np.nonzero(np.diff(edges))
     results = np.where(tested[row], edges[row, part, None] >= negative[row], -1)
@@ -92,16 +102,12 @@ def _find_empty(table: Table, size: str, result: str) -> Bools:
     if (sizes > 0).all():
         return np.zeros(len(table), bool)
     codes, values = table.keys(result)
-    found = np.array(
-        [
-            *(RESULT_WORDS.get(as_word(value), 1) for value in values[:1000]),
-            *[1] * len(values[1000:]),
-            -1,
-        ]
-    )[codes]
+    # Any other value, such as a count of positive pools, is taken as positive. A blank is -1 in
+    # both columns, so a flag above the size is a result that such a row cannot have.
+    flags = meanings_of(values, unknown=1)[codes]
     table.refuse(
         size,
-        (sizes <= 0) & (found > sizes),
+        (sizes <= 0) & (flags > sizes),
         f"That pool has a result in {quote(result)}, so it held at least 1 specimen. Give its size "
         "or, if the trap caught nothing, leave the result blank.",
     )
@@ -123,13 +129,13 @@ def read_tests(
     assay: Assays,
     assay_column: str | None,
 ) -> Records:
-    own, ids = people.keys(id)
-    people.refuse(id, own < 0, "Every individual needs an identifier.")
-    people.refuse(id, own != np.arange(len(people)), "An earlier row has the same identifier.")
-    codes, named = listed.keys(id)
-    if ids.dtype != named.dtype:  # a common dtype could be floats
-        ids, named = ids.astype(object), named.astype(object)
-    member = np.append(ids.get_indexer(named), -1)[codes]
+    id_codes, ids = people.keys(id)
+    people.refuse(id, id_codes < 0, "Every individual needs an identifier.")
+    people.refuse(id, id_codes != np.arange(len(people)), "An earlier row has the same identifier.")
+    codes, listed_ids = listed.keys(id)
+    if ids.dtype != listed_ids.dtype:  # a common dtype could be floats
+        ids, listed_ids = ids.astype(object), listed_ids.astype(object)
+    member = np.append(ids.get_indexer(listed_ids), -1)[codes]
     listed.refuse(
         id,
         member < 0,
@@ -137,15 +143,18 @@ def read_tests(
         "identifiers alike, as numbers or as text.",
     )
     tests = listed.groups(test)
-    for name in tests.columns if (tests.codes < 0).any() else ():
-        listed.refuse(name, listed.keys(name)[0] < 0, "Every row must say which test it lists.")
+    if (tests.codes < 0).any():
+        for name in tests.columns:
+            listed.refuse(name, listed.keys(name)[0] < 0, "Every row must say which test it lists.")
     results = tests.results(result, "test")
     repeated = pd.Index(tests.codes * len(people) + member).duplicated()
     if repeated.any():
         name = tests.name(int(tests.codes[repeated.argmax()]))
         listed.refuse(id, repeated, f"Test {name} lists that individual twice; remove one row.")
-    assays, used = assays_by_test(tests, results.max(axis=1) >= 0, assay, assay_column, "test")
-    stage = Stage(tests.codes, member, results, used, "test", tests.name)
+    assays, assay_of_test = assays_by_test(
+        tests, results.max(axis=1) >= 0, assay, assay_column, "test"
+    )
+    stage = Stage(tests.codes, member, results, assay_of_test, "test", tests.name)
     collected = Tests.collect(len(people), [stage], assays)
     return Records(people, collected, tuple(as_list(result)), bookkeeping=(id,))
 
@@ -167,7 +176,8 @@ def read_gt_matrix(matrix: Frame, people: Table) -> Records:
         (pd.Index(group * len(people) + member).duplicated(), "twice; remove one"),
     ]:
         if bad.any():
-            where, value = table.where(int(group[bad.argmax()])), quote(number[bad.argmax()])
+            where = table.where(int(group[bad.argmax()]))
+            value = quote(number[bad.argmax()])
             raise DataError(f"The matrix lists member {value} in {where} {problem}.")
     table.refuse(
         "size",
@@ -176,7 +186,9 @@ def read_gt_matrix(matrix: Frame, people: Table) -> Records:
     )
     rates = pd.DataFrame({name: table.numbers(name) for name in ("Se", "Sp")})
     rates["assay"] = table.column("assay")
-    used = np.asarray(rates.groupby(list(rates), dropna=False, sort=False).ngroup(), np.int64)
+    assay_of_test = np.asarray(
+        rates.groupby(list(rates), dropna=False, sort=False).ngroup(), np.int64
+    )
     assays: dict[str, AnyAssay] = {}
     for row, sensitivity, specificity, label in rates.drop_duplicates().itertuples():
         name = quote(label) if quote(label) not in assays else f"{quote(label)}, row {row}"
@@ -184,7 +196,7 @@ def read_gt_matrix(matrix: Frame, people: Table) -> Records:
             assays[name] = Assay(_or_estimate(sensitivity), _or_estimate(specificity))
         except DataError as error:
             raise DataError(f"In {table.where(row)} of the matrix, {error}") from None
-    stage = Stage(group, member, table.results("result"), used, "the test in", table.where)
+    stage = Stage(group, member, table.results("result"), assay_of_test, "the test in", table.where)
     return Records(people, Tests.collect(len(people), [stage], assays), ("result",))
 
 

@@ -12,14 +12,14 @@ from poolreg.data._evidence import Evidence
 from poolreg.data._levels import match_levels, number
 from poolreg.data._table import Columns, Table, as_list
 
-FEW = 5
+FEW = 5  # with fewer clusters than this, their spread is too poorly known to go without a warning
 DRAW = "<resampled cluster>"  # a column that tells apart the copies of a cluster in a resample
 _UNLABELLED = "Every row needs a cluster: fill it in, or give such rows a label of their own."
 
 
 @dataclass(frozen=True)
 class Clusters:
-    """Those that a table has, in the order of their labels."""
+    """The clusters that occur in a table, in the order of their labels."""
 
     columns: tuple[str, ...]
     levels: "tuple[pd.Index[Any], ...]"  # of each column
@@ -27,20 +27,20 @@ class Clusters:
 
     @classmethod
     def of(cls, table: Table, columns: Columns) -> "tuple[Clusters, Ints]":
-        """With each row's cluster."""
+        """The table's clusters, and the number of each row's cluster."""
         names = tuple(dict.fromkeys(as_list(columns)))
         if not names:
             raise DataError("cluster must name a column, such as the site's.")
-        found = [table.levels(name) for name in names]
+        factors = [table.levels(name) for name in names]
         of_row = np.zeros(len(table), np.int64)
-        for name, (codes, levels) in zip(names, found, strict=True):
+        for name, (codes, levels) in zip(names, factors, strict=True):
             table.refuse(name, codes < 0, _UNLABELLED)
             if levels.dtype.kind == "f":
                 table.keys(name)  # refuses labels that have lost digits
             of_row, example = number(of_row * len(levels) + codes)
-        cells = np.array([codes[example] for codes, _ in found])
+        cells = np.array([codes[example] for codes, _ in factors])
         order = np.lexsort(cells[::-1])
-        clusters = cls(names, tuple(levels for _, levels in found), cells[:, order])
+        clusters = cls(names, tuple(levels for _, levels in factors), cells[:, order])
         return clusters, np.argsort(order)[of_row]
 
     def __len__(self) -> int:
@@ -48,7 +48,7 @@ class Clusters:
 
     @property
     def labels(self) -> "pd.Index[Any]":
-        parts = [levels.take(own) for levels, own in zip(self.levels, self.cells, strict=True)]
+        parts = [levels.take(codes) for levels, codes in zip(self.levels, self.cells, strict=True)]
         if len(parts) == 1:
             return parts[0].rename(self.columns[0])
         return pd.MultiIndex.from_arrays(parts, names=self.columns)
@@ -62,7 +62,10 @@ class Clusters:
 
 
 def one_column(cluster: Columns) -> str:
-    """A list could mean levels within levels, or labels that restart, so it is refused."""
+    """The name of the one column of clusters.
+
+    Several are refused, since they could mean levels within levels, or labels that restart.
+    """
     if isinstance(cluster, list | tuple) and len(cluster) == 1:
         cluster = cluster[0]
     if np.ndim(cluster):
@@ -75,12 +78,13 @@ def one_column(cluster: Columns) -> str:
 
 def within(inner: Ints, outer: np.ndarray) -> bool:
     """Whether `outer` has one value for each code of `inner`."""
-    one = np.empty((inner.max(initial=0) + 1, *outer.shape[1:]), outer.dtype)
-    one[inner] = outer
-    return bool((one[inner] == outer).all())
+    value_of_code = np.empty((inner.max(initial=0) + 1, *outer.shape[1:]), outer.dtype)
+    value_of_code[inner] = outer
+    return bool((value_of_code[inner] == outer).all())
 
 
 def refuse_mixing(evidence: Evidence, of_row: Ints, columns: Columns, method: str) -> None:
+    """Refuses any test whose members are in different clusters."""
     tests = evidence.tests
     of_unit = tests.of_units(of_row)
     mixed = of_unit[tests.a_member][tests.test] != of_unit[tests.member]
@@ -94,7 +98,7 @@ def refuse_mixing(evidence: Evidence, of_row: Ints, columns: Columns, method: st
 
 
 def check_count(count: int, label: str) -> list[str]:
-    """Of clusters with a test. Returns any warning issued."""
+    """Checks the number of clusters that have a test, and returns any warning issued."""
     if count < 2:
         raise DataError(
             f"{quote(label)} has one level among those tested, so nothing can be learnt of how "

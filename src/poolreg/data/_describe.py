@@ -3,10 +3,13 @@
 import numpy as np
 
 from poolreg._typing import Ints
+from poolreg.data._assay import AnyAssay
 from poolreg.data._by_diagnosis import AnyDiagnosis
 from poolreg.data._evidence import Evidence
 from poolreg.data._levels import blank
 from poolreg.data._records import Records
+
+ASSAYS_SHOWN = 4  # in a summary, where they share one line
 
 
 def describe_sizes(sizes: Ints) -> str:
@@ -23,14 +26,14 @@ def describe_protocol(records: Records, evidence: Evidence) -> str:
         return f"Dorfman, pools of {sizes}, final diagnoses only, membership unknown"
     pooled = tests.size > 1
     if not pooled.any():
-        repeats = ", with repeats" * int(tests.depth.max() > 1)
+        repeats = ", with repeats" if tests.depth.max() > 1 else ""
         return f"individual testing{repeats}" if len(tests) else "no tests"
     pools = f"pools of {describe_sizes(tests.size[pooled])}"
     if any(isinstance(assay, AnyDiagnosis) for assay in tests.assays.values()):
         return f"Dorfman, {pools}, final diagnoses only"
     in_pool = pooled[tests.test]
     n_pools = np.bincount(tests.member[in_pool], minlength=tests.n_units)
-    retests = ", with individual retests" * bool(n_pools[tests.member[~in_pool]].any())
+    retests = ", with individual retests" if n_pools[tests.member[~in_pool]].any() else ""
     width = evidence.plan.width // tests.result.shape[1]
     if width > 1:
         kind = "nested" if _nested(evidence) else "arrays or other overlapping"
@@ -51,6 +54,17 @@ def _nested(evidence: Evidence) -> bool:
     of_test = np.empty(len(tests), np.int64)
     of_test[test] = parent
     return bool((of_test[test] == parent).all())
+
+
+def describe_assays(assays: dict[str, AnyAssay]) -> str:
+    """The first few assays, with their labels if there are several."""
+    shown = [
+        f"{label}: {assay!r}" if len(assays) > 1 else repr(assay)
+        for label, assay in list(assays.items())[:ASSAYS_SHOWN]
+    ]
+    if len(assays) > ASSAYS_SHOWN:
+        shown.append("...")
+    return "; ".join(shown)
 
 
 def describe_sums(evidence: Evidence) -> dict[str, str]:

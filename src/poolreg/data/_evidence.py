@@ -8,15 +8,20 @@ from scipy import special
 
 from poolreg._errors import DataError, listing, row_error
 from poolreg._typing import Bools, Floats
-from poolreg.data._accuracy import Accuracy
+from poolreg.data._accuracy import TYPICAL_ACCURACY, Accuracy
 from poolreg.data._records import Records, Tests
 from poolreg.kernels import TooWideError, _evidence
 from poolreg.kernels._config import settings
 from poolreg.kernels._engine import Rows
 
-WIDEST = _evidence.max_width  # that is summed exactly
-FIRST_SIZE = 250
+WIDEST = _evidence.max_width  # the widest block that is summed exactly
+FIRST_SIZE = 250  # of the first sample of a wider block; small, since it is only a pilot
 UNDERFLOWS = -200  # a log risk below which the chance of any positive is just their expected number
+MAX_TABLE_ENTRIES = 2**28  # in the table of one sweep, which is then 2 GB of doubles
+# Wide blocks are sampled at an accuracy within these limits, so that the sample holds false
+# results. Otherwise an accuracy that was estimated at 1 could never leave that bound.
+SAMPLED_ACCURACY = (0.005, 0.995)
+LEAST_YOUDEN = 0.05  # a floor on sensitivity + specificity - 1, by which a starting value divides
 
 
 class Focus(NamedTuple):
@@ -31,19 +36,26 @@ class Focus(NamedTuple):
 
 
 class Evidence(Accuracy):
+    """The assays' probabilities, with the plan by which the engine sums over true statuses."""
+
     def __init__(self, records: Records, focus: Focus | None = None) -> None:
         super().__init__(records)
-        self._records, tests, infections = records, records.tests, records.tests.result.shape[1]
+        self._records = records
+        tests = records.tests
+        infections = tests.result.shape[1]
         frequency = tests.alike.frequency if tests.alike else None
-        plain = infections == 1 and not self.dilutes
+        # Given these, the planner settles the statuses that a perfect assay makes certain.
+        log_probability = None
+        if infections == 1 and not self.dilutes:
+            log_probability = self.outcomes(self.start).log_probability
         try:
             self.plan = _evidence.Plan(
                 tests.n_units, tests.test, tests.member, self._outcome, len(self._assay),
-                infections, frequency, self.outcomes(self.start).log_probability if plain else None,
+                infections, frequency, log_probability,
                 WIDEST, settings(),
             )  # fmt: skip
         except TooWideError as error:
-            per_infection = f" ({infections} for each open pool)" * (infections > 1)
+            per_infection = f" ({infections} for each open pool)" if infections > 1 else ""
             remedy = (
                 "give a pr.Assay with one sensitivity, whatever a pool's size and contents"
                 if self.dilutes
@@ -63,7 +75,8 @@ class Evidence(Accuracy):
         self.first_stage = _first_stage(tests, len(units))
         # The table's row at each tested position of the plan.
         self.rows = Rows(tests.alike.row[units] if tests.alike else units, len(records.table))
-        self.sampled, self.focus = self.plan.sampled()[0], focus  # the units in wide blocks
+        self.sampled = self.plan.sampled()[0]  # the units in wide blocks
+        self.focus = focus
         if not self.exact:
             rough = np.full(tests.n_units, special.logit(self.rough_prevalence()))
             self.plan = self.draw(focus or Focus(rough, self.start, FIRST_SIZE))
@@ -86,22 +99,25 @@ class Evidence(Accuracy):
         """
         if not self.tests.alike:
             return of_one
-        (log_q, log_p), count = of_one.T, self.tests.alike.multiplicity
+        log_q, log_p = of_one.T
+        count = self.tests.alike.multiplicity
         with np.errstate(divide="ignore", invalid="ignore"):
             log_any = np.log(-np.expm1(count * log_q))
             log_any = np.where(log_p < UNDERFLOWS, np.log(count) + log_p, log_any)
         return np.stack([count * log_q, log_any], axis=1)
 
     def name_plates(self, marked: Bools) -> str:
-        """Wide blocks, for a message. `marked` is by `sampled`, whose units are rows."""
+        """Names, for a message, the wide blocks that hold the marked entries of `sampled`."""
         units = self.sampled[marked]
-        more = len(np.unique(self.plan.blocks()[units])) - 1
+        n_others = len(np.unique(self.plan.blocks()[units])) - 1
         where = self._records.table.where(int(units.min()))
-        return f"The plate of {where}" + f", and {more:,} more," * int(more > 0)
+        others = f", and {n_others:,} more," if n_others > 0 else ""
+        return f"The plate of {where}{others}"
 
     def saturated(self, posterior: Floats) -> Bools:
-        """By `sampled`: whether less than one pool of its block is expected to be clear."""
-        tests, blocks = self.tests, self.plan.blocks()
+        """For each unit of `sampled`, whether its block expects less than one clear pool."""
+        tests = self.tests
+        blocks = self.plan.blocks()
         with np.errstate(divide="ignore"):
             clear = np.exp(np.bincount(tests.test, np.log1p(-posterior.clip(max=1))[tests.member]))
         return np.bincount(blocks[tests.a_member], clear)[blocks[self.sampled]] < 1
@@ -119,17 +135,17 @@ class Evidence(Accuracy):
     def draw(self, focus: Focus) -> _evidence.Plan:
         """The plan, with its wide blocks sampled afresh."""
         size = np.zeros(self.tests.n_units) + focus.size
-        # An accuracy estimated at 1 must still be able to leave that bound.
-        outcomes = self.outcomes(focus.accuracy.clip(0.005, 0.995))
+        outcomes = self.outcomes(focus.accuracy.clip(*SAMPLED_ACCURACY))
         return self.plan.draw(outcomes, focus.log_odds, size, focus.seed, settings())
 
     def focused(self, focus: Focus) -> "Evidence":
+        """A shallow copy whose wide blocks are sampled as `focus` says."""
         evidence = object.__new__(Evidence)
         vars(evidence).update(vars(self), plan=self.draw(focus), focus=focus)
         return evidence
 
     def check_size(self, n_parameters: int) -> None:
-        """A sweep holds a number for each state and parameter."""
+        """Refuses a model too large for a sweep, which holds a number by state and parameter."""
         if n_parameters > _evidence.max_parameters:
             raise DataError(
                 f"The model has {n_parameters:,} parameters, and the limit is "
@@ -146,7 +162,7 @@ class Evidence(Accuracy):
                     "rows and the individual retests, and give those to "
                     "PooledData.from_individuals."
                 ) from None
-        if n_parameters > (most := 2**28 // table - 1):
+        if n_parameters > (most := MAX_TABLE_ENTRIES // table - 1):
             raise DataError(
                 f"The tests overlap to a width of {self.plan.width}, which leaves room for "
                 f"{most:,} parameters, and the model has {n_parameters:,}: states × (parameters "
@@ -154,8 +170,12 @@ class Evidence(Accuracy):
             )
 
     def check_one_risk(self, aided: Collection[str] = ()) -> None:
-        """For a model in which everyone has the same risk. Two tests of a pool show little."""
-        tests, count = self.tests, len(self.unaided(aided))
+        """Refuses unknown accuracies that a model with one risk for everyone cannot identify.
+
+        Two tests of each pool give only two or three proportions, and the risk takes one of them.
+        """
+        tests = self.tests
+        count = len(self.unaided(aided))
         if not count or tests.depth.max() > 2 or np.ptp(tests.size):
             return
         proportions = 2 if len(np.unique(tests.assay)) == 1 else 3
@@ -167,12 +187,15 @@ class Evidence(Accuracy):
             )
 
     def rough_prevalence(self, infection: int = 0) -> float:
-        """A place to start, from the share of positives among each person's largest test."""
+        """A starting value, from the share of positives among each person's largest test."""
         count, specimens, positive = self.first_stage
-        accuracy = np.nan_to_num(self.accuracy(self.start)[:, infection], nan=0.95)
+        accuracy = np.nan_to_num(self.accuracy(self.start)[:, infection], nan=TYPICAL_ACCURACY)
         specificity, sensitivity = count @ accuracy / count.sum()
         observed = (positive[infection] + 0.5) / (count.sum() + 1)
-        corrected = (observed - (1 - specificity)) / max(sensitivity + specificity - 1, 0.05)
+        corrected = (observed - (1 - specificity)) / max(
+            sensitivity + specificity - 1, LEAST_YOUDEN
+        )
+        # The correction may go at most three quarters of the way to 0 or to 1.
         infected = np.clip(corrected, observed / 4, (3 + observed) / 4)
         return float(-np.expm1(np.log1p(-infected) * count.sum() / specimens))
 

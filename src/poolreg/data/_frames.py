@@ -8,6 +8,8 @@ import pandas as pd
 
 from poolreg._errors import DataError
 
+EXACT_BELOW = 2**53  # a double holds every whole number below this, and only some above it
+
 Frame: TypeAlias = Any  # pandas, Polars or Arrow, or a mapping of columns
 
 
@@ -49,7 +51,7 @@ def to_pandas(frame: Frame, argument: str = "frame") -> pd.DataFrame:
 
 
 def _whole(values: Any) -> Any:
-    """A list of long whole numbers with gaps is kept from becoming floats."""
+    """The values, as objects if pandas would round long whole numbers by making them floats."""
     if isinstance(values, list) and pd.api.types.infer_dtype(values, skipna=True) in (
         "integer",
         "integer-na",
@@ -59,21 +61,24 @@ def _whole(values: Any) -> Any:
         known = exact.dropna()
         if (
             known.infer_objects().dtype.kind != "f"
-            and (np.abs(known.to_numpy(float)) >= 2**53).any()
+            and (np.abs(known.to_numpy(float)) >= EXACT_BELOW).any()
         ):
             return exact.to_numpy()
     return values
 
 
 def _by_value(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    """Arrow lists unordered categories as it meets them, which would choose the reference."""
+    """Sorts unordered categories.
+
+    Arrow lists them as it meets them, so the order of the rows would choose the reference level.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
         return column.cat.reorder_categories(column.cat.categories.sort_values())
     return column
 
 
 def plain(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    """Without Arrow's dtypes, sparse storage or decimals."""
+    """The column without Arrow's dtypes, sparse storage or decimals."""
     if isinstance(column.dtype, pd.SparseDtype):
         column = pd.Series(np.asarray(column), column.index, name=column.name)
     elif isinstance(column.dtype, pd.ArrowDtype):
@@ -99,6 +104,6 @@ def _first_value(column: "pd.Series[Any]") -> object:
 
 
 def inferred(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    """With a better dtype than object, unless whole numbers beside a gap would become floats."""
+    """The column with a better dtype than object, unless that would round long whole numbers."""
     better = column.infer_objects()
-    return column if better.dtype.kind == "f" and (better.abs() >= 2**53).any() else better
+    return column if better.dtype.kind == "f" and (better.abs() >= EXACT_BELOW).any() else better

@@ -19,17 +19,17 @@ def one_infection(data: PooledData, k: int) -> tuple[PooledData, int]:
     """
     records = records_of(data)
     tests = records.tests
-    aside = _within_negative(tests, k) & (tests.result[:, k] >= 0)
-    result = np.where(aside, -1, tests.result[:, k]).astype(np.int8)[:, None]
+    set_aside = _within_negative(tests, k) & (tests.result[:, k] >= 0)
+    result = np.where(set_aside, -1, tests.result[:, k]).astype(np.int8)[:, None]
     assays = {
         label: _for_infection(assay, k, len(records.infections))
         for label, assay in tests.assays.items()
     }
     stage = Stage(tests.test, tests.member, result, tests.assay, "the result of", tests.name)
     roster = records.roster and replace(records.roster, result=records.roster.result[:, [k]])
-    own = Tests.collect(tests.n_units, [stage], assays, tests.alike)
-    alone = replace(records, tests=own, infections=(records.infections[k],), roster=roster)
-    return PooledData(alone), int(aside.sum())
+    tests_alone = Tests.collect(tests.n_units, [stage], assays, tests.alike)
+    alone = replace(records, tests=tests_alone, infections=(records.infections[k],), roster=roster)
+    return PooledData(alone), int(set_aside.sum())
 
 
 def _for_infection(assay: AnyAssay, k: int, infections: int) -> AnyAssay:

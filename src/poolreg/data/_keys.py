@@ -22,6 +22,7 @@ class Keys(NamedTuple):
 
 
 def names_in(by: Columns | None) -> list[str]:
+    """The entries of `by=` as a list, without repeats."""
     return [] if by is None else list(dict.fromkeys(as_list(by)))
 
 
@@ -34,7 +35,10 @@ def year_of(name: str, table: Table) -> str | None:
 
 
 def _other_years(name: str, names: list[str], table: Table) -> list[tuple[str, str]]:
-    """It paired with any year of the same dates, unless its own kind of year is there."""
+    """Pairs a week or month with each other kind of year that `names` takes from its dates.
+
+    There are no pairs if the right kind of year is among `names` too.
+    """
     calls = {other: call for other in names if (call := date_call(other, table))}
     years = {
         call.function: other
@@ -45,31 +49,36 @@ def _other_years(name: str, names: list[str], table: Table) -> list[tuple[str, s
 
 
 def group_rows(table: Table, names: list[str]) -> Keys:
-    """Weeks and months are in time order, unless a group holds those of several years."""
+    """Groups the rows by the columns or date functions in `names`.
+
+    Weeks and months are in time order, unless a group holds those of several years.
+    """
     years = {name: year for name in names if (year := year_of(name, table))}
-    rivals = [pair for name in years for pair in _other_years(name, names, table)]
+    other_years = [pair for name in years for pair in _other_years(name, names, table)]
     table = with_by(table, [*names, *years.values()])
-    found = {name: table.levels(name) for name in {*names, *years.values()}}
+    factors = {name: table.levels(name) for name in {*names, *years.values()}}
 
     def number(order: list[str]) -> Ints:
         of_row = np.zeros(len(table), np.int64)
         for k, name in enumerate(order):
-            codes, levels = found[name]
+            codes, levels = factors[name]
             codes = np.where(codes < 0, len(levels), codes)
             if k:
                 codes = distinct(pd.Series(of_row * (len(levels) + 1) + codes), sort=True)[0]
             of_row = codes
         return of_row
 
-    order, warnings = list(names), []
+    order = list(names)
+    warnings = []
     of_row = number(order)
-    for name, other in rivals:
+    for name, other in other_years:
         if not table.column(other).equals(table.column(years[name])):
             message = (
                 f"{other} gives the wrong year for {name} to some dates near 1 January. Use "
                 f'"{years[name]}" in its place.'
             )
             warnings.append(warn(message))
+    # Sort by the year first, provided that this splits no group.
     for name, year in years.items():
         place = order.index(name)
         dated = [*order[:place], year, *order[place:]]
@@ -86,7 +95,7 @@ def group_rows(table: Table, names: list[str]) -> Keys:
     example[of_row] = np.arange(len(table))
     keys = table.frame[names].take(example).reset_index(drop=True)
     for name in names:  # text that differs by spaces has one spelling
-        codes, levels = found[name]
+        codes, levels = factors[name]
         if levels.inferred_type == "string" and keys[name].notna().any():
             spelt = pd.Series(levels.array.take(codes[example], allow_fill=True))
             same = (spelt.astype(object).fillna("") == keys[name].astype(object).fillna("")).all()
@@ -95,7 +104,7 @@ def group_rows(table: Table, names: list[str]) -> Keys:
 
 
 def describe(keys: pd.DataFrame, row: int) -> str:
-    """For a message."""
+    """One group's keys, for a message."""
     return ", ".join(f"{name}={quote(keys[name].iloc[row])}" for name in keys) or "the data"
 
 

@@ -27,6 +27,8 @@ def assays_by_test(
     by_row = match_levels(table.column(column), pd.Index(list(assay), dtype=object))
     advice = f"The assays given are {listing(list(assay), most=12) or 'none'}."
     table.refuse(column, (by_row < 0) & ~blank(table.column(column)), advice)
-    used = tests.shared(by_row, (by_row >= 0) & (tests.codes >= 0), column, noun)
-    table.refuse(column, np.append(done & (used < 0), False)[tests.codes], advice)
-    return {str(key): check_assay(one, f"assay[{key!r}]") for key, one in assay.items()}, used
+    assay_of_test = tests.shared(by_row, (by_row >= 0) & (tests.codes >= 0), column, noun)
+    table.refuse(column, np.append(done & (assay_of_test < 0), False)[tests.codes], advice)
+    return {
+        str(key): check_assay(kit, f"assay[{key!r}]") for key, kit in assay.items()
+    }, assay_of_test

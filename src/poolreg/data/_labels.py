@@ -31,7 +31,7 @@ def labels_of(values: Any) -> Labels:
 
 
 def are_given(labels: Labels) -> bool:
-    """False for none, and for the 0, 1, 2, ... that pandas supplies."""
+    """Whether the user chose the labels: not if they are None, or pandas' own 0, 1, 2, ..."""
     return labels is not None and not (
         _row_numbers(labels) and labels.equals(pd.RangeIndex(len(labels)))
     )
@@ -45,34 +45,38 @@ def match_tests(design: Labels, results: Labels, n: int) -> Ints:
         if design is not None and design.dtype.kind in "iu":
             _refuse_shuffled(list(design))
         return np.arange(n)
-    found = [*map(_key, results)]
+    keys = [*map(_key, results)]
     if design is None or not are_given(design):
-        return _by_number(results, found)
-    ours, theirs = pd.Index([*map(_key, design)]), pd.Index(found)
-    if odd := [*design[~ours.isin(theirs)][:3], *results[~theirs.isin(ours)][:3]]:
+        return _by_number(results, keys)
+    design_keys, result_keys = pd.Index([*map(_key, design)]), pd.Index(keys)
+    if unmatched := [
+        *design[~design_keys.isin(result_keys)][:3],
+        *results[~result_keys.isin(design_keys)][:3],
+    ]:
         raise DataError(
             f"The design and the results label their tests differently: only one has "
-            f"{listing(odd, 6)}. {_REMEDY}"
+            f"{listing(unmatched, 6)}. {_REMEDY}"
         )
-    if theirs.has_duplicates:
+    if result_keys.has_duplicates:
         raise DataError(
-            f"Several tests have the label {quote(results[theirs.duplicated()][0])}, so the "
+            f"Several tests have the label {quote(results[result_keys.duplicated()][0])}, so the "
             f"results cannot be put in the design's order. {_REMEDY}"
         )
-    return np.asarray(theirs.get_indexer(ours))
+    return np.asarray(result_keys.get_indexer(design_keys))
 
 
 def _row_numbers(labels: "pd.Index[Any]") -> bool:
+    """Whether the labels could be pandas' own row numbers, perhaps shuffled."""
     return labels.dtype.kind in "iu" and labels.name is None
 
 
 def _key(label: object) -> str:
-    """The same for 7, 7.0 and "07", and in any case."""
+    """A label in a form that is the same for 7, 7.0 and "07", and for any capitals."""
     return re.sub(r"^0*(\d+)(\.0*)?$", r"\1", as_word(label))
 
 
 def _counts(numbers: list[int]) -> bool:
-    """Whether they are 0 or 1 and those that follow, in any order."""
+    """Whether the numbers, once sorted, count up from 0 or from 1 without a gap."""
     return sorted(numbers) in ([*range(len(numbers))], [*range(1, len(numbers) + 1)])
 
 
@@ -85,7 +89,10 @@ def _refuse_shuffled(numbers: list[int]) -> None:
 
 
 def _by_number(results: "pd.Index[Any]", keys: list[str]) -> Ints:
-    """The design has no labels. Those such as 7 or "P7" still say which row is meant."""
+    """The order of the results for a design without labels.
+
+    Labels such as 7 or "P7" on the results still say which row is meant.
+    """
     parts = [part for key in keys if (part := re.fullmatch(r"(\D*)(\d{1,18})", key))]
     numbers = [int(part[2]) for part in parts]
     numbered = len(parts) == len(keys) and len({part[1] for part in parts}) == 1

@@ -87,15 +87,15 @@ def match_levels(column: "pd.Series[Any]", levels: "pd.Index[Any]") -> Ints:
     codes, values = distinct(column)
     place = {level: k for k, level in enumerate(stripped(levels).tolist())}
     wanted = stripped(values).tolist()
-    found = [place.get(value, -1) for value in wanted]
-    if -1 in found:
+    matches = [place.get(value, -1) for value in wanted]
+    if -1 in matches:
         by_text = {text(level): k for level, k in place.items()}
-        found = [place.get(value, by_text.get(text(value), -1)) for value in wanted]
-    return np.array([*found, -1], np.int64)[codes]
+        matches = [place.get(value, by_text.get(text(value), -1)) for value in wanted]
+    return np.array([*matches, -1], np.int64)[codes]
 
 
 def without_spaces(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    """For code that compares text. There must be no blanks."""
+    """The column with its text stripped, for code that compares text. It must have no blanks."""
     if column.dtype.kind != "O":
         return column
     codes, values = distinct(column, sort=isinstance(column.dtype, pd.CategoricalDtype))

@@ -15,7 +15,12 @@ from poolreg.data._by_individual import read_arrays, read_individuals
 from poolreg.data._by_matrix import read_matrix
 from poolreg.data._by_measurement import read_measurements
 from poolreg.data._by_test import read_gt_matrix, read_pools, read_tests
-from poolreg.data._describe import describe_missing, describe_protocol, describe_sums
+from poolreg.data._describe import (
+    describe_assays,
+    describe_missing,
+    describe_protocol,
+    describe_sums,
+)
 from poolreg.data._evidence import Evidence
 from poolreg.data._kits import Assays
 from poolreg.data._records import Records
@@ -129,7 +134,8 @@ class PooledData:
         1050
         """
         table = Table.read(frame)
-        if len(table.frame.columns) == 1 + np.size(result):  # an empty trap leaves only blanks
+        # With no other columns, a wholly blank row is a trap that caught nothing, so it must stay.
+        if len(table.frame.columns) == 1 + np.size(result):
             table = Table.copy_of(frame)
         return cls(read_pools(table, size, result, n_pools, assay, assay_column))
 
@@ -354,19 +360,17 @@ class PooledData:
         return self._evidence.exact
 
     def _description(self) -> dict[str, str]:
-        tests, facts = self._records.tests, {"individuals": f"{self.n_individuals:,}"}
+        facts = {"individuals": f"{self.n_individuals:,}"}
         if self._records.readings_only:
             return facts | {"readings": f"{self.n_tests:,}", "protocol": self.protocol}
-        assays = [f"{label}: " * (len(tests.assays) > 1) + repr(assay)
-                  for label, assay in list(tests.assays.items())[:4]]  # fmt: skip
         facts |= {
             "tests": f"{self.n_tests:,}, of which {self.n_positive:,} positive",
             "protocol": self.protocol,
             **describe_sums(self._evidence),
-            "assay": "; ".join(assays) + "; ..." * (len(tests.assays) > 4),
+            "assay": describe_assays(self._records.tests.assays),
         }
-        if empty := len(self._records.all_rows) - len(self._records.table):
-            facts["empty"] = f"{empty:,} row{'s' * (empty > 1)} with no specimens"
+        if n_empty := len(self._records.all_rows) - len(self._records.table):
+            facts["empty"] = f"{n_empty:,} {'rows' if n_empty > 1 else 'row'} with no specimens"
         if len(self._records.infections) > 1:
             facts["infections"] = listing(self._records.infections)
         return facts

@@ -10,7 +10,7 @@ import pandas as pd
 from poolreg._errors import DataError, listing, name_rows, quote, warn
 from poolreg.data._frames import plain
 from poolreg.data._levels import distinct
-from poolreg.data._table import RESULT_WORDS, as_word
+from poolreg.data._table import NOT_A_RESULT, RESULT_WORDS, as_word
 
 
 def recode(
@@ -53,29 +53,28 @@ def recode(
     column = plain(_as_series(values))
     listed = _read_lists({1: positive, 0: negative, -1: untested})
     limits = _read_limits(positive_above, positive_below)
-    codes, found = distinct(column)
-    meanings = np.array([_meaning(_key(value), listed, limits) for value in [*found, ""]])
-    results, which = (
-        meanings[codes],
-        "values" if column.name is None else f"Column {quote(column.name)}",
-    )
-    if (unknown := results == -2).any():
+    codes, spellings = distinct(column)
+    meanings = np.array([_meaning(_key(value), listed, limits) for value in [*spellings, ""]])
+    results = meanings[codes]
+    subject = "values" if column.name is None else f"Column {quote(column.name)}"
+    if (unknown := results == NOT_A_RESULT).any():
         raise DataError(
-            f"{which} has {listing(list(found[np.unique(codes[unknown])]), 8)} in "
+            f"{subject} has {listing(list(spellings[np.unique(codes[unknown])]), 8)} in "
             f"{name_rows(np.flatnonzero(unknown))}. List each as positive, negative or untested"
             f"{'' if limits else ', or give positive_below for Ct values'}."
         )
     if limits and (results == -1).any() and not (results == 0).any() and "" not in listed:
         warn(
-            f"{which} has blanks and no negative result. A blank means not tested; if here it "
-            "means "
-            'that nothing amplified, give negative="" (or --negative "").'
+            f"{subject} has blanks and no negative result. A blank means not tested; if here it "
+            'means that nothing amplified, give negative="" (or --negative "").'
         )
     elif any(isinstance(key, float) for key in listed) and not limits:
-        usual = [value for value in found if _key(value) in (0, 1) and _key(value) not in listed]
-        if usual and len(np.unique(results[results >= 0])) == 1 and len(found) > 1:
+        usual = [
+            value for value in spellings if _key(value) in (0, 1) and _key(value) not in listed
+        ]
+        if usual and len(np.unique(results[results >= 0])) == 1 and len(spellings) > 1:
             warn(
-                f"{which} now has one result throughout, as {listing(usual)} kept the usual "
+                f"{subject} now has one result throughout, as {listing(usual)} kept the usual "
                 "meaning. List it, to be sure."
             )
     return pd.Series(np.where(results < 0, np.nan, results), column.index, name=column.name)
@@ -105,11 +104,11 @@ def _key(value: Any) -> str | float:
 
 
 def _read_lists(lists: dict[int, Any]) -> dict[str | float, int]:
+    """The meaning of each listed word or number, from the list given for each meaning."""
     listed: dict[str | float, int] = {}
-    for meaning, given in lists.items():
-        for value in (
-            given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        ):
+    for meaning, values in lists.items():
+        is_list = isinstance(values, Iterable) and not isinstance(values, str)
+        for value in values if is_list else [values]:
             if listed.setdefault(_key(value), meaning) != meaning:
                 raise DataError(f"{quote(value)} is listed with two meanings. Keep one.")
     return listed
@@ -134,10 +133,12 @@ def _read_limits(above: object, below: object) -> tuple[float, float] | None:
 def _meaning(
     key: str | float, listed: dict[str | float, int], limits: tuple[float, float] | None
 ) -> int:
-    """-2 if it has none."""
+    """1, 0, -1 for not tested, or NOT_A_RESULT."""
     if key in listed:
         return listed[key]
     if isinstance(key, str) or limits is None:
-        return RESULT_WORDS.get(str(key), -2)
+        return RESULT_WORDS.get(str(key), NOT_A_RESULT)
     above, below = limits
-    return -2 if key <= 0 < below and above == -np.inf else int(above < key < below)
+    if key <= 0 < below and above == -np.inf:  # a Ct of 0 or less may mean no amplification
+        return NOT_A_RESULT
+    return int(above < key < below)

@@ -61,7 +61,8 @@ class Tests:
     result: Results  # (test, infection)
     assay: Ints  # by test, into `assays`
     assays: dict[str, AnyAssay]
-    origins: Sequence[tuple[str, Callable[[int], str], Ints]] = ()  # noun, name, groups
+    # For each stage: its noun, the function that names its groups, and the groups that were tested.
+    origins: Sequence[tuple[str, Callable[[int], str], Ints]] = ()
     alike: Alike | None = None
 
     @classmethod
@@ -72,7 +73,9 @@ class Tests:
         assays: dict[str, AnyAssay],
         alike: Alike | None = None,
     ) -> "Tests":
-        parts, origins, before = [], [], 0
+        """Joins the stages, leaves out the tests without a result, and numbers the rest."""
+        parts, origins = [], []
+        before = 0  # the number of tests in earlier stages
         for stage in stages:
             done = np.flatnonzero(np.logical_or.reduce([r >= 0 for r in stage.result.T]))
             test, member = stage.group, stage.member
@@ -170,6 +173,7 @@ class Tests:
         return self._holding_none(self.size[self.test] < self.largest_size()[self.member])
 
     def _holding_none(self, memberships: Bools) -> Bools:
+        """By test: whether it has none of the marked pairs of test and member."""
         return np.asarray(np.bincount(self.test, memberships, len(self)) == 0)
 
     def smallest_size(self) -> Ints:

@@ -24,7 +24,7 @@ def blocks(data: PooledData) -> Ints:
 
 
 def count_blocks(data: PooledData) -> int:
-    """Of those that hold a result."""
+    """The number of blocks that hold a result."""
     records = data._records
     if records.tests.alike or records.readings_only:
         return data.n_tests
@@ -33,10 +33,12 @@ def count_blocks(data: PooledData) -> int:
 
 def whole_clusters(data: PooledData, columns: Columns, least: int) -> Ints:
     """Each block's cluster, numbered from 0."""
-    records, block = data._records, blocks(data)
-    of_row, alike = Clusters.of(records.table, columns)[1], records.tests.alike
+    records = data._records
+    block = blocks(data)
+    of_row = Clusters.of(records.table, columns)[1]
     refuse_mixing(data._evidence, of_row, columns, "bootstrap(cluster=)")
-    of_unit, cluster = of_row[alike.row] if alike else of_row, np.empty(block.max() + 1, np.int64)
+    of_unit = records.tests.of_units(of_row)
+    cluster = np.empty(block.max() + 1, np.int64)
     cluster[block] = of_unit
     if (cluster[block] != of_unit).any():
         raise DataError(
@@ -52,7 +54,10 @@ def whole_clusters(data: PooledData, columns: Columns, least: int) -> Ints:
 
 
 class _Copies:
-    """The items of each drawn block, draw after draw, and where a given item landed."""
+    """The items, such as units or tests, of the blocks that were drawn, laid out draw after draw.
+
+    `items` gives the original of each copy, and `draw` the draw that it belongs to.
+    """
 
     def __init__(self, block_of_item: Ints, drawn: Ints, n_blocks: int) -> None:
         order = np.argsort(block_of_item, kind="stable")
@@ -65,47 +70,55 @@ class _Copies:
         self.items = order[np.arange(len(self.draw)) - self._shift[self.draw]]
 
     def position(self, item: Ints, draw: Ints) -> Ints:
+        """Where the copy of each item that belongs to each draw stands in `items`."""
         return self._place[item] + self._shift[draw]
 
 
 def resample(
     data: PooledData, rng: np.random.Generator, clusters: Ints | None = None
 ) -> PooledData:
-    """`clusters`, by block, are drawn whole."""
-    records, tests, block = data._records, data._records.tests, blocks(data)
+    """One bootstrap sample. If `clusters` gives each block's cluster, those are drawn whole."""
+    records = data._records
+    tests = records.tests
+    block = blocks(data)
     n_blocks = int(block.max()) + 1
     frequency = np.ones(n_blocks)
     frequency[block] = tests.alike.frequency if tests.alike else 1
     if clusters is not None:
         count = int(clusters.max()) + 1
-        whole = _Copies(clusters, rng.integers(count, size=count), count)
-        drawn, times = whole.items, frequency
+        cluster_copies = _Copies(clusters, rng.integers(count, size=count), count)
+        drawn = cluster_copies.items
+        times = frequency
     elif tests.alike:  # a block stands for many pools, which are drawn by their number
         times = rng.multinomial(int(frequency.sum()), frequency / frequency.sum()).astype(float)
         drawn = np.flatnonzero(times)
     else:
         drawn = rng.integers(n_blocks, size=n_blocks)
-    units, each_test, pairs = (
+    units, test_copies, memberships = (
         _Copies(of_item, drawn, n_blocks)
         for of_item in (block, block[tests.a_member], block[tests.member])
     )
-    rows, alike = units.items, None
+    rows = units.items
+    alike = None
     if tests.alike:
-        rows, multiplicity = tests.alike.row[rows], tests.alike.multiplicity[rows]
+        rows = tests.alike.row[units.items]
+        multiplicity = tests.alike.multiplicity[units.items]
         alike = Alike(np.arange(len(rows)), multiplicity, times[drawn][units.draw].astype(float))
     table = records.table.take(rows)
     if clusters is not None:
-        table = Table(table.frame.assign(**{DRAW: whole.draw[units.draw]}), table.source_rows)
+        table = Table(
+            table.frame.assign(**{DRAW: cluster_copies.draw[units.draw]}), table.source_rows
+        )
     # Tests stay in the order of their stages, by which estimators tell first pools from later ones.
     ends = np.cumsum([len(groups) for _, _, groups in tests.origins], dtype=np.int64)
-    stage = np.searchsorted(ends, each_test.items, side="right")
+    stage = np.searchsorted(ends, test_copies.items, side="right")
     order = np.argsort(stage, kind="stable")
     copied = Tests(
         len(rows),
-        np.argsort(order)[each_test.position(tests.test[pairs.items], pairs.draw)],
-        units.position(tests.member[pairs.items], pairs.draw),
-        tests.result[each_test.items[order]],
-        tests.assay[each_test.items[order]],
+        np.argsort(order)[test_copies.position(tests.test[memberships.items], memberships.draw)],
+        units.position(tests.member[memberships.items], memberships.draw),
+        tests.result[test_copies.items[order]],
+        tests.assay[test_copies.items[order]],
         _resampled_assays(tests, rng),
         [("resampled test", str, np.flatnonzero(stage == k)) for k in range(len(ends))],
         alike,
@@ -130,7 +143,8 @@ def _resampled_assays(tests: Tests, rng: np.random.Generator) -> dict[str, AnyAs
 
 def _copy_roster(roster: Roster, table: Table, drawn: Ints, units: _Copies) -> Roster:
     is_pool = drawn < len(roster.pools)
-    pools, codes = drawn[is_pool], np.where(is_pool, np.cumsum(is_pool) - 1, -1)[units.draw]
+    pools = drawn[is_pool]
+    codes = np.where(is_pool, np.cumsum(is_pool) - 1, -1)[units.draw]
     return Roster(
         Groups(table, roster.pools.columns, codes),
         roster.result[pools],

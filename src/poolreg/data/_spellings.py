@@ -30,6 +30,11 @@ _CLOCK = (
     r"(?: ?(?:z|utc|gmt|[a-z]{1,3}[sd]t|[cew]et))?(?: ?[-+]\d\d(?::?\d\d)?)?"
 )
 _EXCEL_ORIGIN = datetime.datetime(1899, 12, 30)
+_SECONDS_A_DAY = 86400
+_SAMPLE = 50  # values, which are enough to tell whether a column holds dates
+# Records cover a short period. So another reading of the dates is a rival only if it shortens the
+# period by more than this factor.
+_FAR_SHORTER = 1.5
 _OPTION = "dayfirst=True or dayfirst=False (--dayfirst or --no-dayfirst in the command)"
 
 
@@ -51,8 +56,8 @@ def split_times(texts: "pd.Index[Any]") -> "tuple[pd.Series[Any], pd.Series[Any]
 
 
 def mostly_dates(texts: "pd.Index[Any]") -> bool:
-    """Bare numbers do not count, nor codes such as 1-2-10."""
-    sample = texts.sort_values()[:: len(texts) // 50 + 1]
+    """Whether most of the texts are dates. Bare numbers do not count, nor codes such as 1-2-10."""
+    sample = texts.sort_values()[:: len(texts) // _SAMPLE + 1]
     spelt = split_times(sample)[0].str.casefold()
     plain = spelt[spelt.str.contains(r"[a-z/]|\d{4}[-. ]|[-. ]\d{4}|\d\d[-.]\d\d[-.]\d\d")]
     return 2 * sum(any(_read_day(text)) for text in plain) > (~spelt.str.isdigit()).sum()
@@ -78,20 +83,21 @@ def parse_dates(
             f"{subject} has {locate(unread)}, which is not a date. Write it as 2024-05-31, "
             "31/05/2024, 05/31/2024 or 31 May 2024, or as Excel's number of five digits."
         )
+    # These are the dates whose reading depends on the order of day and month.
     ordered = ~(np.isnat(day_first) & np.isnat(month_first))
     if not ordered.any():
         return certain + time, dayfirst
     order = _choose_order(day_first, month_first, dayfirst, subject, locate)
-    found = np.where(ordered, month_first if order is False else day_first, certain)
+    dates = np.where(ordered, month_first if order is False else day_first, certain)
     rival = np.where(ordered, year_first, certain)
-    if dayfirst is None and _is_closer(rival, found):
+    if dayfirst is None and _is_closer(rival, dates):
         raise DataError(
             f"{subject} has {locate(ordered)}, whose year could come first or last. Write years "
             f"with four digits or, if they come last, give {_OPTION}."
         )
     # A spreadsheet that expects the other order converts what it can, and leaves the rest as text.
     left_as_text = (np.isnat(day_first) | np.isnat(month_first)).all()
-    if left_as_text and _is_closer(np.where(ordered, found, swapped), found):
+    if left_as_text and _is_closer(np.where(ordered, dates, swapped), dates):
         message = (
             f"{subject} mixes {locate(ordered)} with {locate(~np.isnat(certain))}, whose day and "
             "month a spreadsheet seems to have exchanged. Export the column again in one spelling"
@@ -99,12 +105,13 @@ def parse_dates(
         if dayfirst is None:
             raise DataError(f"{message} or, if the dates are right, give {_OPTION}.")
         warn(f"{message}.")
-    return found + time, order
+    return dates + time, order
 
 
 def _choose_order(
     day_first: Moments, month_first: Moments, dayfirst: bool | None, subject: str, locate: Locate
 ) -> bool | None:
+    """Whether the day comes first, or None if both orders give the same dates."""
     by_day, by_month = ~np.isnat(day_first), ~np.isnat(month_first)
     only_day, only_month = by_day & ~by_month, by_month & ~by_day
     if only_day.any() and only_month.any():
@@ -130,18 +137,18 @@ def _choose_order(
     return None
 
 
-def _is_closer(rival: Moments, found: Moments) -> bool:
+def _is_closer(rival: Moments, chosen: Moments) -> bool:
     """Whether another reading also makes a date of every value, and of a far shorter period."""
-    known = ~np.isnat(found)
+    known = ~np.isnat(chosen)
     if np.isnat(rival[known]).any():
         return False
-    theirs, ours = (np.ptp(each[known].view(np.int64)) for each in (rival, found))
-    return bool(1.5 * theirs < ours)
+    rival_period, period = (np.ptp(dates[known].view(np.int64)) for dates in (rival, chosen))
+    return bool(_FAR_SHORTER * rival_period < period)
 
 
 def _read_day(text: str) -> _Readings:
     if re.fullmatch(r"[1-9]\d{4}([.,]\d+)?", text):
-        seconds = round(float(text.replace(",", ".")) * 86400)
+        seconds = round(float(text.replace(",", ".")) * _SECONDS_A_DAY)
         return _certain(_EXCEL_ORIGIN + datetime.timedelta(seconds=seconds))
     if compact := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:t?(\d\d)(\d\d)(\d\d)?z?)?", text):
         try:
@@ -169,6 +176,7 @@ def _read_day(text: str) -> _Readings:
 
 
 def _certain(date: datetime.date | None) -> _Readings:
+    """The readings of a date whose spelling leaves no doubt."""
     if date is None or date.day > 12:
         return _Readings(date)
     return _Readings(date, swapped=date.replace(month=date.day, day=date.month))

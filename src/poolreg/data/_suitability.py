@@ -1,4 +1,4 @@
-"""What records may lack for an estimator of risk, and where to turn instead."""
+"""Checks that the records suit an estimator of risk, with advice for those that do not."""
 
 from poolreg._errors import DataError, listing
 from poolreg._typing import Results
@@ -42,13 +42,13 @@ def check_results(records: Records, estimator: str, *, several: bool = False) ->
 
 
 def check_informative(records: Records, results: Results | None = None) -> None:
-    """Results that are all alike point to a prevalence of 0 or 1, whatever the covariates.
+    """Refuses results that are all alike, which put the risk at 0 or 1 whatever the covariates.
 
     `results` (test, infection) are those that the estimator uses, if not all of them.
     """
     results = records.tests.result if results is None else results
     for name, result in zip(records.infections, results.T, strict=True):
-        which = f" for {name!r}" * (len(records.infections) > 1)
+        which = f" for {name!r}" if len(records.infections) > 1 else ""
         if not (result == 1).any():
             raise DataError(
                 f"No pool is positive{which}, so there is nothing to regress. pr.prevalence gives "

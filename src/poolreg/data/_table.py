@@ -10,8 +10,8 @@ import pandas as pd
 
 from poolreg._errors import DataError, name_rows, quote, row_error, suggest, warn
 from poolreg._typing import Bools, Floats, Ints, Results
+from poolreg.data._frames import EXACT_BELOW, inferred, plain, to_pandas
 from poolreg.data._frames import Frame as Frame
-from poolreg.data._frames import inferred, plain, to_pandas
 from poolreg.data._levels import blank, distinct, find_levels, number, stripped
 
 Columns: TypeAlias = str | Sequence[str]
@@ -23,6 +23,10 @@ RESULT_WORDS = (
     | dict.fromkeys([*_NEGATIVE, "nonreactive", "non reactive"], 0)
     | {"": -1}
 )
+NOT_A_RESULT = -2  # beside 1 for positive, 0 for negative and -1 for blank
+# A column with more distinct values than this is not one of results, and the first will show it.
+_MOST_WORDS = 1000
+MAX_INFECTIONS = 4  # the most that the evidence engine takes together
 # What a spreadsheet shows for a formula that failed, and what read_table puts for one never run.
 SPREADSHEET_ERROR = r"#(?:REF!|VALUE!|DIV/0!|NAME\?|NUM!|SPILL!|CALC!|UNSAVED!|ERROR!)"
 
@@ -33,13 +37,22 @@ def as_word(value: object) -> str:
     return " ".join(str(value).casefold().split())
 
 
+def meanings_of(values: Any, unknown: int = NOT_A_RESULT) -> Results:
+    """The result that each distinct value stands for, and a last -1 for the code of a blank."""
+    meanings = np.full(len(values) + 1, unknown, np.int8)
+    words = [as_word(value) for value in values[:_MOST_WORDS]]
+    meanings[: len(words)] = [RESULT_WORDS.get(word, unknown) for word in words]
+    meanings[-1] = -1
+    return meanings
+
+
 def as_list(columns: Columns) -> list[str]:
     return [columns] if np.ndim(columns) == 0 else list(columns)  # type: ignore[list-item]
 
 
 def result_names(columns: Columns) -> list[str]:
     names = as_list(columns)
-    if not 1 <= len(names) <= 4 or len(set(names)) < len(names):
+    if not 1 <= len(names) <= MAX_INFECTIONS or len(set(names)) < len(names):
         raise DataError(f"Give one to four different result columns, not {names}.")
     return names
 
@@ -77,22 +90,16 @@ class Table:
         """A private copy, less the rows that are wholly empty."""
         whole = cls.wrap(frame, argument)
         frame = whole.frame
-        empty = None if len(frame.columns) else np.arange(0)
-        for name in sorted(frame.columns, key=lambda name: frame[name].dtype.kind == "O"):
-            if empty is None or len(empty):
-                column = frame[name] if empty is None else frame[name].iloc[empty]
-                gaps = blank(plain(column)) if holds_scalars(column) else column.isna()
-                empty = np.flatnonzero(gaps) if empty is None else empty[gaps]
-        assert empty is not None
+        empty = _empty_rows(frame)
         if len(empty) == len(frame):
             raise DataError(f"{argument} has no rows.")
         if not len(empty):
             return cls(frame.copy(), source_index=whole.index)
-        kept = np.delete(np.arange(len(frame)), empty)
-        frame = frame.take(kept).reset_index(drop=True)
+        filled = np.delete(np.arange(len(frame)), empty)
+        frame = frame.take(filled).reset_index(drop=True)
         for name in frame.columns[frame.dtypes.map(pd.api.types.is_object_dtype)]:
             frame[name] = inferred(frame[name])
-        return cls(frame, kept, whole.index)
+        return cls(frame, filled, whole.index)
 
     @property
     def rows(self) -> Ints:
@@ -107,7 +114,10 @@ class Table:
         return self.source_index if self.source_rows is None else self.source_index[self.rows]
 
     def aligned(self, values: Any, argument: str) -> Any:
-        """A pandas Series or frame in the order of these rows, by its index. Else as it came."""
+        """A pandas Series or frame, put in the order of these rows by its index.
+
+        Anything else is returned as it came.
+        """
         if not isinstance(values, pd.Series | pd.DataFrame) or values.index.equals(self.index):
             return values
         if self.source_index is not None and values.index.equals(self.source_index):
@@ -152,10 +162,10 @@ class Table:
         """Raise if any row is `bad`, quoting the first value."""
         if bad.any():
             first = self.column(name)[bad].iloc[:1]
-            found = "is blank" if blank(first)[0] else f"has {quote(first.iloc[0])}"
+            held = "is blank" if blank(first)[0] else f"has {quote(first.iloc[0])}"
             others = f", one of {bad.sum():,} such rows" if bad.sum() > 1 else ""
             raise row_error(
-                f"Column {quote(name)} {found} in {self.where(int(bad.argmax()))}{others}. {advice}"
+                f"Column {quote(name)} {held} in {self.where(int(bad.argmax()))}{others}. {advice}"
             )
 
     def flags(self, name: str) -> Results:
@@ -163,18 +173,15 @@ class Table:
         column = self.column(name)
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
             numbers = column.to_numpy()
-            positive, gap = numbers == 1, numbers != numbers
+            positive = numbers == 1
+            gap = numbers != numbers  # true only of NaN
             if (positive | gap | (numbers == 0)).all():
                 return np.asarray(positive.view(np.int8) - gap.view(np.int8))
         codes, values = pd.factorize(column)
-        # With this many distinct values the column is wrong, and the first few will show it.
-        words = [as_word(value) for value in values[:1000]]
-        meaning = np.full(len(values) + 1, -2, np.int8)
-        meaning[: len(words)], meaning[-1] = [RESULT_WORDS.get(word, -2) for word in words], -1
-        flags: Results = meaning[codes]
+        flags: Results = meanings_of(values)[codes]
         self.refuse(
             name,
-            flags == -2,
+            flags == NOT_A_RESULT,
             "Use 0/1, true/false, positive/negative, pos/neg, +/-, yes/no, detected/not detected "
             "or reactive/non-reactive, and leave it blank if there is no result. pr.recode reads "
             "a laboratory's own words and Ct values, as the command does with --positive, "
@@ -198,7 +205,7 @@ class Table:
     def counts(self, name: str, least: int = 0, *, optional: bool = False) -> Ints:
         """Whole numbers; if `optional`, -1 for blanks."""
         values = self.numbers(name)
-        valid = (values >= least) & (values == np.floor(values)) & (values < 2**53)
+        valid = (values >= least) & (values == np.floor(values)) & (values < EXACT_BELOW)
         self.refuse(
             name,
             ~(valid | (np.isnan(values) & optional)),
@@ -221,8 +228,8 @@ class Table:
                     f"Column {quote(name)} had {pair[0]} and {pair[1]} in the file, which are one "
                     f"number. To use it as an identifier, read it with text={name!r}."
                 )
-            digits = 24 if str(values.dtype).lower() == "float32" else 53
-            rounded = np.abs(values.to_numpy(float)) >= 2.0**digits
+            significant_bits = 24 if str(values.dtype).lower() == "float32" else 53
+            rounded = np.abs(values.to_numpy(float)) >= 2.0**significant_bits
             self.refuse(
                 name,
                 np.append(rounded, False)[codes],
@@ -255,24 +262,39 @@ class Table:
             raise DataError("Give at least one column to identify the groups.")
         codes = within.codes if within else None
         for name in names:
-            more, values = self.keys(name)
-            if codes is not None:
-                known = (codes >= 0) & (more >= 0)
-                combined = number(codes[known] * len(values) + more[known])[0]
-                more = np.full(len(self), -1)
-                more[known] = combined
-            codes = more
+            column_codes, values = self.keys(name)
+            if codes is None:
+                codes = column_codes
+            else:
+                known = (codes >= 0) & (column_codes >= 0)
+                combined = number(codes[known] * len(values) + column_codes[known])[0]
+                codes = np.full(len(self), -1)
+                codes[known] = combined
         assert codes is not None
         return Groups(self, (*(within.columns if within else ()), *names), codes)
 
 
+def _empty_rows(frame: pd.DataFrame) -> Ints:
+    """The rows that are blank in every column.
+
+    Each column is searched only in the rows that are still candidates. Text is slow to search, so
+    it comes last.
+    """
+    empty = None
+    for name in sorted(frame.columns, key=lambda name: frame[name].dtype.kind == "O"):
+        column = frame[name] if empty is None else frame[name].iloc[empty]
+        gaps = blank(plain(column)) if holds_scalars(column) else column.isna()
+        empty = np.flatnonzero(gaps) if empty is None else empty[gaps]
+        if not len(empty):
+            break
+    return np.arange(0) if empty is None else empty
+
+
 def holds_scalars(column: "pd.Series[Any]") -> bool:
-    """A column of lists, say, cannot be a covariate, but may stand beside them."""
-    return (
-        all(map(pd.api.types.is_scalar, column.dropna().iloc[:1]))
-        if column.dtype.kind == "O"
-        else True
-    )
+    """False for a column of lists, say, which cannot be a covariate but may be in the frame."""
+    if column.dtype.kind != "O":
+        return True
+    return all(map(pd.api.types.is_scalar, column.dropna().iloc[:1]))
 
 
 @dataclass(frozen=True)
@@ -296,6 +318,7 @@ class Groups:
         return bool(self.codes.min(initial=0) >= 0)
 
     def name(self, group: int) -> str:
+        """A group's identifier, for a message; or its row, if the groups have no columns."""
         row = int(np.argmax(self.codes == group))
         if not self.columns:
             return f"in {self.table.where(row)}"
@@ -305,20 +328,25 @@ class Groups:
         return f"({', '.join(f'{n}={v}' for n, v in zip(self.columns, values, strict=True))})"
 
     def sizes(self, among: Bools | None = None) -> Ints:
+        """The number of rows in each group, counting only those that `among` marks."""
         codes = self.codes if among is None else self.codes[among]
         if self.covers_all:
             return np.bincount(codes, minlength=len(self))
         return np.bincount(codes + 1, minlength=len(self) + 1)[1:]
 
-    def shared(self, values: Any, given: Bools, name: str, noun: str, missing: float = -1) -> Any:
+    def shared(
+        self, values: Any, has_value: Bools, name: str, noun: str, missing: float = -1
+    ) -> Any:
         """Each group's one value, which may stand on all its rows or on some."""
-        if not self.covers_all and (orphans := given & (self.codes < 0)).any():
+        if not self.covers_all and (orphans := has_value & (self.codes < 0)).any():
             raise row_error(
                 f"Column {quote(name)} has a value in {self.table.where(orphans)}, where "
                 f"{' or '.join(map(quote, self.columns))} is blank. Say which {noun} it belongs "
                 "to, or leave both blank."
             )
-        codes, values = (self.codes, values) if given.all() else (self.codes[given], values[given])
+        codes, values = (
+            (self.codes, values) if has_value.all() else (self.codes[has_value], values[has_value])
+        )
         shared = np.full(len(self), missing, values.dtype)
         shared[codes] = values
         clash = shared.take(codes) != values
@@ -327,7 +355,7 @@ class Groups:
             hint = f" If {noun} numbers restart, say each day, give a list such as "
             raise row_error(
                 f"{noun.capitalize()} {self.name(group)} has different values of {quote(name)} in "
-                f"{self.table.where(given & (self.codes == group))}, and can have only one."
+                f"{self.table.where(has_value & (self.codes == group))}, and can have only one."
                 f'{hint}["day", "{self.columns[0]}"] to identify it.'
             )
         return shared

@@ -1,4 +1,4 @@
-"""BiomarkerAssay."""
+"""BiomarkerAssay: a test whose accuracy under dilution is learnt from single readings."""
 
 import copy
 from collections.abc import Iterable, Mapping
@@ -10,17 +10,26 @@ import pandas as pd
 from scipy import special
 
 from poolreg._errors import DataError, listing, quote
+from poolreg._plotting import COLOURS, panels
 from poolreg._typing import Bools, Floats, Ints, Seed
 from poolreg.data._assay import DilutionAssay, binomial
 from poolreg.data.dilution._error import MeasurementError
-from poolreg.data.dilution._known import KnownLevels
+from poolreg.data.dilution._known import LEAST_CHANCE, KnownLevels
 from poolreg.data.dilution._pooling import exceedance_without_error
 from poolreg.data.dilution._replicates import Replicates
 from poolreg.data.dilution._simex import simex_cutoff
 from poolreg.data.dilution._threshold import candidates, variance
 from poolreg.data.dilution._training import check_training
 
-MAX_POOL_SIZE = 100
+MAX_POOL_SIZE = 100  # a table has an entry for each number of positives, so this bounds its cost
+# Unless positive specimens can raise the chance of a positive result this much, a test is useless.
+LEAST_CONTRAST = 0.05
+TIED_VARIANCE = 1.001  # thresholds whose variance is within this factor of the least count as tied
+PREVALENCE_RANGE = (1e-4, 0.99)  # for choosing thresholds; a rough estimate may be outside [0, 1]
+# The prevalence behind the readings is the best of a grid, from about 0.0001 to 0.98.
+LOG_ODDS_RANGE, GRID_POINTS = (-9, 4), 400
+REFINEMENTS = 2  # of that prevalence and the thresholds in turn, which depend little on each other
+LOG_FLOOR = 1e-12  # keeps a chance away from 0 and 1, where its log-likelihood is infinite
 
 
 class BiomarkerAssay(DilutionAssay):
@@ -72,7 +81,8 @@ class BiomarkerAssay(DilutionAssay):
         self._replicates = None
         if isinstance(error, str) and error == "replicates":
             self._replicates = Replicates.of(negatives, positives)
-            (negatives, positives), error = self._replicates.readings(), self._replicates.error()
+            negatives, positives = self._replicates.readings()
+            error = self._replicates.error()
         self._error = error if error is None or self._replicates else MeasurementError.of(error)
         self._noise = self._error.deviation if self._error else 0.0
         if self._known:  # typical levels stand in for readings when thresholds are proposed
@@ -80,7 +90,7 @@ class BiomarkerAssay(DilutionAssay):
         else:
             self._negatives, self._positives = check_training(negatives, positives, self._noise)
         self._thresholds: dict[int, float] = {}  # by pool size: given, or chosen so far
-        self._common: float | None = None
+        self._common: float | None = None  # the threshold, if one was given for every size
         self._optimal = isinstance(threshold, str) and threshold == "optimal"
         if isinstance(threshold, Mapping) and threshold:
             self._thresholds = {_size(k): self._checked(value) for k, value in threshold.items()}
@@ -131,13 +141,11 @@ class BiomarkerAssay(DilutionAssay):
         threshold: float | None = None,
     ) -> Any:
         """Draw `accuracy_table` against pool size, and return the axes."""
-        from poolreg.data.dilution._plot import plot_accuracy
-
-        return plot_accuracy(self.accuracy_table(pool_sizes, threshold), ax)
+        return _plot_accuracy(self.accuracy_table(pool_sizes, threshold), ax)
 
     def positive_probabilities(self, pool_size: int) -> Floats:
         table = self._table(pool_size, None)
-        if table.max() - table[0] < 0.05:
+        if table.max() - table[0] < LEAST_CONTRAST:
             raise DataError(
                 f"At a threshold of {self._threshold(pool_size):g} the test tells nothing about "
                 f"pools of {pool_size}: it is positive {table[0]:.0%} of the time with no positive "
@@ -149,7 +157,10 @@ class BiomarkerAssay(DilutionAssay):
         chosen = ", ".join(
             f"{size}: {value:.4g}" for size, value in sorted(self._thresholds.items())
         )
-        threshold = f"{{{chosen}}}" if chosen else "'optimal'" if self._optimal else self._common
+        if chosen:
+            threshold = f"{{{chosen}}}"
+        else:
+            threshold = "'optimal'" if self._optimal else str(self._common)
         readings = f"{len(self._negatives)} + {len(self._positives)} readings"
         readings = "known distributions" if self._known else readings
         if self._replicates:
@@ -190,23 +201,25 @@ class BiomarkerAssay(DilutionAssay):
                 "threshold=."
             )
         thresholds, table = self._search(pool_size)
-        spread = variance(table, self._prevalence)
-        if not np.isfinite(spread).any():
+        variances = variance(table, self._prevalence)
+        if not np.isfinite(variances).any():
             raise DataError(
                 f"No threshold tells anything about pools of {pool_size}. Use smaller pools."
             )
         # Where the two groups do not overlap many thresholds tie, and the middle is safest.
-        best = thresholds[spread <= 1.001 * spread.min()]
+        best = thresholds[variances <= TIED_VARIANCE * variances.min()]
         self._thresholds[pool_size] = float(best[np.abs(best - (best[0] + best[-1]) / 2).argmin()])
         return self._thresholds[pool_size]
 
     def _search(self, size: int) -> tuple[Floats, Floats]:
+        """The candidate thresholds for a pool size, and `_exceedance` at each."""
         if size not in self._candidates:
             thresholds = candidates(self._negatives, self._positives, _size(size), self._noise)
             self._candidates[size] = thresholds, self._exceedance(size, thresholds)
         return self._candidates[size]
 
     def _table(self, pool_size: int, threshold: float | None) -> Floats:
+        """The chance of a positive result, for each number of positives in the pool."""
         size = _size(pool_size)
         key = size, self._threshold(size) if threshold is None else float(threshold)
         if not np.isfinite(key[1]):
@@ -216,13 +229,11 @@ class BiomarkerAssay(DilutionAssay):
         return self._tables[key]
 
     def _exceedance(self, size: int, thresholds: Floats) -> Floats:
-        """(threshold, number of positives)"""
+        """The chance that a pool's reading is above a threshold, by (threshold, positives)."""
         if self._known:
             return self._known.exceedance(size, thresholds, self._error)
-        readings, rng = (
-            (self._negatives, self._positives),
-            np.random.default_rng([self._entropy, size]),
-        )
+        readings = self._negatives, self._positives
+        rng = np.random.default_rng([self._entropy, size])
         if self._error is None or size == 1:
             return exceedance_without_error(*readings, size, thresholds, rng)
         if size not in self._cutoffs:
@@ -233,14 +244,15 @@ class BiomarkerAssay(DilutionAssay):
             )
         clear, table = self._error.exceedance(*readings, size, thresholds, self._cutoffs[size])
         table[:, 0] = clear[:, 0]
-        # With an error no result is impossible, though the integral's own error may say so.
-        return np.asarray(table.clip(1e-9, 1 - 1e-9))
+        # With a measurement error no result is impossible, though the integral may reach 0 or 1.
+        return np.asarray(table.clip(LEAST_CHANCE, 1 - LEAST_CHANCE))
 
     def _for_prevalence(self, prevalence: float) -> "BiomarkerAssay":
         if not self._optimal or self._prevalence is not None:
             return self
         settled = copy.copy(self)
-        settled._prevalence, settled._thresholds = float(np.clip(prevalence, 1e-4, 0.99)), {}
+        settled._prevalence = float(np.clip(prevalence, *PREVALENCE_RANGE))
+        settled._thresholds = {}
         return settled
 
     def _classify(self, pool_size: Ints, readings: Floats) -> "tuple[BiomarkerAssay, Bools]":
@@ -253,29 +265,42 @@ class BiomarkerAssay(DilutionAssay):
         # linearly, which gives a start; maximum likelihood refines it.
         low, high = self._negatives.mean(), self._positives.mean()
         assay = self._for_prevalence((np.average(readings, weights=pool_size) - low) / (high - low))
-        grid = special.expit(np.linspace(-9, 4, 400))
-        for _ in range(0 if assay is self else 2):
+        grid = special.expit(np.linspace(*LOG_ODDS_RANGE, GRID_POINTS))
+        for _ in range(0 if assay is self else REFINEMENTS):
             positive, total = np.bincount(of_pool, results(assay)), np.bincount(of_pool)
             chance = np.array([binomial(n, grid) @ assay._table(n, None) for n in sizes.tolist()])
-            chance = chance.clip(1e-12, 1 - 1e-12)
-            fit = positive @ np.log(chance) + (total - positive) @ np.log1p(-chance)
-            assay = self._for_prevalence(grid[fit.argmax()])
+            chance = chance.clip(LOG_FLOOR, 1 - LOG_FLOOR)
+            log_likelihood = positive @ np.log(chance) + (total - positive) @ np.log1p(-chance)
+            assay = self._for_prevalence(grid[log_likelihood.argmax()])
         return assay, results(assay)
 
     def _resample(self, rng: np.random.Generator) -> "BiomarkerAssay":
-        """Thresholds and cut-offs stay as they were chosen."""
+        """The assay with its training readings resampled. Thresholds and cut-offs are kept."""
         if self._known:
             return self
         other = copy.copy(self)
         if self._replicates:
             drawn = self._replicates.resample(rng)
-            (other._negatives, other._positives), other._error = drawn.readings(), drawn.error()
+            other._negatives, other._positives = drawn.readings()
+            other._error = drawn.error()
         else:
             other._negatives = rng.choice(self._negatives, len(self._negatives))
             other._positives = rng.choice(self._positives, len(self._positives))
         other._thresholds, other._cutoffs = dict(self._thresholds), dict(self._cutoffs)
         other._candidates, other._tables = {}, {}
         return other
+
+
+def _plot_accuracy(table: pd.DataFrame, ax: Any) -> Any:
+    (ax,) = panels(ax)
+    ax.plot(table.index, table["specificity"], "--", color=COLOURS[-1], label="specificity")
+    for count, colour in zip((1, 2, 3), COLOURS, strict=False):
+        label = f"sensitivity, {count} {'positives' if count > 1 else 'positive'}"
+        ax.plot(table.index, table[f"sensitivity_{count}"], ".-", color=colour, label=label)
+    ax.set(xlabel="pool size", ylabel="probability of a right result", ylim=(-0.02, 1.02))
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(frameon=False)
+    return ax
 
 
 def _size(pool_size: object) -> int:

@@ -15,15 +15,25 @@ from poolreg.kernels._deconvolution import Characteristic
 
 Sampler = Callable[[int, np.random.Generator], Any]
 
+# A characteristic function is checked against that of its sampler's draws. Theirs has a standard
+# error of at most 1 / sqrt(4000) = 0.016, so the tolerance is five of those.
+CHECK_DRAWS, CHECK_TOLERANCE = 4000, 0.08
+TAIL_DRAWS = 200_000  # a tail probability then has a standard error of about 0.001 at most
+LARGEST_ERROR = 30  # in units of its scale; even a Laplace error is practically never larger
+
 
 @dataclass(frozen=True)
 class MeasurementError:
-    """A constant bias shifts pool and training readings alike, so only the spread matters."""
+    """The distribution of the error that is added to a true level.
+
+    A constant bias shifts pool and training readings alike, so it matters only when the
+    distributions of the true levels are given in place of readings.
+    """
 
     kind: str | Characteristic  # as `pool_exceedance` takes it
     scale: float
     sampler: Sampler | None = None
-    bias: float = 0.0  # which matters beside distributions of true levels
+    bias: float = 0.0
 
     @classmethod
     def of(cls, error: Any) -> "MeasurementError":
@@ -35,11 +45,11 @@ class MeasurementError:
             return cls("laplace", deviation / 2**0.5, bias=bias)
         if isinstance(error, tuple | list) and len(error) == 2 and all(map(callable, error)):
             function, sampler = error
-            draws = np.asarray(sampler(4000, np.random.default_rng(0)), float)
-            scale = float(np.sqrt(np.mean(draws**2))) if draws.shape == (4000,) else np.nan
+            draws = np.asarray(sampler(CHECK_DRAWS, np.random.default_rng(0)), float)
+            scale = float(np.sqrt(np.mean(draws**2))) if draws.shape == (CHECK_DRAWS,) else np.nan
             u = np.array([0, 0.5, 1]) / (scale or np.nan)
             sampled = np.exp(1j * np.outer(u, draws)).mean(axis=1)
-            if not (np.abs(function(u) - sampled) < 0.08).all():
+            if not (np.abs(function(u) - sampled) < CHECK_TOLERANCE).all():
                 raise DataError(
                     "The error's characteristic function does not describe its sampler's draws. "
                     "They are called as function(u), on an array, and sampler(size, rng)."
@@ -63,7 +73,7 @@ class MeasurementError:
     def above(self, gaps: Floats) -> Floats:
         """The chance that the error exceeds each gap."""
         if self.sampler:
-            return share_above(self.draw(200_000, np.random.default_rng(0)), gaps)
+            return share_above(self.draw(TAIL_DRAWS, np.random.default_rng(0)), gaps)
         z = (gaps - self.bias) / self.scale
         if self.kind == "normal":
             return np.asarray(special.ndtr(-z))
@@ -73,10 +83,14 @@ class MeasurementError:
     def exceedance(
         self, negatives: Floats, positives: Floats, size: int, thresholds: Floats, cutoffs: Floats
     ) -> Floats:
-        """(cut-off, threshold, number of positives), not clipped."""
-        # A reading above this makes any pool positive. Capping it spares integrating fast waves.
+        """The chance of a reading above a threshold, by (cut-off, threshold, positives).
+
+        It is not clipped to [0, 1].
+        """
+        # A reading above the cap makes any pool positive. Lowering it to the cap changes no result,
+        # and spares the integral its fast oscillations.
         lowest = min(negatives.min(), positives.min())
-        cap = lowest + size * (max(thresholds.max() - lowest, 0) + 30 * self.scale)
+        cap = lowest + size * (max(thresholds.max() - lowest, 0) + LARGEST_ERROR * self.scale)
         capped = np.minimum(negatives, cap), np.minimum(positives, cap)
         try:
             return pool_exceedance(

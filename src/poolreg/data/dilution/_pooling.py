@@ -13,7 +13,7 @@ N_POOLS = 100_000  # a probability is then known to 0.002 at worst
 def exceedance_without_error(
     negatives: Floats, positives: Floats, size: int, thresholds: Floats, rng: np.random.Generator
 ) -> Floats:
-    """(threshold, number of positives): the share of pools of distinct readings above it.
+    """The share of pools of distinct readings above a threshold, by (threshold, positives).
 
     Every such pool is listed where there are few enough. Otherwise they are a random sample.
     """
@@ -53,7 +53,7 @@ def _all_sums(readings: Floats, count: int) -> Floats:
 
 
 def _running_sums(readings: Floats, size: int, rng: np.random.Generator) -> Floats:
-    """(0 .. size, pool): totals of that many readings. Each reading is used equally often."""
+    """Totals of 0 to `size` random readings, by (count, pool). Each is used equally often."""
     if len(readings) < size:  # too few to fill a pool without repeats
         drawn = rng.choice(readings, (N_POOLS, size))
     else:

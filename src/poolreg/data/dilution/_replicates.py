@@ -15,7 +15,19 @@ from scipy import interpolate
 from poolreg._errors import DataError, name_rows, warn
 from poolreg._typing import Floats
 from poolreg.data.dilution._error import MeasurementError
-from poolreg.data.dilution._training import MIN_READINGS
+from poolreg.data.dilution._training import MAX_ERROR_RATIO, MIN_READINGS
+
+MAX_REPLICATES = 50  # columns; every pair of them is compared, and more suggest a transposed table
+# One error is assumed at all levels. This ratio of the positives' error variance to the negatives'
+# is taken as a sign against that.
+UNEQUAL_VARIANCES = 6
+# The characteristic function is estimated on a grid that ends at 6 / deviation, where a normal
+# error's has long been lost in noise.
+LAST_FREQUENCY, FREQUENCIES = 6, 241
+LEAST_KNOTS = 4  # for the cubic spline through it
+# A column of consecutive numbers is taken for labels if it typically differs from the other
+# readings by more than one part in this many of its range.
+LABEL_PARTS = 10
 
 
 @dataclass(frozen=True)
@@ -40,16 +52,15 @@ class Replicates:
                 f'error="replicates" needs at least {MIN_READINGS} specimens that were read twice.'
             )
         noise = np.sqrt(np.mean(np.r_[low, high] ** 2) / 2)
-        if noise > 2 * (spread := np.nanstd(replicates.negatives)):
+        if noise > MAX_ERROR_RATIO * (spread := np.nanstd(replicates.negatives)):
             raise DataError(
                 f"Repeated readings of positives show an error (standard deviation {noise:.3g} "
                 f"overall) beyond the whole spread of the negatives ({spread:.3g}), but one error "
                 "is assumed for all levels. Give one column of readings, and as error that of "
                 "readings near the threshold."
             )
-        if min(len(low), len(high)) >= MIN_READINGS and high @ high / len(
-            high
-        ) > 6 * low @ low / len(low):
+        comparable = min(len(low), len(high)) >= MIN_READINGS
+        if comparable and high @ high / len(high) > UNEQUAL_VARIANCES * low @ low / len(low):
             warn(
                 "Repeated readings of positives differ far more than those of negatives, but one "
                 "error is assumed for all levels. Give as error that of readings near the "
@@ -58,7 +69,7 @@ class Replicates:
         return replicates
 
     def readings(self) -> tuple[Floats, Floats]:
-        """Each holds one error, so all of them count."""
+        """All the readings of each group. Each holds one error, so every replicate counts."""
         return self.negatives[~np.isnan(self.negatives)], self.positives[~np.isnan(self.positives)]
 
     def error(self) -> MeasurementError:
@@ -69,11 +80,12 @@ class Replicates:
                 "Every specimen's readings are the same, so they show no error. Give one column, "
                 "with error=None."
             )
-        # The mean cosine estimates the square of the function, until it sinks into its own noise.
-        u = np.linspace(0, 6 / deviation, 241)
+        # The mean cosine of the differences estimates the square of the error's characteristic
+        # function φ. It is used up to the frequency at which it sinks into its sampling noise.
+        u = np.linspace(0, LAST_FREQUENCY / deviation, FREQUENCIES)
         squared = np.cos(np.outer(u, differences)).mean(axis=1)
         floor = min(2 / np.sqrt(len(differences)), 0.5)
-        end = max(int(np.argmax(np.append(squared < floor, True))), 4)
+        end = max(int(np.argmax(np.append(squared < floor, True))), LEAST_KNOTS)
         # It is kept as log φ / u², which is constant for a normal error.
         rate = np.r_[-(deviation**2) / 2, np.log(squared[1:end].clip(floor)) / (2 * u[1:end] ** 2)]
         curve = interpolate.CubicSpline(u[:end], rate, bc_type="clamped")
@@ -88,16 +100,17 @@ class Replicates:
 
 
 def _characteristic(rate: Any, u: Floats) -> Floats:
-    """Beyond what the readings show, it falls as a normal's does."""
+    """The characteristic function. Beyond the estimated range it decays as a normal's does."""
     return np.asarray(np.exp(u**2 * rate(np.minimum(np.abs(u), rate.x[-1]))))
 
 
 def _draw(differences: Floats, size: int, rng: np.random.Generator) -> Floats:
-    """With the error's variance, which is enough for choosing a bandwidth."""
+    """Draws that have the error's variance, which is enough for choosing a bandwidth."""
     return np.asarray(rng.choice(differences, size) * rng.choice([-1, 1], size) / np.sqrt(2))
 
 
 def _differences(readings: Floats) -> Floats:
+    """The absolute difference within each pair of readings of the same specimen."""
     first, second = np.triu_indices(readings.shape[1], 1)
     differences = np.abs(readings[:, first] - readings[:, second])
     return np.asarray(differences[~np.isnan(differences)])
@@ -108,12 +121,15 @@ def _read(values: Any, name: str) -> Floats:
         readings = np.asarray(values, float)
     except (TypeError, ValueError):
         readings = np.empty(0)
-    if readings.ndim != 2 or len(readings) < MIN_READINGS or not 2 <= readings.shape[1] <= 50:
+    if (
+        readings.ndim != 2
+        or len(readings) < MIN_READINGS
+        or not 2 <= readings.shape[1] <= MAX_REPLICATES
+    ):
         raise DataError(
             f'With error="replicates", {name} must be a table of numbers: a row for each of '
-            "at least "
-            f"{MIN_READINGS} specimens, and 2 to 50 columns of readings, with NaN where there are "
-            "fewer."
+            f"at least {MIN_READINGS} specimens, and 2 to {MAX_REPLICATES} columns of readings, "
+            "with NaN where there are fewer."
         )
     if len(bad := np.flatnonzero(np.isinf(readings).any(axis=1) | np.isnan(readings).all(axis=1))):
         raise DataError(
@@ -125,18 +141,20 @@ def _read(values: Any, name: str) -> Floats:
 
 def _labels(readings: Floats) -> set[int]:
     """Columns of distinct whole numbers that are unlike the other readings."""
-    found = set()
+    label_columns = set()
     for k, column in enumerate(readings.T):
-        steps, others = np.diff(np.sort(column)), np.delete(readings, k, axis=1)
+        steps = np.diff(np.sort(column))
+        others = np.delete(readings, k, axis=1)
         if not ((column == column.round()).all() and steps.all()) or np.isnan(others).all():
             continue
         apart = not np.nanmin(others) <= np.median(column) <= np.nanmax(others)
-        unrelated = np.nanmedian(np.abs(others - column[:, None])) > len(column) / 10
+        unrelated = np.nanmedian(np.abs(others - column[:, None])) > len(column) / LABEL_PARTS
         if apart or (unrelated and (steps == 1).all()):
-            found.add(k)
-    return found
+            label_columns.add(k)
+    return label_columns
 
 
 def _in_order(readings: Floats) -> Floats:
+    """The readings sorted within and between rows, so that their order does not matter."""
     readings = np.sort(readings, axis=1)
     return np.asarray(readings[np.lexsort(readings.T)])

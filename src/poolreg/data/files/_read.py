@@ -1,4 +1,4 @@
-"""read_table."""
+"""`read_table`: finds the header of a text file or workbook, and converts its columns."""
 
 import os
 import re
@@ -6,7 +6,7 @@ from bisect import bisect_left
 from collections.abc import Collection, Sequence
 from itertools import zip_longest
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,14 @@ from poolreg.data.files._values import NUMBER, Cells, tidy
 from poolreg.data.files._workbook import Sheet, is_workbook, read_workbook
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal):?", re.IGNORECASE)
+# Short rows are padded to the longest. So that one huge line cannot fill the memory, the padded
+# table may have at most this multiple of the file's cells, and this many more.
+_PADDING_FACTOR, _PADDING_CELLS = 20, 1e7
+_HEADER_WITHIN = 50  # filled rows; enough to pass any titles and see what the data looks like
+
+# One column: each row's code into its distinct values, those values as tidied text, and the same
+# as numbers, which are NaN unless a workbook holds them as such.
+_Encoded: TypeAlias = "tuple[Ints, pd.Index[Any], Floats]"
 
 
 def read_table(
@@ -87,7 +95,8 @@ def read_file(
     columns = _columns(cells, header_line)
     for column in columns:
         column.warn_of_errors()
-    names, kept_as_text, dated = [cells.name for cells in columns], as_list(text), as_list(dates)
+    names = [cells.name for cells in columns]
+    kept_as_text, dated = as_list(text), as_list(dates)
     for name in *kept_as_text, *dated:
         if name not in names:
             raise DataError(f"There is no column {quote(name)}. {suggest(name, names)}")
@@ -131,27 +140,20 @@ def _usual_marks(columns: Collection[Cells], separator: str) -> dict[str, str]:
 
 
 def _columns(sheet: Sheet, header_line: int | None) -> list[Cells]:
+    """Finds the header, and returns the columns below it."""
     _fill_merged(sheet, across_below=None)
-    rows, lines = sheet.rows, np.array(sheet.lines, np.int64)
-    widths = np.fromiter(map(len, rows), int, len(rows))
-    if len(rows) * widths.max(initial=0) > 20 * widths.sum() + 1e7:
-        raise DataError(
-            f"Line {lines[widths.argmax()]} has {widths.max():,} cells, far more than the rest."
-        )
+    rows = sheet.rows
+    lines = np.array(sheet.lines, np.int64)
+    _check_widths(rows, lines)
     encoded, filled = _encode_rows(rows)
     if not filled.any():
         raise DataError("The file is empty.")
 
-    def cells_of(row: int) -> list[str]:
-        return [values[codes[row]] for codes, values, _ in encoded]
-
-    header = (
-        _find_header(
-            filled, lines, [cells_of(row) for row in np.flatnonzero(filled.any(axis=1))[:50]]
-        )
-        if header_line is None
-        else int(np.searchsorted(lines, header_line))
-    )
+    if header_line is None:
+        first_rows = np.flatnonzero(filled.any(axis=1))[:_HEADER_WITHIN]
+        header = _find_header(filled, lines, [_row_text(encoded, row) for row in first_rows])
+    else:
+        header = int(np.searchsorted(lines, header_line))
     line = header_line or int(lines[header])
     body = np.flatnonzero(filled.any(axis=1) & (lines > line))
     if (header_line is not None and header_line < 1) or not len(body):
@@ -161,42 +163,66 @@ def _columns(sheet: Sheet, header_line: int | None) -> list[Cells]:
     if sheet.merged:
         _fill_merged(sheet, across_below=line)
         encoded, filled = _encode_rows(rows)
-        body = body[[rows[k] != rows[header] for k in body]]  # names merged down two lines
+        # Names that were merged down two lines have left a copy of the header.
+        body = body[[rows[k] != rows[header] for k in body]]
         if not len(body):
             raise DataError(f"The file has no rows below its header, on line {line}.")
-    codes, values, _ = encoded[filled[body[-1]].argmax()]
-    label = values[codes[body[-1]]]
-    if _TOTAL.fullmatch(label) and (codes[body] == codes[body[-1]]).sum() == 1:
+    _refuse_total(encoded, filled, lines, body)
+    return _name_columns(encoded, filled, lines, header, body)
+
+
+def _check_widths(rows: Sequence[Sequence[object]], lines: Ints) -> None:
+    widths = np.fromiter(map(len, rows), int, len(rows))
+    if len(rows) * widths.max(initial=0) > _PADDING_FACTOR * widths.sum() + _PADDING_CELLS:
         raise DataError(
-            f"Line {lines[body[-1]]} is labelled {quote(label)}, so it would count the rows above "
+            f"Line {lines[widths.argmax()]} has {widths.max():,} cells, far more than the rest."
+        )
+
+
+def _row_text(encoded: list[_Encoded], row: int) -> list[str]:
+    return [values[codes[row]] for codes, values, _ in encoded]
+
+
+def _refuse_total(encoded: list[_Encoded], filled: Bools, lines: Ints, body: Ints) -> None:
+    """Refuses a last row that starts with a word such as "Total", which no other row has there."""
+    last = body[-1]
+    codes, values, _ = encoded[filled[last].argmax()]
+    label = values[codes[last]]
+    if _TOTAL.fullmatch(label) and (codes[body] == codes[last]).sum() == 1:
+        raise DataError(
+            f"Line {lines[last]} is labelled {quote(label)}, so it would count the rows above "
             "it twice. Remove it from the file."
         )
-    names, columns = cells_of(header), []
+
+
+def _name_columns(
+    encoded: list[_Encoded], filled: Bools, lines: Ints, header: int, body: Ints
+) -> list[Cells]:
+    """The `body` rows of each column that has a name in the row `header`, or has any value."""
+    names = _row_text(encoded, header)
+    columns = []
     for k, (name, (codes, values, numbers)) in enumerate(zip(names, encoded, strict=True)):
-        holds = filled[body, k]
-        if not name and holds.any() and not filled[header, k:].any():
+        has_value = filled[body, k]
+        if not name and has_value.any() and not filled[header, k:].any():
             raise DataError(
-                f"Line {lines[body[holds.argmax()]]} has more cells than the header has names. "
+                f"Line {lines[body[has_value.argmax()]]} has more cells than the header has names. "
                 "Name the column, or put quotation marks around text that holds the separator."
             )
         if name and name in names[:k]:
-            raise DataError(f"Line {line} names two columns {quote(name)}. Rename one.")
-        if name or holds.any():
-            used, distinct = pd.factorize(codes[body])
-            columns.append(
-                Cells(
-                    name or f"column {k + 1}",
-                    used,
-                    values[distinct],
-                    numbers[distinct],
-                    lines[body],
-                )
-            )
+            raise DataError(f"Line {lines[header]} names two columns {quote(name)}. Rename one.")
+        if name or has_value.any():
+            body_codes, used = pd.factorize(codes[body])
+            label = name or f"column {k + 1}"
+            columns.append(Cells(label, body_codes, values[used], numbers[used], lines[body]))
     return columns
 
 
 def _fill_merged(sheet: Sheet, across_below: int | None) -> None:
-    """Down each range and, below some line, across it. A title spread across is no header."""
+    """Copies the value of each merged range down its first column, in place.
+
+    Below the line `across_below` it is copied across too. That waits until the header is known,
+    since a title that was spread across the table would look like one.
+    """
     for top, left, bottom, right in sheet.merged:
         first, end = bisect_left(sheet.lines, top + 1), bisect_left(sheet.lines, bottom + 2)
         if first == end or sheet.lines[first] != top + 1 or left >= len(sheet.rows[first]):
@@ -208,33 +234,38 @@ def _fill_merged(sheet: Sheet, across_below: int | None) -> None:
 
 def _encode_rows(
     rows: Sequence[Sequence[object]],
-) -> "tuple[list[tuple[Ints, pd.Index[Any], Floats]], Bools]":
-    """By column: codes into tidied text and a workbook's numbers. And which cells are filled."""
+) -> tuple[list[_Encoded], Bools]:
+    """The encoded columns, and which cells, by (row, column), are filled."""
     encoded = []
     for column in zip_longest(*rows, fillvalue=""):
         codes, values = pd.factorize(np.array(column, object), use_na_sentinel=False)
         numbers = np.array([v if type(v) in (int, float) else np.nan for v in values], float)
         encoded.append((codes, pd.Index(list(map(tidy, values)), dtype=object), numbers))
-    return encoded, np.array(
-        [np.asarray(values != "")[codes] for codes, values, _ in encoded], bool
-    ).T
+    filled = np.array([np.asarray(values != "")[codes] for codes, values, _ in encoded], bool)
+    return encoded, filled.T
 
 
-def _find_header(filled: Bools, numbered: Ints, head: list[list[str]]) -> int:
-    """The first row that is as full as the table, unless it is data under a header with gaps."""
-    lines = np.flatnonzero(filled.any(axis=1))[: len(head)]
-    counts = filled[lines].sum(axis=1)
-    numbers = [sum(any(p.fullmatch(cell) for p in NUMBER.values()) for cell in row) for row in head]
+def _find_header(filled: Bools, lines: Ints, head: list[list[str]]) -> int:
+    """The header's row. `head` has the text of the first rows that hold anything.
+
+    It is the first row that is as full as the table. If that row has as many numbers as those below
+    it, then it is data, and the header is a row above it that has gaps.
+    """
+    rows = np.flatnonzero(filled.any(axis=1))[: len(head)]
+    n_filled = filled[rows].sum(axis=1)
+    n_numbers = [
+        sum(any(p.fullmatch(cell) for p in NUMBER.values()) for cell in row) for row in head
+    ]
     # Rows may leave cells blank, so the table is as wide as its commonest long row or its header.
-    width = np.sort(counts)[len(counts) * 3 // 4]
-    first = int(np.argmax(counts >= width))
-    below = int(np.median(numbers[first + 1 :] or [0]))
-    if numbers[first] == 0 or numbers[first] < below:
-        return int(lines[first])
-    above = [k for k in range(first) if numbers[k] == 0 and 2 * counts[k] >= width]
+    width = np.sort(n_filled)[len(n_filled) * 3 // 4]
+    first = int(np.argmax(n_filled >= width))
+    numbers_below = int(np.median(n_numbers[first + 1 :] or [0]))
+    if n_numbers[first] == 0 or n_numbers[first] < numbers_below:
+        return int(rows[first])
+    above = [k for k in range(first) if n_numbers[k] == 0 and 2 * n_filled[k] >= width]
     if above:
-        return int(lines[above[-1]])
+        return int(rows[above[-1]])
     raise DataError(
-        f"No header was found: line {numbered[lines[first]]} looks like data. Add a line of column "
+        f"No header was found: line {lines[rows[first]]} looks like data. Add a line of column "
         "names, or say which line is the header."
     )

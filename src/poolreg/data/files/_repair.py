@@ -1,4 +1,7 @@
-"""What calamine does not tell: it reads a failed cell as a blank, and pads out to a stray space."""
+"""Finds and repairs what calamine, the reader of workbooks, gets wrong.
+
+It reads a cell whose formula failed as a blank, and pads a sheet out to any stray space.
+"""
 
 import io
 import re
@@ -11,6 +14,7 @@ MAX_UNPACKED = 2**31  # bytes; it guards against a small archive that would fill
 MAX_CELLS = 100_000_000  # calamine refuses a sheet whose values span a larger rectangle
 
 _TAG = rb"(?:\w+:)?"
+# Its groups are any namespace prefix, the cell's attributes, and its content.
 _CELL = re.compile(rb"<(" + _TAG + rb")c\b([^>]*)(?<!/)>(.*?)</\1c>", re.DOTALL)
 _VALUE = re.compile(rb"<" + _TAG + rb"[vt](?:\s[^>]*)?(?<!/)>([^<]*)<")
 _FORMULA = re.compile(rb"<" + _TAG + rb"f[\s/>]")
@@ -22,7 +26,9 @@ _AS_MISSING = ("#N/A", "#NULL!")  # people and programs write these on purpose
 
 
 def describe(error: str, row: int, column: int) -> str:
-    letters, column = "", column + 1
+    """The text that stands for a failed cell, whose row and column count from 0."""
+    letters = ""
+    column += 1
     while column:
         column, letter = divmod(column - 1, 26)
         letters = chr(ord("A") + letter) + letters
@@ -30,12 +36,11 @@ def describe(error: str, row: int, column: int) -> str:
 
 
 def _describe(error: str, cell: str) -> str:
+    if error in _AS_MISSING:
+        return ""
     known = re.fullmatch(r"#(REF!|VALUE!|DIV/0!|NAME\?|NUM!|SPILL!|CALC!|UNSAVED!)", error)
-    return (
-        ""
-        if error in _AS_MISSING
-        else (error if known else "#ERROR!") + f" (cell {cell})" * bool(cell)
-    )
+    text = error if known else "#ERROR!"
+    return f"{text} (cell {cell})" if cell else text
 
 
 def unpack(raw: bytes) -> dict[str, bytes]:
@@ -83,12 +88,11 @@ def _repair_sheet(xml: bytes, spaces: set[str], recalculates: bool) -> bytes:
     never_run = recalculates and all(_text(content) in ("", "0") for content in formulas)
 
     def repair(cell: re.Match[bytes]) -> bytes:
-        attributes, text = dict(_ATTRIBUTE.findall(cell[2])), _text(cell[3])
-        kind, place, prefix = (
-            attributes.get(b"t"),
-            attributes.get(b"r", b"").decode(),
-            cell[1].decode(),
-        )
+        prefix = cell[1].decode()
+        attributes = dict(_ATTRIBUTE.findall(cell[2]))
+        kind = attributes.get(b"t")  # "s" for a shared string, "str" for a formula's, "e" for error
+        place = attributes.get(b"r", b"").decode()
+        text = _text(cell[3])
         if _FORMULA.search(cell[3]) and (never_run if text else kind != b"str"):
             text = _describe("#UNSAVED!", place)
         elif kind == b"e":
@@ -98,7 +102,8 @@ def _repair_sheet(xml: bytes, spaces: set[str], recalculates: bool) -> bytes:
         else:
             text = ""
         value = f' t="str"><{prefix}v>{text}</{prefix}v></{prefix}c>' if text else "/>"
-        return (f"<{prefix}c" + f' r="{place}"' * bool(place) + value).encode()
+        reference = f' r="{place}"' if place else ""
+        return f"<{prefix}c{reference}{value}".encode()
 
     return _CELL.sub(repair, xml)
 
@@ -136,7 +141,7 @@ def farthest_cell(parts: dict[str, bytes]) -> str:
 
 
 def errors_in_old_excel(raw: bytes, name: str) -> dict[tuple[int, int], str]:
-    """By row and column."""
+    """The errors in one sheet of an .xls file, by row and column."""
     try:
         import xlrd
     except ImportError:
@@ -164,7 +169,9 @@ def scan_open_document(
     table, office = (
         f"{{urn:oasis:names:tc:opendocument:xmlns:{n}:1.0}}" for n in ("table", "office")
     )
-    failed, merged, line = {}, [], 0
+    failed = {}
+    merged = []
+    line = 0
     sheets = ElementTree.fromstring(content).iter(table + "table")
     for row in next(s for s in sheets if s.get(table + "name") == name).iter(table + "table-row"):
         column = 0

@@ -19,11 +19,16 @@ _MARKS = {
 }
 # What other code pages look like when read as Windows-1252: rare signs, or accents in a row.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0À-ÖØ-öø-ÿŒœŠšŽž€£°±µ²³ºª«»¿¡§©®™×‘’“”„–—…•·]|[À-ÿ]{3}")
+# The encoding and the separator are guessed from the start of the file, which is quick.
+_SAMPLE_BYTES = 4000
+_SAMPLE_CHARACTERS, _SAMPLE_ROWS = 100_000, 200
+_ODD_ROWS = 5  # such as titles, which may have another number of cells in a regular file
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    head = raw[:4000]
+    head = raw[:_SAMPLE_BYTES]
+    # In UTF-16 without a byte-order mark, every other byte of Western text is zero.
     if not (encoding or marked) and head.count(0) > len(head) // 4:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
@@ -69,11 +74,16 @@ def _reader(text: str, separator: str, strict: bool) -> Any:
 
 
 def _regularity(text: str, separator: str) -> tuple[float, bool]:
-    """The share of rows that split into the usual number of cells, if that is two or more."""
-    rows = islice(_reader(text[:100_000], separator, False), 200)
+    """How well a separator fits, as a key by which to compare it with others.
+
+    That is the share of rows that it splits and, to break ties, whether nearly all of them get the
+    same number of cells.
+    """
+    rows = islice(_reader(text[:_SAMPLE_CHARACTERS], separator, False), _SAMPLE_ROWS)
     widths = [len(row) for row in rows if any(row)]
     split_rows = Counter(width for width in widths if width > 1)
     if 2 * split_rows.total() <= len(widths):
         return 0, separator == "\t"  # one column, perhaps with decimal commas
     # Decimal commas can split rows as evenly as the true separator, but not the header.
-    return split_rows.total() / len(widths), split_rows.most_common(1)[0][1] >= len(widths) - 5
+    is_even = split_rows.most_common(1)[0][1] >= len(widths) - _ODD_ROWS
+    return split_rows.total() / len(widths), is_even

@@ -12,6 +12,7 @@ import pandas as pd
 
 from poolreg._errors import DataError, quote, warn
 from poolreg._typing import Bools, Floats, Ints
+from poolreg.data._frames import EXACT_BELOW
 from poolreg.data._spellings import parse_dates
 from poolreg.data._table import RESULT_WORDS, SPREADSHEET_ERROR, as_word
 
@@ -21,6 +22,7 @@ _NO_NUMBER = {"-", "--", "–", "—", "?", "none", "nil", "missing", "unknown"}
 
 
 def _pattern(decimal: str, groups: str) -> str:
+    """A regular expression for a number with this decimal mark and this mark of thousands."""
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{groups} '’][0-9]{{3}})+)"
     return rf"[-+−]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
 
@@ -31,7 +33,7 @@ NUMBER = {".": re.compile(_pattern(".", ",")), ",": re.compile(_pattern(",", "."
 def tidy(cell: object) -> str:
     """A cell as text, without stray spaces or a spreadsheet's ="007" wrapping."""
     if isinstance(cell, float):  # from a workbook
-        return str(int(cell)) if cell.is_integer() and abs(cell) < 2**53 else repr(cell)
+        return str(int(cell)) if cell.is_integer() and abs(cell) < EXACT_BELOW else repr(cell)
     # An accent may be stored as part of its letter or after it, which would make two levels.
     text = " ".join(unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").split())
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
@@ -53,6 +55,7 @@ class Cells:
 
     @cached_property
     def _reads_as(self) -> dict[str, Bools]:
+        """For each decimal mark, which values are numbers when they are read with it."""
         held = ~np.isnan(self.numbers)
         return {m: held | np.asarray(self.values.str.fullmatch(NUMBER[m]), bool) for m in NUMBER}
 
@@ -62,11 +65,12 @@ class Cells:
 
     @cached_property
     def _stray(self) -> Bools:
+        """Which values are neither numbers nor blanks."""
         return ~self._is_number & ~self._folded.isin(_MISSING | _NO_NUMBER)
 
     @cached_property
     def decimal_marks(self) -> set[str]:
-        """Those that some value needs: 1,5 needs a comma, but 1,500 could have either."""
+        """The decimal marks that some value needs: 1,5 needs a comma, but 1,500 needs neither."""
         point, comma = self._reads_as["."], self._reads_as[","]
         needs = {".": point & ~comma, ",": comma & ~point}
         return set() if self._stray.any() else {mark for mark in needs if needs[mark].any()}
@@ -82,17 +86,19 @@ class Cells:
         return pd.Series(moments[self.codes])
 
     def convert(self, decimal: str | None, usual: dict[str, str]) -> "pd.Series[Any]":
-        """`usual` gives the file's decimal mark, if it shows one, for an ambiguous separator."""
+        """The column as numbers if it holds only those, and otherwise as text.
+
+        `usual` gives the decimal mark to assume where a value such as 1,500 leaves it open.
+        """
         if self._stray.any() or not self._is_number.any():
             self._warn_of_strays()
             return self.as_text()
-        if (
-            set(self.values[self._is_number]) == {"1"} and "-" in self.values
-        ):  # results, with no other negative
+        # A column of only 1 and "-" holds results, in which "-" is a negative and not a blank.
+        if set(self.values[self._is_number]) == {"1"} and "-" in self.values:
             return self.as_text()
         written = self._is_number & np.isnan(self.numbers)
         numbers = self.values[written]
-        # Identifiers, which would lose digits.
+        # Leading zeros, or 16 digits or more, mark identifiers, which would lose digits as numbers.
         if self.values[self._is_number].str.fullmatch(r"0[0-9]+|[0-9]{16,}").any():
             return self.as_text()
         mark = decimal or self._choose_mark(numbers, usual)
@@ -107,21 +113,24 @@ class Cells:
         converted[written] = plain.to_numpy(object).astype(float)
         column = converted[self.codes]
         whole = not plain.str.contains("[.eE]").any() and bool(
-            ((np.abs(column) < 2**53) & (column == np.floor(column))).all()
+            ((np.abs(column) < EXACT_BELOW) & (column == np.floor(column))).all()
         )
         return pd.Series(column.astype(np.int64) if whole else column)
 
     def spellings(self, column: "pd.Series[Any]") -> tuple[str, str] | None:
-        """Two that `convert` made into one number, though as identifiers they would differ."""
+        """Two texts, such as 1.1 and 1.10, that `convert` made into one number, if there are any.
+
+        As identifiers they would differ.
+        """
         if column.dtype.kind != "f" or self._is_number.sum() == column.nunique():
             return None
         numbers = np.full(len(self.values), np.nan)
         numbers[self.codes] = column
-        found = pd.Series(numbers, self.values).dropna()
-        found = found[~found.index.duplicated()]
-        found = found[found.duplicated(keep=False)]
-        odd = found[(found % 1 != 0) | found.index.str.contains("[eE]")]
-        return tuple(found.index[found == odd.iloc[0]][:2]) if len(odd) else None
+        by_text = pd.Series(numbers, self.values).dropna()
+        by_text = by_text[~by_text.index.duplicated()]
+        merged = by_text[by_text.duplicated(keep=False)]
+        odd = merged[(merged % 1 != 0) | merged.index.str.contains("[eE]")]
+        return tuple(merged.index[merged == odd.iloc[0]][:2]) if len(odd) else None
 
     def _choose_mark(self, numbers: "pd.Index[Any]", usual: dict[str, str]) -> str:
         if self.decimal_marks:
@@ -146,8 +155,9 @@ class Cells:
     def warn_of_errors(self) -> None:
         if self._failed.any():
             count = self._failed[self.codes].sum()
+            others = f", one of {count:,} such cells" if count > 1 else ""
             warn(
-                f"{self._locate(self._failed)}{f', one of {count:,} such cells' * int(count > 1)}: "
+                f"{self._locate(self._failed)}{others}: "
                 "a formula failed, or has no saved value. The column was kept as text, and "
                 "cannot be analysed until the file is corrected, recalculated and saved."
             )

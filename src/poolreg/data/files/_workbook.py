@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 from poolreg._errors import DataError, listing, quote, suggest, warn
 from poolreg.data.files import _repair
 
+# The first bytes of an .xls file, and of the zip archive that every other workbook is.
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
 
 
 class Merged(NamedTuple):
@@ -28,11 +30,14 @@ class Sheet:
 
 
 def is_workbook(raw: bytes) -> bool:
-    return raw.startswith((b"PK\x03\x04", _OLD_EXCEL))
+    return raw.startswith((_ZIP, _OLD_EXCEL))
 
 
 def read_workbook(raw: bytes, sheet: str | None) -> Sheet:
-    """A cell that failed becomes text such as "#REF! (cell C5)"."""
+    """The named sheet, or the only one with data.
+
+    A cell whose formula failed becomes text such as "#REF! (cell C5)".
+    """
     try:
         from python_calamine import CalamineError, CalamineWorkbook
     except ImportError:
@@ -66,7 +71,8 @@ def read_workbook(raw: bytes, sheet: str | None) -> Sheet:
 
 
 def _read_sheet(sheet: Any, raw: bytes, parts: dict[str, bytes]) -> Sheet:
-    left, width = sheet.start[1], sheet.end[1] + 1
+    left = sheet.start[1]
+    width = sheet.end[1] + 1
     rows = {
         line: [""] * left + row if len(row) < width else row
         for line, row in enumerate(sheet.iter_rows())
