@@ -12,6 +12,9 @@ import poolreg as pr
 from poolreg.cli import compare, decode, demo, plan, prevalence, regression, report, vector_index
 from poolreg.cli._files import say
 
+# A shell reports a program that a signal ended as 128 plus the signal's number.
+_INTERRUPTED, _BROKEN_PIPE = 130, 141
+
 _COMMANDS = {
     "demo": (demo, "fit a simulated screening programme"),
     "prevalence": (prevalence, "prevalence, overall or by stratum"),
@@ -34,8 +37,10 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="poolreg", description="Regression for pooled (group) testing data.")
     parser.add_argument("--version", action="version", version=f"poolreg {pr.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, (module, job) in _COMMANDS.items():
-        command = commands.add_parser(name, help=job, description=job, allow_abbrev=False)
+    for name, (module, description) in _COMMANDS.items():
+        command = commands.add_parser(
+            name, help=description, description=description, allow_abbrev=False
+        )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser
@@ -49,12 +54,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options = _parser().parse_args(arguments)
             options.run(options)
         except KeyboardInterrupt:
-            return 130
+            return _INTERRUPTED
         except BrokenPipeError:
-            return 141
+            return _BROKEN_PIPE
         except (ValueError, OSError, ImportError, MemoryError) as error:
-            named = isinstance(error, OSError) and error.filename
-            say("error", f"{error.filename}: {error.strerror}." if named else error)  # type: ignore[union-attr]
+            if isinstance(error, OSError) and error.filename:
+                say("error", f"{error.filename}: {error.strerror}.")
+            else:
+                say("error", error)
             return 2
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         say("warning", message)

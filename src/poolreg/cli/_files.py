@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 
 def say(kind: str, message: object) -> None:
+    """Prints a message of some kind, such as "note", as one line on standard error."""
     print(f"poolreg: {kind}:", *str(message).split(), file=sys.stderr)
 
 
@@ -57,7 +58,7 @@ def _lines(table: pd.DataFrame) -> list[Any]:
 
 
 def as_csv(table: pd.DataFrame, separator: str) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe before it.
+    """The table as CSV, with an apostrophe before text that a spreadsheet would run as a formula.
 
     The spreadsheet may split at another separator than ours, so text that holds any is quoted.
     Quotes then hold only at the start of a line, and later cells need the apostrophe inside too.
@@ -78,7 +79,7 @@ def as_csv(table: pd.DataFrame, separator: str) -> str:
 
 
 def write_workbook(table: pd.DataFrame, notes: Sequence[str], path: Path) -> None:
-    """Each cell is written as its own type, so that no text becomes a formula or a link."""
+    """Writes an .xlsx file. Each cell has its own type, so no text becomes a formula or a link."""
     try:
         import xlsxwriter
     except ImportError:
@@ -105,6 +106,7 @@ def write_workbook(table: pd.DataFrame, notes: Sequence[str], path: Path) -> Non
         sheet.set_row(0, None, book.add_format({"bold": True}))
         sheet.freeze_panes(1, 0)
         for row, line in enumerate(_lines(table)):
+            # XlsxWriter returns a code other than 0 for a cell that it could not hold.
             if any(cell is not None and write(row, k, cell) for k, cell in enumerate(line)):
                 raise ValueError(f"Row {row + 1:,} does not fit in a workbook. Write a .csv file.")
         sheet.autofit()
@@ -117,7 +119,7 @@ def write_workbook(table: pd.DataFrame, notes: Sequence[str], path: Path) -> Non
 
 
 def as_records(table: pd.DataFrame) -> list[dict[Any, Any]]:
-    """For JSON, which has no NaN or infinity."""
+    """The rows for JSON, with None for NaN and infinity, which JSON lacks."""
     known = table.notna() & ~table.isin([float("inf"), -float("inf")])
     return table.astype(object).where(known, None).to_dict("records")
 

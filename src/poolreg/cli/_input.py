@@ -38,19 +38,22 @@ def read_input(options: argparse.Namespace) -> Input:
         raise DataError("--retest and --specimen need a row per person: use --pool, not --size.")
     if options.n_pools and not options.size:
         raise DataError("--n-pools needs a row per pool: use --size.")
-    assay, paths = assay_of(options), input_files(options)
+    assay = assay_of(options)
+    paths = input_files(options)
     frames = [_read_one(path, options, len(paths) > 1) for path in paths]
-    frame, n_rows = _join(frames, paths), [len(frame) for frame in frames]
+    frame = _join(frames, paths)
+    n_rows = [len(frame) for frame in frames]
+    file = np.repeat(np.arange(len(paths)), n_rows)  # by row of the joined frame
     try:
         where = parse_where(options.where, frame)
-        read, file = Table.read(frame), np.repeat(np.arange(len(paths)), n_rows)
+        as_read = Table.read(frame)
         for name in options.dates:
-            read.column(name)
-        whole, dayfirst = with_dates(read, options, where, options.dayfirst)
+            as_read.column(name)  # refuses a name that is not a column
+        whole, dayfirst = with_dates(as_read, options, where, options.dayfirst)
         if len(paths) > 1:
-            _check_repeats(read, file[read.rows], paths)
+            _check_repeats(as_read, file[as_read.rows], paths)
             if options.dayfirst is None and dayfirst is not None:
-                _note_order(read, whole, file[read.rows], paths, dayfirst)
+                _note_order(as_read, whole, file[as_read.rows], paths, dayfirst)
         table, facts = _select(whole, where, options)
         if options.pool and len(paths) > 1:
             _check_pools(table, options.pool, file)
@@ -72,6 +75,7 @@ def read_input(options: argparse.Namespace) -> Input:
 
 
 def _read_one(path: Path, options: argparse.Namespace, several: bool) -> pd.DataFrame:
+    """One file, with its results recoded if the options say how. Labels of pools stay text."""
     coding = {
         name: getattr(options, name) for name in (*MEANINGS, "positive_below", "positive_above")
     }
@@ -90,11 +94,11 @@ def _read_one(path: Path, options: argparse.Namespace, several: bool) -> pd.Data
         )  # fmt: skip
         return frame.assign(**{name: recode(frame[name], **coding) for name in results})
     except DataError as error:
-        raise DataError(f"{path}: " * several + str(error)) from None
+        raise DataError(f"{path}: {error}" if several else str(error)) from None
 
 
 def _join(frames: list[pd.DataFrame], paths: list[Path]) -> pd.DataFrame:
-    """Several files gain the column `file`."""
+    """The files' rows in one frame, which gains the column `file` if there are several."""
     if len(frames) == 1:
         return frames[0]
     for frame, path in zip(frames, paths, strict=True):
@@ -114,40 +118,45 @@ def _check_repeats(table: Table, file: Ints, paths: list[Path]) -> None:
     frame = table.frame.drop(columns="file")
     rows = pd.DataFrame({"row": pd.util.hash_pandas_object(frame, index=False), "file": file})
     different = rows.drop_duplicates()
-    sizes, first = np.bincount(different["file"]), different.groupby("row")["file"].transform("min")
+    sizes = np.bincount(different["file"])
+    first = different.groupby("row")["file"].transform("min")  # the first file with each row
     pairs = different.assign(first=first).query("first < file").groupby(["first", "file"]).size()
     for (a, b), count in zip(pairs.index, pairs, strict=True):
         one, other = (np.sort(rows["row"][file == k]) for k in (a, b))
-        copy = np.array_equal(one, other)
-        most = 2 * count > min(sizes[a], sizes[b])
-        if copy or (most and any(holds_dates(table.column(name)) for name in frame.columns)):
+        is_copy = np.array_equal(one, other)
+        overlaps = 2 * count > min(sizes[a], sizes[b])
+        if is_copy or (overlaps and any(holds_dates(table.column(name)) for name in frame.columns)):
             warn(
                 f"{paths[b]} repeats {count:,} different rows of {paths[a]}, and both were "
                 "counted. If they are the same tests, leave the repeats out."
             )
 
 
-def _note_order(read: Table, dated: Table, file: Ints, paths: list[Path], dayfirst: bool) -> None:
+def _note_order(
+    as_read: Table, dated: Table, file: Ints, paths: list[Path], dayfirst: bool
+) -> None:
     """Names the files whose order of day and month was taken from the others."""
     unsettled = set()
-    for name in read.frame.columns:
-        if is_date(dated.column(name)) and not is_date(read.column(name)):
+    for name in as_read.frame.columns:
+        if is_date(dated.column(name)) and not is_date(as_read.column(name)):
             for k in np.unique(file).tolist():
                 try:
-                    read_dates(read.column(name)[file == k])
+                    read_dates(as_read.column(name)[file == k])
                 except DataError:
                     unsettled.add(k)
     if unsettled:
+        option = "--dayfirst" if dayfirst else "--no-dayfirst"
         say(
             "note",
             f"The dates in {listing([str(paths[k]) for k in sorted(unsettled)])} could be read "
             f"either way, and were read with the {'day' if dayfirst else 'month'} first, as in the "
-            f"other files. If that is right, give --{'no-' * (not dayfirst)}dayfirst. If not, "
+            f"other files. If that is right, give {option}. If not, "
             "write all the files' dates alike.",
         )
 
 
 def _check_pools(table: Table, pool: list[str], file: Ints) -> None:
+    """Warns if a pool's label is in more than one file."""
     codes = table.groups(pool).codes
     if not within(codes[codes >= 0], file[table.rows][codes >= 0]):
         warn(
@@ -159,20 +168,21 @@ def _check_pools(table: Table, pool: list[str], file: Ints) -> None:
 def _select(
     whole: Table, where: Where, options: argparse.Namespace
 ) -> tuple[Table, dict[str, str]]:
+    """The rows that meet --where, and a fact for the summary about those left out."""
     if not where:
         return whole, {}
-    kept = matching(whole, where, strict=True)
-    if not kept.any():
+    selected = matching(whole, where, strict=True)
+    if not selected.any():
         raise DataError("No row meets all the conditions of --where.")
     if options.pool:
         pools = whole.groups(options.pool)
-        split = (pools.sizes(kept) > 0) & (pools.sizes(~kept) > 0)
+        split = (pools.sizes(selected) > 0) & (pools.sizes(~selected) > 0)
         if split.any():
             raise DataError(
                 f"--where would leave out part of pool {pools.name(int(split.argmax()))}, whose "
                 "result is that of all its members. Keep them, and use --by or a formula instead."
             )
-    left_out = f"{(~kept).sum():,} of {len(kept):,} rows"
+    left_out = f"{(~selected).sum():,} of {len(selected):,} rows"
     say("note", f"--where left out {left_out}.")
     facts = {"left out": f"{left_out}, to keep {' '.join(options.where)}"}
-    return whole.take(np.flatnonzero(kept)), facts
+    return whole.take(np.flatnonzero(selected)), facts

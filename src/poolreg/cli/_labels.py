@@ -20,31 +20,35 @@ from poolreg.data._table import Table
 def with_dates(
     table: Table, options: argparse.Namespace, where: Where, dayfirst: bool | None
 ) -> tuple[Table, bool | None]:
-    """Read as dates those of --dates and of date functions, and labels that plainly are dates.
+    """The table with its columns of dates read, and the order of day and month.
 
-    Also gives the order of day and month. A date that is a label counts by its day.
+    Those are the columns in --dates or in a date function, and any others that the options name and
+    that plainly hold dates. A date that labels a stratum or a trap-night loses its time of day.
     """
-    given = vars(options)
-    shown = [*given.get("by", ()), given.get("group")]
-    labels = [*shown, *(given.get("trap_night") or ())]
-    entries = [*labels, *where, *re.findall(r"\w+\([^()]*\)", given.get("formula", ""))]
+    settings = vars(options)
+    shown = [*settings.get("by", ()), settings.get("group")]
+    labels = [*shown, *(settings.get("trap_night") or ())]
+    entries = [*labels, *where, *re.findall(r"\w+\([^()]*\)", settings.get("formula", ""))]
     orders: dict[str, bool | None] = dict.fromkeys(n for n in options.dates if n in table.frame)
     for call in filter(None, (date_call(entry, table) for entry in entries)):
         if call.function in DATE_FUNCTIONS and call.column in table.frame:
             orders[call.column] = call.dayfirst
-    dates, found = {}, dayfirst
-    for name, own in orders.items():
+    dates = {}
+    first_order = dayfirst
+    for name, stated_order in orders.items():
         column = table.column(name)
         try:
-            dates[name], order = read_dates(column, dayfirst if own is None else own, table)
+            dates[name], order = read_dates(
+                column, dayfirst if stated_order is None else stated_order, table
+            )
         except DataError as error:  # since it was given the table, it names the row at fault
             raise row_error(str(error)) from None
-        found = order if found is None else found
+        first_order = order if first_order is None else first_order
     for name in [name for name in table.frame.columns if name in entries and name not in dates]:
         if holds_dates(table.column(name)):
             try:
                 dates[name], order = read_dates(table.column(name), dayfirst, table)
-                found = order if found is None else found
+                first_order = order if first_order is None else first_order
             except DataError as error:
                 if name in shown:
                     warn(f"{error} Until then its values are labels, and not in order of time.")
@@ -55,4 +59,4 @@ def with_dates(
         if (daily := by_day(table, [name])) is not table:
             say("note", f"Times of day in {quote(name)} were ignored.")
             table = daily
-    return table, found
+    return table, first_order

@@ -47,6 +47,7 @@ def _format(answer: Answer, suffix: str) -> str:
 
 
 def check_distinct(options: argparse.Namespace) -> None:
+    """Refuses options that would read a file twice, or write over an input."""
     others = (getattr(options, name, None) for name in ("effort", "output", "plot"))
     paths = [path.resolve() for path in (*input_files(options), *others) if path]
     if len(set(paths)) < len(paths):
@@ -58,9 +59,10 @@ def deliver(analysis: Callable[[argparse.Namespace], Answer], options: argparse.
     check_distinct(options)
     if options.plot and options.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise pr.DataError(f"--plot must end in .png, .pdf or .svg, not {options.plot.name!r}.")
-    suffix = (
-        ".json" if options.json else options.output.suffix.lower() if options.output else ".txt"
-    )
+    if options.json:
+        suffix = ".json"
+    else:
+        suffix = options.output.suffix.lower() if options.output else ".txt"
     if suffix not in (".csv", ".tsv", ".xlsx", ".json", ".html", ".txt"):
         raise pr.DataError("--output must end in .csv, .tsv, .xlsx, .json, .html or .txt.")
     if options.json and options.output and options.output.suffix.lower() == ".xlsx":
@@ -75,9 +77,8 @@ def deliver(analysis: Callable[[argparse.Namespace], Answer], options: argparse.
             path = files.enter_context(whole_file(options.output))
             write_workbook(answer.table, answer.summary.notes, path)
         elif options.output:
-            files.enter_context(whole_file(options.output)).write_text(
-                _format(answer, suffix), "utf-8"
-            )
+            path = files.enter_context(whole_file(options.output))
+            path.write_text(_format(answer, suffix), "utf-8")
     if answer.note and suffix in (".csv", ".tsv", ".xlsx"):
         say("note", answer.note)
     if not options.output:

@@ -35,40 +35,45 @@ _HEADINGS = {
     "abundance": "Catch per trap-night",
     "trap_nights": "Trap-nights",
 }
+_LONGEST_LABEL = 24  # characters, along the axis of a chart
+# A table has enough decimals to give three digits of the upper limit at this quantile. A low one
+# serves the small rates too.
+_SMALL_QUANTILE = 0.1
+_LEAST_DECIMALS, _MOST_DECIMALS = 2, 12
 
 
 def make_page(options: argparse.Namespace) -> str:
-    """In ASCII, which survives any mail program."""
+    """The whole page. It is in ASCII, which survives any mail program."""
     with warnings.catch_warnings(record=True) as caught:
-        found = read_input(options)
-        records = records_of(found.data).all_rows
+        inputs = read_input(options)
+        records = records_of(inputs.data).all_rows
         by = with_years(options.by, records)
-        rates = rates_of(found.data, options, by)
+        rates = rates_of(inputs.data, options, by)
         index = None
         if options.species:
-            index = index_of(found, options, [name for name in by if name != options.species])
+            index = index_of(inputs, options, [name for name in by if name != options.species])
     for warning in caught:
         warnings.warn(warning.message, stacklevel=1)
     cautions = dict.fromkeys(str(w.message) for w in caught if w.category is pr.FitWarning)
 
-    rate = "Prevalence" + f" per {number(options.per)}" * (options.per != 1)
+    rate = "Prevalence" if options.per == 1 else f"Prevalence per {number(options.per)}"
     level = f"{100 * (1 - options.alpha):g}% limits"
     sections = [(rate, rates, "n_individuals", "The share of specimens that are infected")]
     if index is not None:
-        kinds = " or ".join(filter(None, found.where.get(options.species, ["any species"])))
+        kinds = " or ".join(filter(None, inputs.where.get(options.species, ["any species"])))
         meaning = f"Infected specimens of {kinds} per trap-night"
         sections.append(("Vector index", index, "trap_nights", meaning))
     body = [_tag("h1", options.title), *(_tag("p", text, "warning") for text in cautions)]
-    body += [_tag("h2", "What was read"), _facts(was_read(found, options, by))]
+    body += [_tag("h2", "What was read"), _facts(was_read(inputs, options, by))]
     timeline = Timeline.of(by, records)
     for heading, table, weight, meaning in sections:
-        key = f"{meaning}, with {level}. Arrows and rings are off the scale."
-        body += [_tag("h2", heading), _tag("p", key, "aside")]
-        body += _charts(table, weight, timeline, found)
+        legend = f"{meaning}, with {level}. Arrows and rings are off the scale."
+        body += [_tag("h2", heading), _tag("p", legend, "aside")]
+        body += _charts(table, weight, timeline, inputs)
     body.append(_tag("h2", "What was assumed"))
     body += [
         "<ul>",
-        *(_tag("li", text) for text in assumed(found, options, by, rates, index)),
+        *(_tag("li", text) for text in assumed(inputs, options, by, rates, index)),
         "</ul>",
     ]
     for heading, table, *_ in sections:
@@ -105,47 +110,59 @@ def _label(values: Iterable[Any]) -> str:
     return ", ".join(texts)
 
 
-def _charts(table: pd.DataFrame, weight: str, timeline: Timeline, found: Input) -> list[str]:
-    """One for each pathogen and group, the largest first. Those of a pathogen share a scale."""
-    records, figures = records_of(found.data), []
+def _charts(table: pd.DataFrame, weight: str, timeline: Timeline, inputs: Input) -> list[str]:
+    """A chart for each pathogen and group, the largest first. A pathogen's share one scale."""
+    records = records_of(inputs.data)
     groups = [name for name in labels_of(table) if name not in timeline.names]
     if timeline.step and set(timeline.names) <= set(table):
         place, ticks = timeline.place(table, records.all_rows)
         unit = _heading(timeline.step, records.all_rows)
-    else:  # each row is a chart's only step, or its last label is
+    else:  # with no time, the last label runs along the axis; with no label there is one step
         last = [name for name in groups if name != "infection"][-1:]
-        groups, keys = [n for n in groups if n not in last], group_rows(Table(table), last)
-        labels = [_label(key)[:24] or "All" for key in keys.frame.to_numpy(object)]
+        groups = [name for name in groups if name not in last]
+        keys = group_rows(Table(table), last)
+        labels = [_label(key)[:_LONGEST_LABEL] or "All" for key in keys.frame.to_numpy(object)]
         ticks = pd.DataFrame({"place": np.arange(len(labels)), "label": labels, "year": ""})
-        place, unit = keys.of_row.astype(float), _label(last)
+        place = keys.of_row.astype(float)
+        unit = _label(last)
     pathogen = table["infection"] if len(records.infections) > 1 else records.infections[0]
     table = plain_dates(table).assign(**{"<place>": place, "<pathogen>": pathogen})
     groups = [name for name in groups if name != "infection" or len(records.infections) == 1]
+    figures = []
     for _, rows in table[~np.isnan(place)].groupby("<pathogen>", sort=False):
         scale = scale_for(rows, rows[weight].to_numpy(float))
         keys = group_rows(Table.wrap(rows), ["<pathogen>", *groups])
         for k in np.argsort(-np.bincount(keys.of_row, rows[weight]), kind="stable"):
-            own, key = rows[keys.of_row == k], keys.frame.iloc[k]
-            if own["estimate"].notna().any():
-                figures.append(
-                    chart(own, own["<place>"].to_numpy(), ticks, scale, _label(key), unit)
-                )
+            group = rows[keys.of_row == k]
+            if group["estimate"].notna().any():
+                title = _label(keys.frame.iloc[k])
+                figures.append(chart(group, group["<place>"].to_numpy(), ticks, scale, title, unit))
     return figures
 
 
+def _decimals(table: pd.DataFrame) -> dict[str, int]:
+    """The decimal places of the columns that do not have the usual number."""
+    small = table["upper"][table["upper"] > 0].quantile(_SMALL_QUANTILE)
+    places = _LEAST_DECIMALS
+    if small > 0:
+        places = int(np.clip(2 - np.floor(np.log10(small)), _LEAST_DECIMALS, _MOST_DECIMALS))
+    return {"estimate": places, "lower": places, "upper": places, "abundance": 1}
+
+
 def _table(table: pd.DataFrame, records: Table) -> str:
-    labels, table = labels_of(table), plain_dates(table)
-    typical = table["upper"][table["upper"] > 0].quantile(0.1)
-    places = int(np.clip(2 - np.floor(np.log10(typical)), 2, 12)) if typical > 0 else 2
+    labels = labels_of(table)
+    table = plain_dates(table)
+    decimals = _decimals(table)
     columns = []
     for name in table.columns:
         values = table[name].tolist()
         if name in labels:
             cells = [_tag("td", _label([value]), "label") for value in values]
         else:
-            digits = places if name in ("estimate", "lower", "upper") else 1 + (name != "abundance")
+            digits = decimals.get(name, _LEAST_DECIMALS)
             form = ",d" if table[name].dtype.kind == "i" else f",.{digits}f"
             cells = [_tag("td", "–" if pd.isna(value) else format(value, form)) for value in values]
-        columns.append([_tag("th", _heading(name, records), "label" * (name in labels)), *cells])
+        heading = _tag("th", _heading(name, records), "label" if name in labels else "")
+        columns.append([heading, *cells])
     head, *rows = (f"<tr>{''.join(cells)}</tr>" for cells in zip(*columns, strict=True))
     return "\n".join([f"<table><thead>{head}</thead><tbody>", *rows, "</tbody></table>"])

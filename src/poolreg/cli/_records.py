@@ -20,7 +20,8 @@ def add_records(command: argparse.ArgumentParser) -> None:
         help="CSV, TSV or Excel: one, or several with the same columns",
     )
     records = command.add_argument_group("records")
-    layout, add = records.add_mutually_exclusive_group(required=True), records.add_argument
+    layout = records.add_mutually_exclusive_group(required=True)
+    add = records.add_argument
     layout.add_argument("--pool", **SEVERAL, help="a row per person: their pool")
     layout.add_argument("--size", metavar="COLUMN", help="a row per pool: its size")
     layout.add_argument("--individual", action="store_true", help="everyone was tested alone")
@@ -51,7 +52,11 @@ def add_records(command: argparse.ArgumentParser) -> None:
 
 
 def input_files(options: argparse.Namespace) -> list[Path]:
-    """A file that was named right after the result's column was taken for another column."""
+    """The files to read.
+
+    argparse takes a file that is named right after --result or --retest for one more column. If
+    there is no other file, it is moved back from there.
+    """
     for columns in options.result, options.retest or []:
         if not options.files and len(columns) > 1:
             options.files = [Path(columns.pop())]

@@ -12,15 +12,20 @@ from poolreg.cli._records import SEVERAL
 if TYPE_CHECKING:
     import pandas as pd
 
+DEFAULT_ALPHA = 0.05  # as in the library
 ONE_PREVALENCE = (
     "Each estimate assumes one prevalence for all the specimens behind it. If sites, weeks or "
     "species differ much, it is below their mean and its limits are too narrow."
 )
 
 
+def add_alpha(add: Callable[..., object]) -> None:
+    add("--alpha", type=float, default=DEFAULT_ALPHA, help="0.05 for 95%% intervals")
+
+
 def add_strata(add: Callable[..., object], *, per: bool = True) -> None:
     add("--by", **SEVERAL, default=[], help='strata: columns, or such as "epiweek(Collected)"')
-    add("--alpha", type=float, default=0.05, help="0.05 for 95%% intervals")
+    add_alpha(add)
     if per:
         add("--per", type=float, default=1, help="1000 for rates per 1,000")
 
@@ -37,17 +42,21 @@ def number(value: float) -> str:
 def answer_with(
     table: pd.DataFrame, title: str, facts: dict[str, str], settings: dict[str, Any], assumed: str
 ) -> Answer:
-    """`assumed` is a note on what the estimates take for granted, or empty."""
+    """The answer for a table with a row for each stratum.
+
+    `assumed` is a note on what the estimates take for granted, or empty.
+    """
     from poolreg.results._plots import plot_strata
     from poolreg.results._summary import Summary
 
-    used = {name: table.attrs[name] for name in ("method", "interval")}
+    methods = {name: table.attrs[name] for name in ("method", "interval")}
     note = " ".join(filter(None, [table.attrs.get("note"), assumed]))
     notes = [*filter(None, [note]), *table.attrs.get("warnings", [])]
-    table, labels = plain_dates(table), labels_of(table)
+    labels = labels_of(table)
+    table = plain_dates(table)
     shown = table.set_index(labels) if labels else table.set_axis(["all"])
     if settings.get("per", 1) != 1:
         title += f", per {number(settings['per'])}"
-    summary = Summary(title, facts | used, {"": shown}, notes)
-    content = used | settings | {"strata": as_records(table)}
+    summary = Summary(title, facts | methods, {"": shown}, notes)
+    content = methods | settings | {"strata": as_records(table)}
     return Answer(summary, table, content, lambda: plot_strata(table, labels, title), note)

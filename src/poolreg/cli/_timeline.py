@@ -19,10 +19,15 @@ UNITS = {
     "epiyear": "Year",
     "weekyear": "Year",
 }
+YEARS = (1900, 2100)  # a column of numbers that all lie in this range is taken for years
+YEAR_GAP = 2  # steps between the last time of one year and the first of the next
 
 
 def with_years(by: list[str], table: Table) -> list[str]:
-    """A chart over time cannot pool the same week of several years, so those are kept apart."""
+    """`by`, with the year added before any week or month that occurs in several years.
+
+    A chart over time could not show such weeks pooled.
+    """
     names = list(dict.fromkeys(by))
     for name in by:
         if (year := year_of(name, table)) and year not in names:
@@ -39,12 +44,15 @@ class Timeline(NamedTuple):
 
     @classmethod
     def of(cls, by: list[str], table: Table) -> "Timeline":
-        """Without a date or a function of one, a column of numbers serves: weeks, say."""
+        """The timeline among the strata `by`.
+
+        Without a date or a function of one, a column of numbers serves, such as week numbers.
+        """
         dated = with_by(table, by)
         calls = {name: call for name in by if (call := date_call(name, table))}
         numbers = [n for n in by if n not in calls and dated.column(n).dtype.kind in "iuf"]
         years = [name for name, call in calls.items() if UNITS[call.function] == "Year"]
-        years += [n for n in numbers if dated.column(n).dropna().between(1900, 2100).all()]
+        years += [n for n in numbers if dated.column(n).dropna().between(*YEARS).all()]
         steps = [name for name in by if is_date(dated.column(name))]
         steps += sorted(
             (name for name in calls if name not in years),
@@ -72,12 +80,13 @@ class Timeline(NamedTuple):
             year = times[self.year].to_numpy(float)
         elif (name := year_of(self.step, table)) and len(times):  # one season, perhaps in two years
             seen = with_by(table, [self.step, name]).frame[[self.step, name]].dropna()
-            known, of_known = seen.drop_duplicates().to_numpy(float).T
-            year = of_known[np.abs(number[:, None] - known).argmin(axis=1)]
+            known_steps, known_years = seen.drop_duplicates().to_numpy(float).T
+            year = known_years[np.abs(number[:, None] - known_steps).argmin(axis=1)]
         order = np.lexsort((number, year))
-        gaps, turns = np.diff(number[order]), np.diff(year[order]) > 0
-        usual = np.median(gaps[~turns]) if (~turns).any() else 1.0
-        place = np.r_[0, np.cumsum(np.where(turns, 2, gaps / usual))][: len(order)]
+        gaps = np.diff(number[order])
+        new_year = np.diff(year[order]) > 0
+        usual_gap = np.median(gaps[~new_year]) if (~new_year).any() else 1.0
+        place = np.r_[0, np.cumsum(np.where(new_year, YEAR_GAP, gaps / usual_gap))][: len(order)]
         labels = pd.to_datetime(step).dt.strftime("%d %b") if dated else [f"{n:g}" for n in number]
         years = [f"{value:g}" if value else "" for value in year]
         ticks = pd.DataFrame({"label": np.asarray(labels), "year": years}, times.index).iloc[order]

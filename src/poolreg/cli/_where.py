@@ -1,4 +1,4 @@
-"""--where COLUMN=VALUE..."""
+"""Selects rows by the conditions of --where COLUMN=VALUE..."""
 
 from typing import TypeAlias
 
@@ -16,17 +16,19 @@ _NO_RANGES = 'It has no ranges or exclusions: list the values to keep, as in "mo
 
 
 def parse_where(conditions: list[str], frame: pd.DataFrame) -> Where:
-    """A bare value is another for the column before it."""
+    """The values to keep, by column. A value without a name belongs to the column before it."""
     where: Where = {}
     name = None
     for condition in conditions:
+        # A name or a value may itself hold "=", so split at the first that follows a known name.
         lefts = [condition[:k] for k, sign in enumerate(condition) if sign == "="]
         if lefts:
             known = (left for left in lefts if left.strip() in frame or DateCall.parse(left))
             left = next(known, lefts[0])
             if left.strip() not in frame and left.strip().endswith(("<", ">", "!")):
                 raise DataError(f"--where takes COLUMN=VALUE, not {quote(condition)}. {_NO_RANGES}")
-            name, condition = left.strip(), condition[len(left) + 1 :]
+            name = left.strip()
+            condition = condition[len(left) + 1 :]
         elif name is None:
             raise DataError(f"--where takes COLUMN=VALUE, not {quote(condition)}. {_NO_RANGES}")
         where.setdefault(name, []).append(condition.strip())
@@ -38,12 +40,13 @@ def matching(table: Table, where: Where, *, strict: bool = False) -> Bools:
 
     A date matches every time of that day.
     """
-    table, kept = by_day(with_by(table, list(where)), where), np.ones(len(table), bool)
+    table = by_day(with_by(table, list(where)), where)
+    selected = np.ones(len(table), bool)
     for name, texts in where.items():
         codes, levels = table.levels(name)
-        given = [text for text in texts if text]
-        values = pd.Series(given, name=name, dtype=object)
-        if given and is_date(table.column(name)):
+        non_blank = [text for text in texts if text]
+        values = pd.Series(non_blank, name=name, dtype=object)
+        if non_blank and is_date(table.column(name)):
             values = pd.Series(moments := read_dates(values)[0])
             if (moments != moments.astype("M8[D]")).any():
                 raise DataError(f"--where selects whole days. Give {quote(name)} without a time.")
@@ -51,15 +54,15 @@ def matching(table: Table, where: Where, *, strict: bool = False) -> Bools:
             values = pd.to_numeric(values, errors="coerce")
         wanted = match_levels(values, levels)
         if strict and (wanted < 0).any():
-            text = given[wanted.argmin()]
+            text = non_blank[wanted.argmin()]
             choices = levels.astype(str) if is_date(table.column(name)) else levels
             raise DataError(f"No row has {name}={quote(text)}. {suggest(text, choices)}")
         if strict and levels.inferred_type == "string":
             others = levels.delete(wanted)
-            if len(alike := others[others.map(as_word).isin(list(map(as_word, given)))]):
+            if len(alike := others[others.map(as_word).isin(list(map(as_word, non_blank)))]):
                 warn(
                     f"--where left out the rows whose {quote(name)} is {listing(list(alike))}, "
                     "which differs only in capitals or spaces. To keep them, give that value too."
                 )
-        kept &= np.isin(codes, wanted[wanted >= 0]) | ((codes < 0) & ("" in texts))
-    return kept
+        selected &= np.isin(codes, wanted[wanted >= 0]) | ((codes < 0) & ("" in texts))
+    return selected

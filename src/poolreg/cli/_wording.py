@@ -30,20 +30,26 @@ _WEEKS = {
 }
 
 
-def was_read(found: Input, options: argparse.Namespace, by: list[str]) -> dict[str, str]:
-    records = records_of(found.data)
-    table, files = records.all_rows, zip(options.files, found.n_rows, strict=True)
+def was_read(inputs: Input, options: argparse.Namespace, by: list[str]) -> dict[str, str]:
+    """Facts about the files, their dates, their specimens and their results."""
+    records = records_of(inputs.data)
+    table = records.all_rows
+    files = zip(options.files, inputs.n_rows, strict=True)
     facts = {"records": "; ".join(f"{path.name} ({rows:,} rows)" for path, rows in files)}
     if options.effort:
         facts["effort"] = options.effort.name
     sources = (source_of(name, table) for name in by)
-    for dates in [table.column(name) for name in sources if is_date(table.column(name))][:1]:
-        facts["dates"] = f"{dates.min():%d %B %Y} to {dates.max():%d %B %Y}" * bool(dates.count())
+    if date_columns := [name for name in sources if is_date(table.column(name))]:
+        dates = table.column(date_columns[0])
+        facts["dates"] = (
+            f"{dates.min():%d %B %Y} to {dates.max():%d %B %Y}" if dates.count() else ""
+        )
         if blank := dates.isna().sum():
             facts["undated"] = f"{blank:,} row(s), which are in the tables but not the charts"
-    facts["specimens"] = f"{found.data.n_individuals:,}, in {found.data.protocol}"
+    facts["specimens"] = f"{inputs.data.n_individuals:,}, in {inputs.data.protocol}"
     tests = records.tests
-    positive, done = tests.frequency @ (tests.result == 1), tests.frequency @ (tests.result >= 0)
+    positive = tests.frequency @ (tests.result == 1)
+    done = tests.frequency @ (tests.result >= 0)
     facts["results"] = "; ".join(
         f"{name}: {k:,.0f} positive of {n:,.0f} tests"
         for name, k, n in zip(records.infections, positive, done, strict=True)
@@ -51,18 +57,19 @@ def was_read(found: Input, options: argparse.Namespace, by: list[str]) -> dict[s
     if untested := tests.individuals @ (tests.depth == 0):
         facts["not tested"] = f"{untested:,.0f} of those specimens"
     return facts | {
-        name: found.facts[name] for name in ("empty", "left out") if name in found.facts
+        name: inputs.facts[name] for name in ("empty", "left out") if name in inputs.facts
     }
 
 
 def assumed(
-    found: Input,
+    inputs: Input,
     options: argparse.Namespace,
     by: list[str],
     rates: pd.DataFrame,
     index: pd.DataFrame | None,
 ) -> list[str]:
-    records = records_of(found.data)
+    """A sentence or two for each assumption behind the report's estimates."""
+    records = records_of(inputs.data)
     lines = [
         f"The assay's sensitivity is {_rate(options.sensitivity)} and its specificity is "
         f"{_rate(options.specificity)}, whatever the size of the pool."

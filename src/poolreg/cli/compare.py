@@ -26,13 +26,13 @@ def run(options: argparse.Namespace) -> None:
 def _analyse(options: argparse.Namespace) -> Answer:
     from poolreg.cli._input import read_input
 
-    found = read_input(options)
+    inputs = read_input(options)
     chosen = {name: getattr(options, name) for name in ("reference", "by", "interval")}
     per = options.per if options.scale == "difference" else 1
     settings = {"scale": options.scale, "alpha": options.alpha, "per": per}
-    table = pr.prevalence_difference(found.data, options.group, **chosen, **settings)
+    table = pr.prevalence_difference(inputs.data, options.group, **chosen, **settings)
     reference = table.attrs["reference"]
-    facts = found.facts | {"reference": f"{options.group} = {reference}"}
+    facts = inputs.facts | {"reference": f"{options.group} = {reference}"}
     title = f"Prevalence {options.scale}"
     assumed = f"{ONE_PREVALENCE} Add them to --by."
     return answer_with(table, title, facts, settings | {"reference": reference}, assumed)

@@ -8,6 +8,8 @@ from poolreg.cli._assay import add_assay, assay_of
 from poolreg.cli._files import as_records
 from poolreg.cli._output import Answer, add_output, deliver
 
+CLEAR_BELOW, CALL_ABOVE = 0.01, 0.99  # the defaults of `pr.decode`, which is imported late
+
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
@@ -15,13 +17,15 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     add("results", type=Path, help="one for each test; a row or column for each plate")
     add_assay(add, "a number (default 1), or 'estimate'")
     add("--risk", "--prevalence", type=float, help="0.01 for 1%%; by default it is estimated")
-    add("--clear-below", type=float, default=0.01, help="the posterior (default 0.01)")
-    add("--call-above", type=float, default=0.99, help="the posterior (default 0.99)")
+    add("--clear-below", type=float, default=CLEAR_BELOW, help="the posterior (default 0.01)")
+    add("--call-above", type=float, default=CALL_ABOVE, help="the posterior (default 0.99)")
     add_output(command, plot=False)
 
 
 def run(options: argparse.Namespace) -> None:
-    options.files, options.result, options.retest = [options.design, options.results], [], []
+    # `deliver` looks for the inputs under the names that the other commands give them.
+    options.files = [options.design, options.results]
+    options.result, options.retest = [], []
     deliver(_analyse, options)
 
 
@@ -45,7 +49,7 @@ def _analyse(options: argparse.Namespace) -> Answer:
     ]
     table.index = pd.MultiIndex.from_product(labels, names=["plate", "specimen"])
     used = {"risk": table.attrs["risk"]}
-    source = ", estimated from these results" * (options.risk is None)
+    source = ", estimated from these results" if options.risk is None else ""
     if "floor" in table.attrs:
         source = ", or half a positive in all, as the estimate from these results is lower"
     facts = facts_of(data) | {

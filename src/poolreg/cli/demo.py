@@ -10,8 +10,8 @@ from poolreg.cli._files import as_csv, plain_dates, whole_file
 
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
-    job = "instead, write a simulated mosquito programme's export, as CSV"
-    command.add_argument("--export", type=Path, metavar="FILE", help=job)
+    purpose = "instead, write a simulated mosquito programme's export, as CSV"
+    command.add_argument("--export", type=Path, metavar="FILE", help=purpose)
 
 
 def run(options: argparse.Namespace) -> None:

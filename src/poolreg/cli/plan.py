@@ -3,6 +3,7 @@
 import argparse
 
 from poolreg.cli._assay import add_assay, assay_of
+from poolreg.cli._strata import add_alpha
 
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
@@ -13,7 +14,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     add("--max-stages", type=int, default=3, help="the most rounds of testing (default 3)")
     add("--min-sensitivity", type=float, default=0, help="of the whole protocol")
     add("--margin", type=float, help="gives the sample size: 0.005 for ±0.5 percentage points")
-    add("--alpha", type=float, default=0.05, help="0.05 for 95%% intervals")
+    add_alpha(add)
 
 
 def run(options: argparse.Namespace) -> None:

@@ -36,15 +36,19 @@ def run(options: argparse.Namespace) -> None:
 def _analyse(options: argparse.Namespace) -> Answer:
     from poolreg.cli._input import read_input
 
-    found = read_input(options)
-    table = rates_of(found.data, options, options.by)
+    inputs = read_input(options)
+    table = rates_of(inputs.data, options, options.by)
     settings = {"alpha": options.alpha, "per": options.per}
     assumed = "" if options.cluster else f"{ONE_PREVALENCE} Add them to --by, or give --cluster."
-    return answer_with(table, "Prevalence", found.facts, settings, assumed)
+    return answer_with(table, "Prevalence", inputs.facts, settings, assumed)
 
 
 def rates_of(data: pr.PooledData, options: argparse.Namespace, by: list[str]) -> pd.DataFrame:
-    """Without the rows that empty traps, which have no species, would make."""
+    """The prevalence by stratum.
+
+    Empty traps have no species, and the strata with a blank label and no test that they would make
+    are left out.
+    """
     chosen = {n: getattr(options, n) for n in ("method", "interval", "alpha", "cluster", "per")}
     table = pr.prevalence(data, by=by, **chosen)
     return table[table[labels_of(table)].notna().all(axis=1) | (table["n_tests"] > 0)]

@@ -6,6 +6,7 @@ import poolreg as pr
 from poolreg.cli._files import as_records
 from poolreg.cli._output import Answer, add_output, deliver
 from poolreg.cli._records import SEVERAL, add_records
+from poolreg.cli._strata import add_alpha
 
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
@@ -15,7 +16,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     if command.prog.endswith("glm"):
         add("--prior", choices=["weak"], help="for levels with no positive pool")
     add("--cluster", **SEVERAL, help="such as the trap")
-    add("--alpha", type=float, default=0.05, help="0.05 for 95%% intervals")
+    add_alpha(add)
     add_records(command)
     add_output(command)
 
@@ -40,7 +41,8 @@ def _analyse(options: argparse.Namespace) -> Answer:
         names="term"
     )
     content = {"formula": options.formula, "link": options.link, "alpha": options.alpha}
-    shown = "nobs", "llf", *(() if prior else ("aic", "bic")), "converged"
+    criteria = () if prior else ("aic", "bic")
+    shown = "nobs", "llf", *criteria, "converged"
     content |= prior | {name: getattr(fit, name) for name in shown}
     content["coefficients"] = as_records(table)
     if options.command == "gam":

@@ -22,8 +22,8 @@ def add_effort(command: argparse.ArgumentParser, *, required: bool) -> None:
     add = group.add_mutually_exclusive_group(required=required).add_argument
     add("--trap-night", **SEVERAL, help="the columns that identify one, such as trap and date")
     add("--effort", type=Path, metavar="FILE", help="a table of the --by columns and trap_nights")
-    job = "columns that describe the catch, such as sex: --where on them leaves out no night"
-    group.add_argument("--catch", **SEVERAL, default=[], help=job)
+    purpose = "columns that describe the catch, such as sex: --where on them leaves out no night"
+    group.add_argument("--catch", **SEVERAL, default=[], help=purpose)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -34,6 +34,6 @@ def _analyse(options: argparse.Namespace) -> Answer:
     from poolreg.cli._effort import index_of
     from poolreg.cli._input import read_input
 
-    found = read_input(options)
-    table = index_of(found, options, options.by)
-    return answer_with(table, "Vector index", found.facts, {"alpha": options.alpha}, "")
+    inputs = read_input(options)
+    table = index_of(inputs, options, options.by)
+    return answer_with(table, "Vector index", inputs.facts, {"alpha": options.alpha}, "")
