@@ -18,6 +18,13 @@ from poolreg.results._fit import Fit, quantity_of
 from poolreg.terms._links import as_link
 
 CALLS = ("negative", "positive", "retest")
+NEGATIVE, POSITIVE, RETEST = range(len(CALLS))
+
+# Log odds are kept finite, so that a risk of 0 or 1 gives way to results that contradict it for
+# certain. Where none does, that leaves a posterior of about 1e-130, which is reported as 0.
+LARGEST_LOG_ODDS = 300
+ZERO_BELOW = 1e-100
+BOUNDARY_MARGIN = 1e-6  # a fit that runs off to a risk of 0 or 1 stops just short of it
 
 
 def decode(
@@ -70,21 +77,26 @@ def decode(
         )
     risks, accuracy = _risk_and_accuracy(data, risk)
     floors = _floors(data, risk, risks)
-    raised, risks = floors > risks, np.maximum(risks, floors)
-    # A risk of 0 or 1 gives way to results that contradict it for certain.
-    eta = special.logit(risks[records.places]).clip(-300, 300)
-    found = risks.copy()
-    found[records.places] = posterior(data, as_link("logit"), eta, accuracy).clip(0, 1)
-    found[found < 1e-100] = 0
-    check_explained(data, found[records.places], accuracy)
+    raised = floors > risks
+    risks = np.maximum(risks, floors)
+    log_odds = special.logit(risks[records.places]).clip(-LARGEST_LOG_ODDS, LARGEST_LOG_ODDS)
+    posteriors = risks.copy()  # a row with no specimens keeps its risk
+    posteriors[records.places] = posterior(data, as_link("logit"), log_odds, accuracy).clip(0, 1)
+    posteriors[posteriors < ZERO_BELOW] = 0
+    check_explained(data, posteriors[records.places], accuracy)
     tested = _in_tests(data, np.ones(len(records.tests), bool))
-    call = np.select([~tested, found < clear_below, found > call_above], [2, 0, 1], 2)
-    table = pd.DataFrame({"posterior": found, "call": np.array(CALLS, object)[call]})
+    call = np.select(
+        [~tested, posteriors < clear_below, posteriors > call_above],
+        [RETEST, NEGATIVE, POSITIVE],
+        RETEST,
+    )
+    table = pd.DataFrame({"posterior": posteriors, "call": np.array(CALLS, object)[call]})
     table.index = records.all_rows.index
     table.attrs["risk"] = float(risks[records.places].mean())
     if raised.any():
         table.attrs["floor"] = floor = float(floors.max())
-        if (bad := raised & (call == 0) & ~_in_tests(data, records.tests.result[:, 0] == 0)).any():
+        in_negative_test = _in_tests(data, records.tests.result[:, 0] == 0)
+        if (bad := raised & (call == NEGATIVE) & ~in_negative_test).any():
             warn(
                 f"Every test of {records.all_rows.where(bad)} was positive, and the call is "
                 f"negative only because the risk is estimated at or near 0 ({floor:.2g} was used). "
@@ -96,10 +108,11 @@ def decode(
 def _in_tests(data: PooledData, marked: Bools) -> Bools:
     """By row: whether it was in any of the marked tests."""
     records = records_of(data)
-    tests, found = records.tests, np.zeros(len(records.all_rows), bool)
+    tests = records.tests
+    in_marked = np.zeros(len(records.all_rows), bool)
     units = tests.member[marked[tests.test]]
-    found[records.places[tests.row[units]]] = True
-    return found
+    in_marked[records.places[tests.row[units]]] = True
+    return in_marked
 
 
 def _n_tested(data: PooledData, among: Bools | bool = True) -> float:
@@ -114,34 +127,38 @@ def _floors(data: PooledData, source: Any, risks: Floats) -> Floats:
         return np.full(len(risks), 0.5 / (_n_tested(data) + 1))
     if not isinstance(source, Fit):
         return np.zeros(len(risks))
-    # A fit that runs off to a boundary stops just short of it.
-    edge = 0 if getattr(source, "converged", True) else 1e-6
-    if edge and (high := risks >= 1 - edge).any():
+    margin = 0 if getattr(source, "converged", True) else BOUNDARY_MARGIN
+    if margin and (high := risks >= 1 - margin).any():
         warn(
             f"The fitted risk of {records_of(data).all_rows.where(high)} is on the boundary at 1, "
             'so no test could clear them. Refit with prior="weak", or give risk as numbers.'
         )
-    if not (low := risks <= edge).any():
+    if not (low := risks <= margin).any():
         return np.zeros(len(risks))
     fitted = source.predict()
-    half, overall = (0.5 / (_n_tested(source.data, rows) + 1) for rows in (fitted <= edge, True))
+    # The floor is half a positive among those whose fitted risk is 0. It is at most the mean risk,
+    # and at least half a positive among everyone tested.
+    among_zeros, overall = (
+        0.5 / (_n_tested(source.data, rows) + 1) for rows in (fitted <= margin, True)
+    )
     mean = np.average(np.nan_to_num(fitted), weights=records_of(source.data).caught)
-    return np.asarray(low * max(min(half, mean), overall))
+    return np.asarray(low * max(min(among_zeros, mean), overall))
 
 
 def _risk_and_accuracy(data: PooledData, risk: Any) -> tuple[Floats, Floats]:
     """The risk by row. Any accuracy left to estimate is the fit's, or else that of `prevalence`."""
-    labels, estimates = evidence_of(data).parameter_labels, {}
+    labels = evidence_of(data).parameter_labels
+    estimates = {}
     if isinstance(risk, Fit):
         estimates = dict(getattr(risk, "params", {}))
         if (quantity := quantity_of(risk)) != "prevalence":
             raise DataError(f"That fit predicts the {quantity}, and decode needs a risk.")
-        own = records_of(risk.data) is records_of(data)
-        risk = risk.predict(None if own else data.frame)
+        same_data = records_of(risk.data) is records_of(data)
+        risk = risk.predict(None if same_data else data.frame)
     if risk is None or not set(labels) <= set(estimates):
         with nullcontext() if data.exact else quietly():  # the posteriors have their own checks
             estimates = dict(prevalence(data, interval="wald").iloc[0])
-    if risk is None and (risk := estimates["estimate"]) > 1 - 1e-6:
+    if risk is None and (risk := estimates["estimate"]) > 1 - BOUNDARY_MARGIN:
         warn(
             "The data holds more positives than its pools can resolve: the prevalence is estimated "
             "at 1, so no one can be cleared and no call is sound. Give risk as a number."
@@ -166,6 +183,6 @@ def _by_row(data: PooledData, risk: Any) -> Floats:
         )
     used = np.broadcast_to(values, n)[records.places]
     if (bad := ~((used >= 0) & (used <= 1))).any():
-        where = f" in {records.table.where(int(bad.argmax()))}" * values.ndim
+        where = f" in {records.table.where(int(bad.argmax()))}" if values.ndim else ""
         raise DataError(f"risk must lie between 0 and 1 (0.01 for 1%), not {used[bad][0]}{where}.")
     return np.full(n, values)

@@ -11,6 +11,8 @@ from poolreg.kernels import _simd
 
 LEVELS = ("baseline", "avx2", "avx512")[: _simd.best_level() + 1]
 
+MAX_THREADS = 1024  # guards against a mistyped POOLREG_NUM_THREADS
+
 # Set while fits themselves run in parallel, so that they do not oversubscribe the cores.
 single_threaded: ContextVar[bool] = ContextVar("single_threaded", default=False)
 
@@ -26,7 +28,7 @@ def _threads() -> int:
     if text := os.environ.get("POOLREG_NUM_THREADS", "").strip():
         if not text.isdecimal() or int(text) < 1:
             raise ValueError(f"POOLREG_NUM_THREADS must be a positive integer, not {text!r}.")
-        return min(int(text), 1024)
+        return min(int(text), MAX_THREADS)
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     # joblib and Dask tell their workers how many cores they own through this variable.

@@ -64,10 +64,11 @@ def pool_exceedance(
         raise ValueError(f'error must be "normal", "laplace" or a function, not {error!r}')
 
     def ratio(u: Floats) -> Any:
+        """The factor that removes each specimen's error from a mean, and adds the pool's own."""
         assert callable(error)
         with np.errstate(all="ignore"):
-            whole, part = (np.asarray(error(v), complex) for v in (u, u / pool_size))
-            return np.where(whole == 0, 0, whole / part**pool_size)
+            of_pool, of_specimen = (np.asarray(error(v), complex) for v in (u, u / pool_size))
+            return np.where(of_pool == 0, 0, of_pool / of_specimen**pool_size)
 
     return _fourier.exceedance(
         as_floats(negatives, "negatives"),

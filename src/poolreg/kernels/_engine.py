@@ -153,6 +153,7 @@ def evidence(
     pairs = as_indices(test, "test"), as_indices(member, "member")
     plan = _evidence.Plan(len(weight), *pairs, np.arange(len(table)), len(table), 1, None)
     with np.errstate(divide="ignore", invalid="ignore"):
-        outcomes, log_weight = Outcomes(np.log(table)[:, None, :]), np.log(weight)
+        outcomes = Outcomes(np.log(table)[:, None, :])
+        log_weight = np.log(weight)
     sums, posterior = weigh(plan, outcomes, log_weight, direction)
     return Evidence(sums.log_likelihood, posterior[:, 1], -sums.information)

@@ -13,7 +13,7 @@ from poolreg.kernels._arrays import as_floats, as_indices
 from poolreg.kernels._config import settings
 
 KERNELS = ("gaussian", "epanechnikov")
-_PEAKS = (1 / np.sqrt(2 * np.pi), 0.75)
+_PEAKS = (1 / np.sqrt(2 * np.pi), 0.75)  # each kernel's density at 0
 
 
 class KernelMoments(NamedTuple):
@@ -101,7 +101,9 @@ def kernel_moments(
     widths = np.array([float(bandwidth)])
     smoother = Smoother(x[None], widths, degree, kernel, weights, labels)
     fit = smoother.fit(np.atleast_2d(responses), at[None], labels)
-    split, shape = 2 * degree + 1, (*responses.shape[:-1], degree + 1, len(at))
+    split = 2 * degree + 1  # the sums of weights come before those of responses
+    shape = (*responses.shape[:-1], degree + 1, len(at))
+    # The coefficient of u**k becomes the kth derivative in x when multiplied by k! / bandwidth**k.
     derivatives = fit.coefficients
     for order in range(1, degree + 1):
         derivatives[:, order:] *= order / bandwidth
@@ -116,7 +118,11 @@ def ascending(x: Floats) -> tuple[Ints, Floats]:
 
 
 class LocalFit(NamedTuple):
-    """Terms are powers of u, or 1 and each covariate's u. Thin windows have NaN."""
+    """A local polynomial at each point, with NaN where the window holds too little data.
+
+    Its terms are the powers of u = (x - point) / bandwidth or, with several covariates, 1 and the u
+    of each.
+    """
 
     sums: Floats  # (row, point)
     coefficients: Floats  # (response, term, point)
@@ -136,13 +142,18 @@ class Smoother:
     typical_weight: float | None = None  # the default is the mean of those that are not zero
 
     def sums(self, responses: Floats, at: Floats, left_out: Ints | None = None) -> Floats:
-        """Rows for the matrix, then for each response. `left_out` is a pool for each point."""
+        """The kernel sums at each point: rows for the local matrix, and then for each response.
+
+        `left_out` gives, for each point, a pool whose observations do not count.
+        """
         return self._sums(self.weights, responses, at, left_out, KERNELS.index(self.kernel))
 
     def fit(self, responses: Floats, at: Floats, left_out: Ints | None = None) -> LocalFit:
-        sums, typical = self.sums(responses, at, left_out), self.typical_weight
+        sums = self.sums(responses, at, left_out)
+        typical = self.typical_weight
         if typical is None and self.weights is not None:
             typical = float(self.weights.sum() / max(np.count_nonzero(self.weights), 1))
+        # A window is judged thin against the weight of one typical observation at its centre.
         one_person = (typical or 1.0) * _PEAKS[KERNELS.index(self.kernel)] ** len(self.x)
         solved = _kernel.solve(
             sums, self._entries(), self._sizes(), len(responses), one_person, settings()
@@ -152,7 +163,7 @@ class Smoother:
     def variance_factor(self, fit: LocalFit, at: Floats) -> Floats:
         """A fitted value is a weighted sum of responses. This is the sum of the squared weights."""
         squares = None if self.weights is None else self.weights**2
-        squared_kernel = KERNELS.index(self.kernel) + len(KERNELS)
+        squared_kernel = KERNELS.index(self.kernel) + len(KERNELS)  # as the core numbers it
         sums = self._sums(squares, np.empty((0, self.x.shape[1])), at, None, squared_kernel)
         row = fit.inverse_row
         return np.asarray(np.einsum("ap,abp,bp->p", row, sums[self._entries()], row).clip(0))

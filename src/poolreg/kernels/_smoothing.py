@@ -12,7 +12,11 @@ from poolreg.kernels._engine import Band
 
 
 def b_splines(sequence: Floats, x: Floats) -> Band:
-    """On a sequence with three more knots at each end. Beyond the rest they go on straight."""
+    """The cubic B-splines at `x`.
+
+    `sequence` has three extra knots at each end. Beyond the other knots, the splines continue as
+    straight lines.
+    """
     return Band(len(sequence) - 4, *_spline.basis(sequence, x, settings()))
 
 

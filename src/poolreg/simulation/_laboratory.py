@@ -18,9 +18,13 @@ class Laboratory:
         self._rng = rng
 
     def test(self, place: Ints, key: Ints, assay: str = "pool") -> Bools:
-        """Pool the places in the queue that share a key. Says for each if its pool was positive."""
-        group = (np.cumsum(np.bincount(key) > 0) - 1)[key]
-        member, size = self.queue[place], np.bincount(group)
+        """Pools the places in the queue that share a key, and tests the pools.
+
+        Returns, for each place, whether its pool was positive for any infection.
+        """
+        group = (np.cumsum(np.bincount(key) > 0) - 1)[key]  # the keys, numbered without gaps
+        member = self.queue[place]
+        size = np.bincount(group)
         n_positive = np.stack(
             [
                 np.bincount(group[infected[member]], minlength=len(size))

@@ -12,15 +12,16 @@ N_TRAPS, N_WEEKS, LARGEST_POOL = 40, 18, 50
 # The catch of a night at the species' peak, the day of that peak, and its log odds of infection.
 SPECIES = {"Culex pipiens": (70, 215, 0.0), "Culex restuans": (35, 185, -0.6)}
 HOT_SPOT = (-93.05, 41.55)  # longitude and latitude
-TRAP_SD = 0.4
+TRAP_SD = 0.4  # of the traps' own effects on the log odds of infection
 
 
 def true_logit(export: pd.DataFrame) -> Floats:
     """The log odds that a mosquito is infected, before its trap's own normal effect."""
     day = pd.to_datetime(export["Collected"]).dt.day_of_year
-    away = np.hypot(export["Longitude"] - HOT_SPOT[0], export["Latitude"] - HOT_SPOT[1])
+    distance = np.hypot(export["Longitude"] - HOT_SPOT[0], export["Latitude"] - HOT_SPOT[1])
     species = export["Species"].map({name: values[2] for name, values in SPECIES.items()})
-    season, place = 3.2 * np.exp(-(((day - 228) / 38) ** 2)), 1.2 * np.exp(-((away / 0.12) ** 2))
+    season = 3.2 * np.exp(-(((day - 228) / 38) ** 2))  # it peaks in the middle of August
+    place = 1.2 * np.exp(-((distance / 0.12) ** 2))
     return np.asarray(-8 + season + place + species, float)
 
 
@@ -43,16 +44,19 @@ def mosquito_export(years: Sequence[int] = (2024,), seed: int = 0) -> pd.DataFra
     nights = pd.DataFrame({"Collected": np.concatenate(weeks)}).merge(traps, how="cross")
     catches = nights.merge(pd.DataFrame({"Species": list(SPECIES)}), how="cross")
     night = np.arange(len(catches)) // len(SPECIES)
-    most, peak, _ = np.tile(np.array(list(SPECIES.values())).T, len(nights))
-    lure, own_risk = rng.normal(0, [[0.5], [TRAP_SD]], (2, N_TRAPS))[:, night % N_TRAPS]
+    peak_catch, peak_day, _ = np.tile(np.array(list(SPECIES.values())).T, len(nights))
+    trap_log_catch, trap_log_odds = rng.normal(0, [[0.5], [TRAP_SD]], (2, N_TRAPS))[
+        :, night % N_TRAPS
+    ]
     day = catches["Collected"].dt.day_of_year.to_numpy()
-    mean = most * np.exp(lure - ((day - peak) / 45) ** 2)
+    mean = peak_catch * np.exp(trap_log_catch - ((day - peak_day) / 45) ** 2)
     caught = rng.negative_binomial(1.5, 1.5 / (1.5 + mean))
 
+    # Each catch fills pools of the largest size, and one more with what is left.
     row = np.repeat(np.arange(len(catches)), -(-caught // LARGEST_POOL))
-    before = np.arange(len(row)) - np.searchsorted(row, row)
-    size = np.minimum(caught[row] - LARGEST_POOL * before, LARGEST_POOL)
-    risk = special.expit(true_logit(catches) + own_risk)[row]
+    earlier_pools = np.arange(len(row)) - np.searchsorted(row, row)
+    size = np.minimum(caught[row] - LARGEST_POOL * earlier_pools, LARGEST_POOL)
+    risk = special.expit(true_logit(catches) + trap_log_odds)[row]
     result = np.where(rng.binomial(size, risk) > 0, "Positive", "Negative")
     pools = catches.take(row).assign(Count=size, WNV=result)
     empty = nights[np.bincount(night, caught) == 0].assign(Count=0)

@@ -29,7 +29,8 @@ class Splitting(NamedTuple):
         count = np.full_like(place, len(place) + 1)  # and that pool's size
         for size in self.sizes:
             start = start + (place - start) // size * size
-            previous, count = count, np.bincount(start)[start]
+            previous = count
+            count = np.bincount(start)[start]
             # A short pool may not split at this size. It waits, and is not tested twice.
             splits = count < previous
             positive = ~splits
@@ -60,6 +61,7 @@ class Grid(NamedTuple):
         in_row = laboratory.test(place, place // self.columns)
         in_column = laboratory.test(place, grid * self.columns + place % self.columns)
         no_row, no_column = ((np.bincount(grid, hit) == 0)[grid] for hit in (in_row, in_column))
+        # Retest where a positive row and column cross, or whole lines if only one kind is positive.
         suspects = place[(in_row & (in_column | no_column)) | (in_column & no_row)]
         laboratory.test(suspects, suspects)
 

@@ -11,7 +11,7 @@ from poolreg.data._assay import PERFECT, AnyAssay, check_assay
 from poolreg.data._levels import blank
 from poolreg.data._pooled import PooledData
 from poolreg.data._records import Records, Tests
-from poolreg.data._table import Columns, Frame, Table, as_list
+from poolreg.data._table import MAX_INFECTIONS, Columns, Frame, Table, as_list
 from poolreg.simulation._laboratory import Laboratory
 from poolreg.simulation.protocols import _Protocol, scheme_of
 from poolreg.terms._copula import Copula
@@ -100,7 +100,7 @@ def _read_risks(table: Table, probability: ArrayLike | Frame) -> tuple[tuple[str
     risks = risks if risks.ndim == 2 else np.broadcast_to(risks, len(table))[:, None]
     count = risks.shape[1]
     names = names or (["result"] if count == 1 else [f"result{k + 1}" for k in range(count)])
-    if not 1 <= count <= 4 or len(set(names)) < count:
+    if not 1 <= count <= MAX_INFECTIONS or len(set(names)) < count:
         raise DataError(f"probability must have one to four different columns, not {names}.")
     bad = ~((risks >= 0) & (risks <= 1))
     if bad.any():
@@ -124,6 +124,7 @@ def _draw_status(risks: Floats, copula: object, rng: np.random.Generator) -> Boo
 
 
 def _queue(table: Table, order_by: Columns | None, rng: np.random.Generator) -> Ints:
+    """The order in which individuals are pooled: by `order_by`, with ties in random order."""
     queue = rng.permutation(len(table))
     if order_by is None:
         return queue
