@@ -1,4 +1,7 @@
-"""What calamine does not tell: it reads a failed cell as a blank, and pads out to a stray space."""
+"""Finds and repairs what calamine, the reader of workbooks, gets wrong.
+
+It reads a cell whose formula failed as a blank, and pads a sheet out to any stray space.
+"""
 
 import io
 import re
@@ -7,20 +10,25 @@ from xml.etree import ElementTree
 
 from poolreg._errors import DataError
 
-MAX_UNPACKED = 2**31
+MAX_UNPACKED = 2**31  # bytes; it guards against a small archive that would fill the memory
+MAX_CELLS = 100_000_000  # calamine refuses a sheet whose values span a larger rectangle
 
 _TAG = rb"(?:\w+:)?"
+# Its groups are any namespace prefix, the cell's attributes, and its content.
 _CELL = re.compile(rb"<(" + _TAG + rb")c\b([^>]*)(?<!/)>(.*?)</\1c>", re.DOTALL)
 _VALUE = re.compile(rb"<" + _TAG + rb"[vt](?:\s[^>]*)?(?<!/)>([^<]*)<")
 _FORMULA = re.compile(rb"<" + _TAG + rb"f[\s/>]")
 _ATTRIBUTE = re.compile(rb"""\b([rt])=["']([^"']*)""")
+_REFERENCE = re.compile(rb"""\br=["']([A-Z]+)(\d+)""")
 _STRING = re.compile(rb"<" + _TAG + rb"si\s*/>|<(" + _TAG + rb")si\b.*?</\1si>", re.DOTALL)
 _BLANK_INLINE = re.compile(rb"<" + _TAG + rb"t(?:\s[^>]*)?(?:/>|>(?:\s|\xc2\xa0)*</)")
 _AS_MISSING = ("#N/A", "#NULL!")  # people and programs write these on purpose
 
 
 def describe(error: str, row: int, column: int) -> str:
-    letters, column = "", column + 1
+    """The text that stands for a failed cell, whose row and column count from 0."""
+    letters = ""
+    column += 1
     while column:
         column, letter = divmod(column - 1, 26)
         letters = chr(ord("A") + letter) + letters
@@ -28,12 +36,11 @@ def describe(error: str, row: int, column: int) -> str:
 
 
 def _describe(error: str, cell: str) -> str:
+    if error in _AS_MISSING:
+        return ""
     known = re.fullmatch(r"#(REF!|VALUE!|DIV/0!|NAME\?|NUM!|SPILL!|CALC!|UNSAVED!)", error)
-    return (
-        ""
-        if error in _AS_MISSING
-        else (error if known else "#ERROR!") + f" (cell {cell})" * bool(cell)
-    )
+    text = error if known else "#ERROR!"
+    return f"{text} (cell {cell})" if cell else text
 
 
 def unpack(raw: bytes) -> dict[str, bytes]:
@@ -81,12 +88,11 @@ def _repair_sheet(xml: bytes, spaces: set[str], recalculates: bool) -> bytes:
     never_run = recalculates and all(_text(content) in ("", "0") for content in formulas)
 
     def repair(cell: re.Match[bytes]) -> bytes:
-        attributes, text = dict(_ATTRIBUTE.findall(cell[2])), _text(cell[3])
-        kind, place, prefix = (
-            attributes.get(b"t"),
-            attributes.get(b"r", b"").decode(),
-            cell[1].decode(),
-        )
+        prefix = cell[1].decode()
+        attributes = dict(_ATTRIBUTE.findall(cell[2]))
+        kind = attributes.get(b"t")  # "s" for a shared string, "str" for a formula's, "e" for error
+        place = attributes.get(b"r", b"").decode()
+        text = _text(cell[3])
         if _FORMULA.search(cell[3]) and (never_run if text else kind != b"str"):
             text = _describe("#UNSAVED!", place)
         elif kind == b"e":
@@ -96,24 +102,46 @@ def _repair_sheet(xml: bytes, spaces: set[str], recalculates: bool) -> bytes:
         else:
             text = ""
         value = f' t="str"><{prefix}v>{text}</{prefix}v></{prefix}c>' if text else "/>"
-        return (f"<{prefix}c" + f' r="{place}"' * bool(place) + value).encode()
+        reference = f' r="{place}"' if place else ""
+        return f"<{prefix}c{reference}{value}".encode()
 
     return _CELL.sub(repair, xml)
 
 
+def _references(xml: bytes) -> list[tuple[str, int]]:
+    """The column's letters and the row's number of each cell of a sheet that has content."""
+    matches = (_REFERENCE.search(cell[2]) for cell in _CELL.finditer(xml))
+    return [(match[1].decode(), int(match[2])) for match in matches if match]
+
+
+def _column_number(letters: str) -> int:
+    """1 for A, and 27 for AA."""
+    number = 0
+    for letter in letters:
+        number = 26 * number + ord(letter) - ord("A") + 1
+    return number
+
+
+def has_oversized_sheet(parts: dict[str, bytes]) -> bool:
+    """Whether the values of some sheet of an .xlsx span more cells than calamine will read."""
+    for name in _sheets(parts):
+        if references := _references(parts[name]):
+            letters, rows = zip(*references, strict=True)
+            columns = [_column_number(column) for column in set(letters)]
+            if (max(rows) - min(rows) + 1) * (max(columns) - min(columns) + 1) > MAX_CELLS:
+                return True
+    return False
+
+
 def farthest_cell(parts: dict[str, bytes]) -> str:
-    places = (
-        re.search(rb"""\br=["']([A-Z]+)(\d+)""", cell[2])
-        for name in _sheets(parts)
-        for cell in _CELL.finditer(parts[name])
-    )
-    found = [place for place in places if place]
-    farthest = max(found, key=lambda place: 26 ** len(place[1]) * int(place[2]), default=None)
-    return b"".join(farthest.groups()).decode() if farthest else ""
+    """The cell, such as "XFD90000", that has roughly the largest area above and left of it."""
+    references = (cell for name in _sheets(parts) for cell in _references(parts[name]))
+    letters, row = max(references, key=lambda cell: 26 ** len(cell[0]) * cell[1])
+    return f"{letters}{row}"
 
 
 def errors_in_old_excel(raw: bytes, name: str) -> dict[tuple[int, int], str]:
-    """By row and column."""
+    """The errors in one sheet of an .xls file, by row and column."""
     try:
         import xlrd
     except ImportError:
@@ -141,7 +169,9 @@ def scan_open_document(
     table, office = (
         f"{{urn:oasis:names:tc:opendocument:xmlns:{n}:1.0}}" for n in ("table", "office")
     )
-    failed, merged, line = {}, [], 0
+    failed = {}
+    merged = []
+    line = 0
     sheets = ElementTree.fromstring(content).iter(table + "table")
     for row in next(s for s in sheets if s.get(table + "name") == name).iter(table + "table-row"):
         column = 0
