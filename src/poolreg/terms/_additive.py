@@ -31,8 +31,8 @@ def fit_additive(
     for call in fitted.smooths:
         if call.by in fitted.factors and call.by and not _has_levels(fitted, call.by, values):
             written = sorted((*formula.written, Product((call.by,))), key=lambda t: len(t.factors))
-            more = replace(formula, written=tuple(written), dtypes=None)
-            fitted, columns, notes = fit_additive(more, table, rows, weights, advice)
+            extended = replace(formula, written=tuple(written), dtypes=None)
+            fitted, columns, notes = fit_additive(extended, table, rows, weights, advice)
             note = (
                 f"The curves of {call.label} are centred, so {call.by.label} was added as a linear "
                 "term, to give each its own height."
@@ -64,15 +64,19 @@ def _has_levels(formula: Formula, by: Code, values: Values) -> bool:
 def with_effects(
     columns: Columns, terms: Sequence[RandomTerm], codes: Sequence[Ints], table: Table
 ) -> Columns:
-    """Each random term is a factor with a ridge penalty. A code of -1 has no effect."""
+    """The columns, and after them each random term as a factor with a ridge penalty.
+
+    `codes` has each term's cluster by row. A row whose code is -1 gets no effect.
+    """
     names, blocks, penalties = list(columns.names), list(columns.blocks), list(columns.penalties)
-    for term, own in zip(terms, codes, strict=True):
+    for term, cluster_of_row in zip(terms, codes, strict=True):
         if len(term.names) > 1:
             raise DataError(
                 f"pr.gam takes independent random effects: write || for |, as in (1 + x || "
                 f"{term.label}). pr.glm takes correlated ones."
             )
-        count, label = len(term.clusters), term.reported[0]
+        count = len(term.clusters)
+        label = term.reported[0]
         if len(names) + count > max_parameters:
             raise DataError(
                 f"With the {count:,} clusters of {term.label}, there are too many coefficients: "
@@ -82,6 +86,6 @@ def with_effects(
         places = len(names) + np.arange(count)
         names += [label] * count
         values = None if term.is_intercept else term.columns(table)
-        blocks.append(Sparse(places, Band(count, own, values)))
+        blocks.append(Sparse(places, Band(count, cluster_of_row, values)))
         penalties.append(Penalty(places, np.ones(count), label))
     return Columns(names, blocks, columns.offset, columns.n_rows, penalties)

@@ -29,7 +29,7 @@ class Sparse(NamedTuple):
     coding: scipy.sparse.csr_array | Floats | None = None  # (column of the band, column)
 
     def at(self, rows: Ints) -> scipy.sparse.csr_array:
-        """(row, column), for these rows."""
+        """These rows as a sparse matrix, by (row, column)."""
         count, first, values = self.band
         present = first[rows, None] >= 0
         entries = present * (1.0 if values is None else values[rows])
@@ -39,16 +39,17 @@ class Sparse(NamedTuple):
         return band if self.coding is None else band @ scipy.sparse.csr_array(self.coding)
 
     def in_full(self) -> Floats:
-        """(column, row)"""
+        """Every row as a dense array, by (column, row)."""
         count, first, values = self.band
         coding = (
             np.eye(count) if self.coding is None else scipy.sparse.csr_array(self.coding).toarray()
         )
+        # A row with no entries has -1 as its first, which picks the zeros that are added here.
         table: Floats = np.c_[coding.T, np.zeros(len(self.places))]
         if values is None:
             return table.take(first, axis=1)
         with np.errstate(invalid="ignore"):
-            parts = (table.take(first + k, axis=1) * own for k, own in enumerate(values.T))
+            parts = (table.take(first + k, axis=1) * entry for k, entry in enumerate(values.T))
             return np.asarray(reduce(np.add, parts))
 
 
@@ -65,6 +66,8 @@ Block: TypeAlias = Dense | Sparse
 
 
 class Columns(NamedTuple):
+    """All that a formula gives for some rows: named columns, any offset, and the penalties."""
+
     names: list[str]
     blocks: Sequence[Block]
     offset: Floats | None
@@ -76,7 +79,7 @@ class Columns(NamedTuple):
         return any(isinstance(b, Dense) and b.place == 0 and b.values is None for b in self.blocks)
 
     def dense_places(self, without: Collection[int] = ()) -> Ints:
-        """Of the columns that are not in the sparse blocks numbered `without`."""
+        """The places of the columns that are not in the sparse blocks numbered `without`."""
         wanted = np.ones(len(self.names), bool)
         for k, block in enumerate(self.blocks):
             if k in without and isinstance(block, Sparse):
@@ -84,7 +87,7 @@ class Columns(NamedTuple):
         return np.flatnonzero(wanted)
 
     def dense(self, without: Collection[int] = ()) -> list[Floats | None]:
-        """Those columns in full, with None for ones."""
+        """The columns at `dense_places` in full, with None for a column of ones."""
         blocks = [block for k, block in enumerate(self.blocks) if k not in without]
         expanded = sum(len(block.places) for block in blocks if isinstance(block, Sparse))
         if expanded * self.n_rows > MAX_DENSE:
@@ -101,7 +104,7 @@ class Columns(NamedTuple):
         return [columns[place] for place in sorted(columns)]
 
     def matrix(self, without: Collection[int] = ()) -> Floats:
-        """(row, column)"""
+        """The columns at `dense_places` as one array, by (row, column)."""
         columns = self.dense(without)
         matrix = np.empty((self.n_rows, len(columns)), order="F")
         for k, column in enumerate(columns):

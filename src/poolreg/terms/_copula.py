@@ -13,6 +13,8 @@ from poolreg.kernels._config import settings
 
 FAMILIES = ("independence", "gumbel", "clayton", "frank", "gaussian")  # in the core's order
 STRONGEST = 0.98  # at a strength of 1 the likelihood has kinks
+STRENGTH_TOLERANCE = 1e-15  # a strength is found to about the precision of a double
+SLACK = 1e-12  # so that rounding does not refuse a parameter at the end of its range
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Copula:
 
     @property
     def limits(self) -> tuple[float, float]:
-        """Of the strength."""
+        """The least and the greatest strength."""
         signed = self.family in ("frank", "gaussian") and self.infections == 2
         return -STRONGEST if signed else 0.0, STRONGEST
 
@@ -58,15 +60,22 @@ class Copula:
             return value, rate * np.cos(rate * strength), -(rate**2) * value
         return 1 - strength, -1, 0
 
+    def _delta_limits(self) -> list[float]:
+        return sorted(self.delta(limit)[0] for limit in self.limits)
+
     def strength(self, delta: float) -> float:
         """The inverse of `delta`; NaN beyond the family's range."""
-        low, high = sorted(self.delta(limit)[0] for limit in self.limits)
+        low, high = self._delta_limits()
         if not low <= delta <= high:
             return np.nan
-        return float(optimize.brentq(lambda s: self.delta(s)[0] - delta, *self.limits, xtol=1e-15))
+        return float(
+            optimize.brentq(
+                lambda s: self.delta(s)[0] - delta, *self.limits, xtol=STRENGTH_TOLERANCE
+            )
+        )
 
     def at(self, strength: float) -> tuple[int, float, float, float]:
-        """As the core takes it."""
+        """The copula as the core takes it: the family's number, then delta and its derivatives."""
         return FAMILIES.index(self.family), *self.delta(strength)
 
     def log_cells(self, log_risks: Floats, strength: float) -> tuple[Floats, Floats]:
@@ -80,8 +89,8 @@ class Copula:
 
     def draw(self, risks: Floats, delta: object, rng: np.random.Generator) -> Bools:
         """Who has which infection, shaped like `risks`: (individual, infection)."""
-        low, high = sorted(self.delta(limit)[0] for limit in self.limits)
-        if not isinstance(delta, Real) or not low - 1e-12 <= float(delta) <= high + 1e-12:
+        low, high = self._delta_limits()
+        if not isinstance(delta, Real) or not low - SLACK <= float(delta) <= high + SLACK:
             raise DataError(
                 f"For {self.infections} infections the {self.family} copula needs a parameter "
                 f"from {low:.4g} to {high:.4g}, not {quote(delta)}."
@@ -89,6 +98,6 @@ class Copula:
         with np.errstate(divide="ignore"):
             log_risks = np.log(risks.T)
         copula = FAMILIES.index(self.family), float(delta), 0.0, 0.0
-        below = np.exp(_multiplex.tabulate(copula, log_risks, settings())[0].T).cumsum(axis=1)
-        status = (below < (1 - rng.random((len(risks), 1))) * below[:, -1:]).sum(axis=1)
+        cumulative = np.exp(_multiplex.tabulate(copula, log_risks, settings())[0].T).cumsum(axis=1)
+        status = (cumulative < (1 - rng.random((len(risks), 1))) * cumulative[:, -1:]).sum(axis=1)
         return np.asarray(status[:, None] >> np.arange(self.infections) & 1, bool)

@@ -18,11 +18,10 @@ def clean_covariate(table: Table, name: str, advice: str, *, bare: bool) -> "pd.
     and not only inside a call.
     """
     column = table.column(name)
+    # The usual case needs one pass, since a finite sum shows that every value is finite.
     if column.dtype == np.float64 and np.isfinite(np.add.reduce(column.to_numpy())):
         return column
-    if column.dtype.kind == "O":
-        codes = table.levels(name)[0]
-    missing = codes < 0 if column.dtype.kind == "O" else blank(column)
+    missing = table.levels(name)[0] < 0 if column.dtype.kind == "O" else blank(column)
     if missing.any():
         raise DataError(f"Column {quote(name)} is missing in {table.where(missing)}. {advice}")
     if column.dtype == object:
@@ -70,21 +69,26 @@ def conform_covariate(table: Table, name: str, advice: str, dtype: Any) -> "pd.S
 def _as_categories(
     column: "pd.Series[Any]", dtype: pd.CategoricalDtype, table: Table
 ) -> "pd.Series[Any]":
-    codes, levels = match_levels(column, dtype.categories), dtype.categories
+    """With the fit's categories, and after them any new ones, unless they are ordered."""
+    levels = dtype.categories
+    codes = match_levels(column, levels)
     if (new := codes < 0).any():
         if dtype.ordered:
             table.refuse(
                 str(column.name), new, f"The fit's levels are {listing(list(levels), 12)}."
             )
-        more, others = find_levels(column[new])
-        codes[new], levels = len(levels) + more, levels.astype(object).append(others.astype(object))
+        new_codes, new_levels = find_levels(column[new])
+        codes[new] = len(levels) + new_codes
+        levels = levels.astype(object).append(new_levels.astype(object))
     return pd.Series(
         pd.Categorical.from_codes(codes, levels, bool(dtype.ordered)), name=column.name
     )
 
 
 def _as_times(column: "pd.Series[Any]", dtype: Any, table: Table) -> "pd.Series[Any]":
-    name, zone = str(column.name), getattr(dtype, "tz", None)
+    """As dates in the fit's time zone, or as durations. Another kind than the fit's is refused."""
+    name = str(column.name)
+    zone = getattr(dtype, "tz", None)
     if dtype.kind == "M" and column.dtype.kind == "O":
         column = _from_text(column, zone, table)
     if column.dtype.kind != dtype.kind:
@@ -100,6 +104,7 @@ def _as_times(column: "pd.Series[Any]", dtype: Any, table: Table) -> "pd.Series[
 
 
 def _from_text(column: "pd.Series[Any]", zone: Any, table: Table) -> "pd.Series[Any]":
+    """Dates from text. If the fit had a time zone, ISO times with offsets from UTC keep them."""
     if zone and column.astype(str).str.fullmatch(r"\d{4}-.*:.*(?:Z|[-+]\d\d:?\d\d)").all():
         moments = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True)
         if moments.notna().all():

@@ -28,18 +28,28 @@ from poolreg.terms._values import Labels
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow"}
 _SCALARS = (numbers.Number, str, np.generic, datetime.date, datetime.timedelta)
+# The functions whose value for a row, once they are fitted, does not depend on the other rows.
 _ROW_BY_ROW = [np.where, *(OURS[name] for name in OURS if name != "lag")]
 _BASES = [OURS[name] for name in ("bs", "cc", "cr", "cs", "poly")]
+# The functions that need numbers, and so are given dates and durations in days.
 _OF_NUMBERS = [*_BASES, *(OURS[n] for n in ("center", "scale", "standardize", "median", "sd"))]
+_LARGEST_EXACT = 2**62  # whole numbers below this are safely inside the range of int64
 
 
 class Run:
-    """One evaluation on a frame. While `learning`, it fills `kept`, by the number of each part."""
+    """One evaluation of some code on a frame.
+
+    While `learning`, it fills `learnt`. That holds the value of a statistic under the number of its
+    part, and the state of a transform under the complement, ~number.
+    """
 
     def __init__(
-        self, frame: pd.DataFrame, names: Names, kept: dict[int, Any], *, learning: bool
+        self, frame: pd.DataFrame, names: Names, learnt: dict[int, Any], *, learning: bool
     ) -> None:
-        self.frame, self.look_up, self.kept, self.learning = frame, names.look_up, kept, learning
+        self.frame = frame
+        self.look_up = names.look_up
+        self.learnt = learnt
+        self.learning = learning
         self.row_by_row = True  # so far, nothing has run that could mix rows
 
     def __call__(self, code: Code, columns: tuple[str, ...], *, power: bool) -> Any:
@@ -51,11 +61,12 @@ class Run:
         return column.astype(object) if isinstance(column.dtype, pd.StringDtype) else column
 
     def part(self, number: int, compute: Callable[[], Any], may_mix: bool) -> Any:
-        if number in self.kept:
-            return self.kept[number]
+        """The value of a part that reads a column: the one that was learnt, if there is one."""
+        if number in self.learnt:
+            return self.learnt[number]
         value = compute()
         if self.learning and _is_statistic(value, len(self.frame)):
-            self.kept[number] = copy.deepcopy(value)  # the caller may change a list of theirs
+            self.learnt[number] = copy.deepcopy(value)  # the caller may change a list of theirs
         elif may_mix:
             self.row_by_row = False
         return value
@@ -71,44 +82,48 @@ class Run:
         return value
 
     def call(self, number: int, function: Any, /, *arguments: Any, **options: Any) -> Any:
+        """Calls a function, with its arguments in the form that it needs and any learnt state."""
         self.row_by_row &= isinstance(function, np.ufunc) or any(function is f for f in _ROW_BY_ROW)
         if any(function is f for f in _OF_NUMBERS):
             arguments = tuple(map(_in_days, arguments))
             options = {name: _in_days(option) for name, option in options.items()}
         if getattr(function, "__is_stateful_transform__", False):
-            options["_state"] = self.kept.setdefault(~number, {})
+            options["_state"] = self.learnt.setdefault(~number, {})
             if any(function is f for f in _BASES) and arguments:
                 arguments = _for_a_basis(arguments, options)
         elif isinstance(function, np.ufunc):
             ufunc, arguments = _for_a_ufunc(function, arguments)
             function = partial(_or_in_days, ufunc)
         value = function(*arguments, **options)
-        # Numbers for a category's levels would stay levels, where those for text do not.
+        # A category that is mapped to numbers would stay a category. Make it numeric, as text is.
         mapped = getattr(function, "__name__", "") in ("map", "apply") and hasattr(value, "cat")
         if mapped and value.cat.categories.dtype.kind in "biuf":
             return value.astype(object).infer_objects()
         return value
 
     def xor(self, left: Any, right: Any) -> Any:
+        """^ between two booleans. Anything else fails, and the code is read again with powers."""
         if not (_kind(left) == _kind(right) == "b"):
             raise TypeError("^ is a power")
         return left ^ right
 
     def caret(self, left: Any, right: Any) -> Any:
+        """^ as a power, except between two booleans."""
         both_boolean = _kind(left) == _kind(right) == "b"
         return left ^ right if both_boolean else self.arithmetic("pow", left, right)
 
     def arithmetic(self, name: str, left: Any, right: Any) -> Any:
         """Booleans count as 0 and 1, and whole numbers do not overflow."""
         operation = getattr(operator, name)
-        if not (_is_whole(left) and _is_whole(right)) or (
-            name == "mul" and _kind(left) == _kind(right) == "b"
-        ):
+        is_logical_and = name == "mul" and _kind(left) == _kind(right) == "b"
+        if is_logical_and or not (_is_whole(left) and _is_whole(right)):
             return _or_in_days(operation, left, right)
         left, right = _widened(left), _widened(right)
-        rough = operation(left * 1.0, right * 1.0)
-        exact = np.all(np.abs(rough) < 2**62) and not (name == "pow" and np.any(right < 0))
-        return operation(left, right) if exact else rough
+        in_floats = operation(left * 1.0, right * 1.0)
+        in_range = np.all(np.abs(in_floats) < _LARGEST_EXACT)
+        if in_range and not (name == "pow" and np.any(right < 0)):
+            return operation(left, right)
+        return in_floats
 
 
 def _in_days(value: Any) -> Any:
@@ -124,7 +139,7 @@ def _in_days(value: Any) -> Any:
 
 
 def _or_in_days(operation: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """What dates and durations cannot do, such as have a square, their numbers of days do."""
+    """Applies the operation. If dates or durations refuse it, as a square, it uses their days."""
     try:
         return operation(*arguments, **options)
     except TypeError:
@@ -132,24 +147,31 @@ def _or_in_days(operation: Callable[..., Any], *arguments: Any, **options: Any) 
 
 
 def _for_a_basis(arguments: tuple[Any, ...], options: dict[str, Any]) -> tuple[Any, ...]:
-    size = options.get("df", options.get("degree", (*arguments[1:], 0)[0]))
+    """The arguments with the covariate as floats. A basis of too many columns is refused."""
+    positional_size = arguments[1] if len(arguments) > 1 else 0
+    size = options.get("df", options.get("degree", positional_size))
     if isinstance(size, numbers.Real) and float(size) > max_parameters:
         raise ValueError(f"it makes {size:,} columns, and the limit is {max_parameters:,}.")
     return (arguments[0] * 1.0, *arguments[1:]) if _is_whole(arguments[0]) else arguments
 
 
 def _for_a_ufunc(function: np.ufunc, arguments: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
-    """NumPy would take a further argument as a place to write, and give a boolean's log roughly."""
+    """The function to call and its arguments, safe from two of NumPy's habits.
+
+    NumPy would take an extra argument as a place to write its result, and would give the log of a
+    boolean in low precision.
+    """
     if function is np.add or not function.types[0].startswith("?"):
         arguments = tuple(map(_widened, arguments))
     if len(arguments) <= function.nin:
         return function, arguments
-    if function is np.log and len(arguments) == 2:  # R's base
+    if function is np.log and len(arguments) == 2:  # log(x, base), as in R
         return np.divide, tuple(map(np.log, arguments))
     raise TypeError(f"{function.__name__} takes {function.nin} argument(s).")
 
 
 def _kind(value: Any) -> str:
+    """NumPy's letter for the kind of the value's dtype, or "O" if it has none."""
     dtype = (
         np.dtype(type(value)) if isinstance(value, bool | int) else getattr(value, "dtype", None)
     )
@@ -161,6 +183,7 @@ def _is_whole(value: Any) -> bool:
 
 
 def _widened(value: Any) -> Any:
+    """An array of booleans or whole numbers in 64 bits, and anything else as it is."""
     if not (_is_whole(value) and hasattr(value, "astype")):
         return value
     return value.astype(np.int64 if isinstance(value.dtype, np.dtype) else "Int64")
@@ -174,6 +197,7 @@ def _has_rows(value: Any, n_rows: int) -> bool:
 
 
 def _is_statistic(value: Any, n_rows: int) -> bool:
+    """Whether the value is plain data that does not have an entry for each row."""
     if _has_rows(value, n_rows):
         return False
     if isinstance(value, list | tuple | Mapping):
@@ -191,6 +215,7 @@ def _compile(code: Code, columns: tuple[str, ...], power: bool) -> CodeType:
 
 
 def _through(method: str, *arguments: Any, keywords: list[ast.keyword] | None = None) -> ast.Call:
+    """The syntax of a call to this method of the `Run`."""
     nodes = [a if isinstance(a, ast.expr) else ast.Constant(a) for a in arguments]
     return ast.Call(
         ast.Attribute(ast.Name("_run_", ast.Load()), method, ast.Load()), nodes, keywords or []
@@ -198,14 +223,19 @@ def _through(method: str, *arguments: Any, keywords: list[ast.keyword] | None = 
 
 
 def _deferred(node: ast.expr) -> ast.Lambda:
+    """The syntax of ``lambda: node``, which lets the `Run` decide whether to evaluate it."""
     return ast.Lambda(ast.arguments([], [], None, [], [], None, []), node)
 
 
 class _Rewriter(ast.NodeTransformer):
+    """Numbers the parts of an expression, and routes them through the methods of a `Run`."""
+
     def __init__(self, parsed: Parsed, columns: tuple[str, ...]) -> None:
-        self.parsed, self.columns, self.count = parsed, columns, 0
-        self.bound: set[str] = {CARET}
-        self.in_constant = False
+        self.parsed = parsed
+        self.columns = columns
+        self.count = 0  # of the parts so far
+        self.bound: set[str] = {CARET}  # with the names of enclosing lambdas and comprehensions
+        self.in_constant = False  # whether an enclosing part reads no column
 
     def visit(self, node: Any) -> Any:
         name = self.parsed.column(node)
@@ -218,33 +248,36 @@ class _Rewriter(ast.NodeTransformer):
         ):
             return self.generic_visit(node)
         self.count += 1
-        number, label, outer = (
-            self.count,
-            self.parsed.code(node).label,
-            (self.bound, self.in_constant),
-        )
+        number = self.count
+        label = self.parsed.code(node).label
         names = {self.parsed.column(each) for each in ast.walk(node)}
         varies = bool(names & (self.bound - {CARET}))  # from one turn of a loop to the next
         constant = not (varies or names & set(self.columns))
+
+        outer = self.bound, self.in_constant
         if isinstance(node, SCOPES):
             self.bound = self.bound | local_names(node)
         self.in_constant |= constant
-        new = (
-            _through("look_up", name, False)
-            if name
-            else self._parts(node, None if varies else number)
-        )
+        if name:
+            rewritten = _through("look_up", name, False)
+        else:
+            rewritten = self._parts(node, None if varies else number)
         self.bound, self.in_constant = outer
+
         if varies or self.in_constant or _is_size(node) or not isinstance(node, _PARTS):
-            return new
+            return rewritten
         if constant:
-            return _through("constant", number, _deferred(new), label)
-        plain = isinstance(node, ast.Call | ast.BinOp) and not isinstance(
-            getattr(node, "op", None), ast.MatMult
-        )
-        return _through("part", number, _deferred(new), not plain)
+            return _through("constant", number, _deferred(rewritten), label)
+        # Arithmetic keeps rows apart, unless it is a matrix product. `Run.call` judges a call.
+        is_matrix_product = isinstance(getattr(node, "op", None), ast.MatMult)
+        may_mix = is_matrix_product or not isinstance(node, ast.Call | ast.BinOp)
+        return _through("part", number, _deferred(rewritten), may_mix)
 
     def _parts(self, node: ast.expr, number: int | None) -> Any:
+        """The node with its operator or call, and its children, rewritten.
+
+        `number` is None for a node that varies within a loop, whose state cannot be learnt.
+        """
         match node:
             case ast.BinOp(left, ast.Pow(), ast.BinOp(ast.Name(name), _, right)) if name == CARET:
                 return _through("caret", self.visit(left), self.visit(right))
@@ -261,21 +294,20 @@ class _Rewriter(ast.NodeTransformer):
                     function = _through("look_up", function.id, True)
                 else:
                     function = self.generic_visit(function)  # type: ignore[assignment]
-                arguments, keywords = (
-                    list(map(self.visit, arguments)),
-                    list(map(self.visit, keywords)),
-                )
+                arguments = list(map(self.visit, arguments))
+                keywords = list(map(self.visit, keywords))
                 if number is None:
                     return ast.Call(function, arguments, keywords)
                 return _through("call", number, function, *arguments, keywords=keywords)
         return self.generic_visit(node)
 
 
+# The kinds of node whose value may be a statistic.
 _PARTS = (ast.Name, ast.Call, ast.Attribute, ast.Subscript, ast.BinOp, ast.ListComp, ast.List)
 
 
 def _is_size(node: ast.expr) -> bool:
-    """np.ones(len(x)) should follow the rows at hand."""
+    """Whether it is a length or shape. Those are not learnt: np.ones(len(x)) must fit new rows."""
     match node:
         case ast.Call(ast.Name("len"), [ast.Name()]) | ast.Attribute(ast.Name(), "shape" | "size"):
             return True

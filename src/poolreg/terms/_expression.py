@@ -15,6 +15,10 @@ from poolreg.terms._names import Names, names_in
 from poolreg.terms._syntax import Code
 from poolreg.terms._values import Value, as_value
 
+# To see whether code mixes rows, it is run again on about half of them, but on no more than this.
+MOST_RECHECKED = 2000
+BESIDE_EXTREMES = 20  # ordinary rows that join the extreme ones in another such run
+
 
 class _Fitted(NamedTuple):
     """The rows that an expression was fitted on, and its value there."""
@@ -26,15 +30,15 @@ class _Fitted(NamedTuple):
 
 @dataclass(frozen=True)
 class Expression:
-    """Its tables hold clean columns; see `_covariates`."""
+    """Code, and what it learnt in the fit. Its tables must be clean; see `_covariates`."""
 
     code: Code
     names: Names
     columns: tuple[str, ...]  # that it reads
-    power: bool = True  # what ^ means
-    kept: dict[int, Any] = field(default_factory=dict)
+    power: bool = True  # whether ^ is a power, and not an exclusive or
+    learnt: dict[int, Any] = field(default_factory=dict)  # see `Run`
     unproven: bool = False  # it runs code that could mix rows, though it was not seen to
-    only_for: _Fitted | None = None  # if it mixes rows in a way that cannot be kept
+    only_for: _Fitted | None = None  # if it mixes rows in a way that cannot be learnt
 
     @classmethod
     def of(cls, code: Code, names: Names) -> "Expression":
@@ -42,10 +46,11 @@ class Expression:
         return cls(code, names, tuple(dict.fromkeys(used)))
 
     def fit(self, table: Table) -> "tuple[Expression, Value]":
+        """The fitted expression, and its value on the table."""
         if "^" in self.code.source:
-            with suppress(DataError):  # unless every ^ stands between two booleans
-                return replace(self, power=False, kept={})._learn(table)
-        return replace(self, kept={})._learn(table)
+            with suppress(DataError):  # this fails unless every ^ stands between two booleans
+                return replace(self, power=False, learnt={})._learn(table)
+        return replace(self, learnt={})._learn(table)
 
     def _learn(self, table: Table) -> "tuple[Expression, Value]":
         value, row_by_row = self._run(table.frame, learning=True)
@@ -62,12 +67,12 @@ class Expression:
                 raise self._refusal()
             return value
         rows, frame, value = self.only_for
-        at = np.searchsorted(rows, table.rows).clip(max=len(rows) - 1)
-        whole = table.source_rows is not None or len(table) == len(rows)
-        if whole and all(
-            np.array_equal(table.frame[name], frame[name].take(at)) for name in self.columns
+        positions = np.searchsorted(rows, table.rows).clip(max=len(rows) - 1)
+        may_be_fitted_rows = table.source_rows is not None or len(table) == len(rows)
+        if may_be_fitted_rows and all(
+            np.array_equal(table.frame[name], frame[name].take(positions)) for name in self.columns
         ):
-            return value.take(at)
+            return value.take(positions)
         raise self._refusal()
 
     def _refusal(self) -> DataError:
@@ -77,10 +82,11 @@ class Expression:
         )
 
     def _run(self, frame: pd.DataFrame, *, learning: bool) -> tuple[Value, bool]:
+        """The value, and whether all the code that ran is known to keep rows apart."""
         label = self.code.label
         if not self.code.source:
             return as_value(frame[label], label, len(frame)), True
-        run = Run(frame, self.names, self.kept, learning=learning)
+        run = Run(frame, self.names, self.learnt, learning=learning)
         try:
             result = run(self.code, self.columns, power=self.power)
             return as_value(result, label, len(frame)), run.row_by_row
@@ -96,9 +102,11 @@ class Expression:
             *value.ranks(),
             *(frame[name].to_numpy() for name in frame if frame[name].dtype.kind != "O"),
         ]
-        ends = sorted({int(find(each)) for each in ranks for find in (np.argmin, np.argmax)})
-        some = np.random.default_rng(0).permutation(n)[: min(n // 2 + 1, 2000)]
-        for rows in some, np.r_[ends, some[:20]], *(np.array([end, end]) for end in ends):
+        extremes = sorted({int(find(each)) for each in ranks for find in (np.argmin, np.argmax)})
+        shuffled = np.random.default_rng(0).permutation(n)[: min(n // 2 + 1, MOST_RECHECKED)]
+        subsets = [shuffled, np.r_[extremes, shuffled[:BESIDE_EXTREMES]]]
+        subsets += [np.array([row, row]) for row in extremes]
+        for rows in subsets:
             try:
                 part = self._run(frame.take(rows).reset_index(drop=True), learning=False)[0]
             except DataError:

@@ -33,6 +33,8 @@ class Coding(NamedTuple):
 
 @dataclass(frozen=True)
 class Factor:
+    """The levels that a categorical expression had in the fit, and its contrasts."""
+
     label: str
     levels: "pd.Index[Any]"
     contrasts: Any
@@ -40,6 +42,7 @@ class Factor:
 
     @classmethod
     def fit(cls, label: str, labels: Labels, table: Table) -> "tuple[Factor, Ints]":
+        """The factor, and the code of each row's level."""
         contrasts = TreatmentContrasts if labels.contrasts is None else labels.contrasts
         contrasts = contrasts() if isinstance(contrasts, type) else contrasts
         if labels.levels is not None:
@@ -57,6 +60,7 @@ class Factor:
     def codes(
         self, value: Value, table: Table, lacking: str = "which the fit did not have"
     ) -> Ints:
+        """The code of each row's level. `lacking` describes an unknown level, in the error."""
         values = pd.Series(value.columns[0]) if isinstance(value, Numbers) else value.values
         codes = match_levels(values, self.levels)
         if (unseen := codes < 0).any():
@@ -69,8 +73,9 @@ class Factor:
         return codes
 
     def coding(self, reduced: bool) -> Coding:
-        """`reduced` leaves out the constant, which another term holds."""
-        levels, contrasts = list(self.levels), self.contrasts
+        """Its columns. If `reduced`, they leave out the constant, which another term holds."""
+        levels = list(self.levels)
+        contrasts = self.contrasts
         if reduced and len(levels) == 1:
             return Coding([], np.array([-1]))
         try:
@@ -90,11 +95,11 @@ class Factor:
                 f"The contrasts of {self.label} need a row for each of its {len(levels)} levels."
             )
         names = [pattern.format(name=self.label, field=field) for field in fields]
-        counts = np.diff(matrix.indptr)
-        if counts.max() > 1 or (matrix.data != 1).any():
+        columns_per_level = np.diff(matrix.indptr)
+        if columns_per_level.max() > 1 or (matrix.data != 1).any():
             return Coding(names, None, matrix)
         column = np.full(len(levels), -1)
-        column[counts == 1] = matrix.indices
+        column[columns_per_level == 1] = matrix.indices
         return Coding(names, column)
 
 

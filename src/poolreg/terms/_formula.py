@@ -18,7 +18,7 @@ from poolreg.terms._factor import Factor
 from poolreg.terms._linear import LinearTerm, fit_linear
 from poolreg.terms._names import Names, callers_scope
 from poolreg.terms._syntax import Code, Product, parse_sides
-from poolreg.terms._values import Labels, Numbers, Values, one_column
+from poolreg.terms._values import Labels, Numbers, Value, Values, one_column
 from poolreg.terms.smooth._call import SmoothCall
 from poolreg.terms.smooth._term import SmoothTerm
 
@@ -75,7 +75,8 @@ class Formula:
                 f"allow for clusters with .bootstrap(cluster={calls[0].columns[0]!r})."
             )
         left, right, idle_powers = parse_sides(fixed)
-        if not (named := [term.label for term in left]) or set(named) <= set(responses):
+        named = [term.label for term in left]
+        if set(named) <= set(responses):
             return replace(cls._of(text, right, table, idle_powers), random=calls)
         raise DataError(
             f"The left side of the formula names {listing(named)}, but the result is "
@@ -86,26 +87,19 @@ class Formula:
     def _of(
         cls, text: str, right: tuple[Product, ...], table: Table, idle_powers: tuple[str, ...]
     ) -> "Formula":
-        special: dict[str, list[Code]] = {"offset": [], "s": []}
-        written = []
-        for term in right:
-            calls = [call for code in term.factors if (call := _kind(code)) in special]
-            if not calls:
-                written.append(term)
-            elif len(term.factors) == 1:
-                special[calls[0]].append(term.factors[0])
-            else:
-                raise DataError(
-                    f"{calls[0]}() cannot be part of an interaction, as in '{term.label}'."
-                    + " Write s(x, by=g), or te(x, z)." * (calls[0] == "s")
-                )
-        offsets = tuple(map(_argument, special["offset"]))
+        """From the terms of the right side."""
+        written, offset_calls, smooth_calls = _split_by_kind(right)
+        offsets = tuple(map(_offset_argument, offset_calls))
         linear = [code for term in written for code in term.factors]
-        smooths = tuple(SmoothCall.parse(code, table).beside(linear) for code in special["s"])
-        inner = {code: (own,) for code, own in zip(special["offset"], offsets, strict=True)}
-        parts = inner | {code: s.codes for code, s in zip(special["s"], smooths, strict=True)}
+        smooths = tuple(SmoothCall.parse(code, table).beside(linear) for code in smooth_calls)
+        # Of offset() and s(), it is the arguments that are evaluated, and not the call.
+        arguments: dict[Code, tuple[Code, ...]] = {}
+        for call, offset in zip(offset_calls, offsets, strict=True):
+            arguments[call] = (offset,)
+        for call, smooth in zip(smooth_calls, smooths, strict=True):
+            arguments[call] = smooth.codes
         codes = dict.fromkeys(
-            part for term in right for code in term.factors for part in parts.get(code, (code,))
+            part for term in right for code in term.factors for part in arguments.get(code, (code,))
         )
         names = Names.resolve(codes, table)
         for label in idle_powers:
@@ -125,26 +119,31 @@ class Formula:
         return any(not term.factors for term in self.written)
 
     def within(self, columns: Collection[str]) -> "Formula":
-        """Unfitted: the new terms that its own terms and offsets make of these columns alone."""
-        own = {
-            c: e
-            for c, e in self.expressions.items()
-            if e.columns and set(e.columns) <= set(columns)
+        """An unfitted formula of the transforms and products that this one makes of `columns`.
+
+        Each term and offset is cut down to its factors that read only those columns. What is then
+        just one bare column is left out.
+        """
+        eligible = {
+            code: expression
+            for code, expression in self.expressions.items()
+            if expression.columns and set(expression.columns) <= set(columns)
         }
-        parts = [tuple(c for c in term.factors if c in own) for term in self.written]
-        parts += [(code,) for code in self.offsets if code in own]
-        made = {
+        parts = [tuple(code for code in term.factors if code in eligible) for term in self.written]
+        parts += [(code,) for code in self.offsets if code in eligible]
+        derived = {
             frozenset(part): part for part in parts if len(part) > 1 or (part and part[0].source)
         }
         expressions = {
-            code: Expression.of(code, own[code].names) for part in made.values() for code in part
+            code: Expression.of(code, eligible[code].names)
+            for part in derived.values()
+            for code in part
         }
         variables = tuple(
             dict.fromkeys(name for each in expressions.values() for name in each.columns)
         )
-        return Formula(
-            self.text, (Product(()), *map(Product, made.values())), (), (), variables, expressions
-        )
+        written = (Product(()), *map(Product, derived.values()))
+        return Formula(self.text, written, (), (), variables, expressions)
 
     def fit(self, table: Table, advice: str) -> "tuple[Formula, Columns]":
         """Learn the encoding. `advice` ends the message about a missing covariate."""
@@ -167,19 +166,7 @@ class Formula:
         expressions, factors = {}, {}
         values: dict[Code, Numbers | Ints] = {}
         for code, expression in self.expressions.items():
-            seen = np.all(
-                [observed[name] for name in expression.columns if name in observed], axis=0
-            )
-            if seen.any() and not seen.all():
-                expression = expression.fit(table.take(np.flatnonzero(seen)))[0]
-                expression, value = (
-                    (expression, expression(table))
-                    if not expression.only_for
-                    else expression.fit(table)
-                )
-            else:
-                expression, value = expression.fit(table)
-            expressions[code] = expression
+            expressions[code], value = _fit_where_observed(expression, table, observed)
             if isinstance(value, Labels):
                 factors[code], values[code] = Factor.fit(code.label, value, table)
             else:
@@ -199,12 +186,12 @@ class Formula:
         return self.columns(table, self.values(table, advice))
 
     def values(self, table: Table, advice: str = _FILL_IN) -> Values:
-        """Of each expression. A column named `given(code)` stands in for one, as in a plot."""
+        """The value of each expression. A column named `given(code)` overrides one, for plots."""
         values = self.evaluate(self.covariates(table, advice))
         for code in values:
             if given(code) in table.frame:
-                own = table.frame[given(code)].to_numpy()
-                values[code] = own if code in self.factors else Numbers([own])
+                override = table.frame[given(code)].to_numpy()
+                values[code] = override if code in self.factors else Numbers([override])
         for code in (code for call in self.smooths for code in call.codes):
             if code not in self.factors and code.label not in self.variables:
                 _finite(one_column(values[code], code.label), code.label, table)
@@ -234,32 +221,36 @@ class Formula:
         return {t.label: list(range(t.first, t.first + len(t.names))) for t in self.terms}
 
     def levels_among(self, table: Table, rows: Ints, marked: Bools) -> list[str]:
-        """`whole_levels`, if they account for most of what is marked."""
-        found, left = self.whole_levels(table, rows, marked)
-        return found if left <= marked.sum() / 2 else []
+        """The names from `whole_levels`, if those levels hold at least half of the marked rows."""
+        levels, n_unexplained = self.whole_levels(table, rows, marked)
+        return levels if n_unexplained <= marked.sum() / 2 else []
 
     def whole_levels(self, table: Table, rows: Ints, marked: Bools) -> tuple[list[str], int]:
         """The levels and cells whose `rows` are all `marked`, and how many marked rows are left."""
-        values, found = self.evaluate(self.covariates(table)), []
+        values = self.evaluate(self.covariates(table))
+        levels = []
         names = {name for term in self.terms for name in term.names}
-        left = marked.copy()  # that no level named so far accounts for
+        unexplained = marked.copy()  # the marked rows that no level named so far holds
         for term in self.written:
             factors = {code: self.factors[code] for code in term.factors if code in self.factors}
             if not factors or len(factors) < len(term.factors):
                 continue
             shape = [len(factor.levels) for factor in factors.values()]
             cell = np.ravel_multi_index([np.asarray(values[code])[rows] for code in factors], shape)
-            whole = (np.bincount(cell, ~marked) == 0) & (np.bincount(cell, left) > 0)
-            left &= ~whole[cell]
-            for places in np.transpose(np.unravel_index(np.flatnonzero(whole), shape)):
+            all_marked = (np.bincount(cell, ~marked) == 0) & (np.bincount(cell, unexplained) > 0)
+            unexplained &= ~all_marked[cell]
+            for places in np.transpose(np.unravel_index(np.flatnonzero(all_marked), shape)):
                 pairs = [
                     (f.label, f.levels[k]) for f, k in zip(factors.values(), places, strict=True)
                 ]
                 name = ":".join(f"{label}[T.{level}]" for label, level in pairs)
-                found.append(name if name in names else ":".join(f"{a}[{b}]" for a, b in pairs))
-        return found, int(left.sum())
+                if name not in names:  # no coefficient has that name, as for a reference level
+                    name = ":".join(f"{label}[{level}]" for label, level in pairs)
+                levels.append(name)
+        return levels, int(unexplained.sum())
 
     def evaluate(self, table: Table) -> dict[Code, Numbers | Ints]:
+        """The value of each expression on clean columns, with a factor's as codes of its levels."""
         values: dict[Code, Numbers | Ints] = {}
         for code, expression in self.expressions.items():
             value = expression(table)
@@ -276,26 +267,28 @@ class Formula:
         return values
 
     def columns(self, table: Table, values: Values, *, finite: bool = True) -> Columns:
-        """Of the table that gave these values."""
+        """The columns of all terms, from the `values` of the expressions on this table."""
         terms: list[Term] = [*self.terms, *self.curves]
         names = [name for term in terms for name in term.names]
         offsets = [one_column(values[code], code.label) for code in self.offsets]
-        for code, offset in zip(self.offsets, offsets, strict=True):
-            if finite:
+        if finite:
+            for code, offset in zip(self.offsets, offsets, strict=True):
                 _finite(offset, f"offset({code.label})", table)
         blocks = []
         for block in (block for term in self.terms for block in term.blocks(values)):
-            own = block.values if isinstance(block, Dense) else block.band.values
-            name = names[block.place if isinstance(block, Dense) else block.places[0]]
-            if finite and own is not None and name not in self.variables:  # those were checked
-                _finite(own if own.ndim == 1 else own[:, 0], name, table)
+            if isinstance(block, Dense):
+                name, numbers = names[block.place], block.values
+            else:
+                name, numbers = names[block.places[0]], block.band.values
+            # A bare column was checked when it was cleaned.
+            if finite and numbers is not None and name not in self.variables:
+                _finite(numbers if numbers.ndim == 1 else numbers[:, 0], name, table)
             blocks.append(block)
         for curve in self.curves:
-            alone = table.frame.get(given(curve.call))
-            changed = (
-                {} if alone is None else {curve.call.covariates[0]: Numbers([alone.to_numpy()])}
-            )
-            blocks += curve.blocks({**values, **changed})
+            curve_values = dict(values)
+            if (override := table.frame.get(given(curve.call))) is not None:
+                curve_values[curve.call.covariates[0]] = Numbers([override.to_numpy()])
+            blocks += curve.blocks(curve_values)
         penalties = [penalty for term in terms for penalty in term.penalties]
         total = np.sum(offsets, axis=0) if offsets else None
         return Columns(names, blocks, total, len(table), penalties)
@@ -306,14 +299,45 @@ def given(code: Code | SmoothCall) -> str:
     return f"<given {code.label}>"
 
 
+def _fit_where_observed(
+    expression: Expression, table: Table, observed: Mapping[str, Bools]
+) -> tuple[Expression, Value]:
+    """Learns from the rows in which all its columns are observed, and gives every row's value."""
+    complete = np.all([observed[name] for name in expression.columns if name in observed], axis=0)
+    if complete.all() or not complete.any():
+        return expression.fit(table)
+    expression = expression.fit(table.take(np.flatnonzero(complete)))[0]
+    if expression.only_for:  # it has values only for the rows that it is fitted on
+        return expression.fit(table)
+    return expression, expression(table)
+
+
+def _split_by_kind(terms: tuple[Product, ...]) -> tuple[list[Product], list[Code], list[Code]]:
+    """The linear terms, the calls of offset(), and the calls of s() or te()."""
+    linear = []
+    calls: dict[str, list[Code]] = {"offset": [], "s": []}
+    for term in terms:
+        kinds = [kind for code in term.factors if (kind := _kind(code)) in calls]
+        if not kinds:
+            linear.append(term)
+        elif len(term.factors) == 1:
+            calls[kinds[0]].append(term.factors[0])
+        else:
+            advice = " Write s(x, by=g), or te(x, z)." if kinds[0] == "s" else ""
+            raise DataError(
+                f"{kinds[0]}() cannot be part of an interaction, as in '{term.label}'.{advice}"
+            )
+    return linear, calls["offset"], calls["s"]
+
+
 def _kind(code: Code) -> str:
-    """A function of the caller's own may be named te."""
+    """The function that the code calls. te() counts as s(), unless the caller has a te()."""
     if code.function == "te" and not callable(callers_scope().get("te")):
         return "s"
     return code.function
 
 
-def _argument(call: Code) -> Code:
+def _offset_argument(call: Code) -> Code:
     parsed: Any = call.parse()
     if len(parsed.tree.args) != 1 or parsed.tree.keywords:
         raise DataError(

@@ -28,7 +28,7 @@ class _Part(NamedTuple):
     code: Code
     names: list[str]
     coding: Coding | None  # for a factor
-    kept: list[int]  # for numbers
+    kept: list[int]  # for numbers: which of their columns are used
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class LinearTerm:
 
     @property
     def names(self) -> list[str]:
-        """The first factor of a product runs fastest."""
+        """The names of its columns. Within a product, the first factor varies fastest."""
         return [
             ":".join(names[::-1]) or INTERCEPT
             for parts in self.products
@@ -64,8 +64,9 @@ class LinearTerm:
 
     def _product(self, parts: Sequence[_Part], places: Ints, values: Values) -> Iterator[Block]:
         factors = [(p.coding, np.asarray(values[p.code])) for p in parts if p.coding]
-        chosen: Any
         codes, coding = _cells(factors) if factors else (None, None)
+        # There is a block for each choice of one column from each numeric part.
+        chosen: Any
         for chosen in itertools.product(
             *([slice(None)] if p.coding else range(len(p.kept)) for p in parts)
         ):
@@ -81,27 +82,31 @@ class LinearTerm:
             if codes is None:
                 yield Dense(int(places[chosen]), product)
             else:
-                own = places[chosen].ravel("F")
-                count = len(own) if coding is None else coding.shape[0]
+                block_places = places[chosen].ravel("F")
+                count = len(block_places) if coding is None else coding.shape[0]
                 band = Band(count, codes, None if product is None else product[:, None])
-                yield Sparse(own, band, coding)
+                yield Sparse(block_places, band, coding)
 
 
 def _cells(factors: Sequence[tuple[Coding, Ints]]) -> tuple[Ints, scipy.sparse.csr_array | None]:
-    """Each row's combination of levels, and how the combinations are coded."""
-    simple = all(coding.column is not None for coding, _ in factors)
+    """Each row's combination of levels, and the matrix that codes the combinations.
+
+    If no level has more than one column, no matrix is needed: the combination is then the number of
+    the row's column, or -1 for none.
+    """
+    one_column_each = all(coding.column is not None for coding, _ in factors)
     cells, matrix = None, None
     for coding, codes in factors[::-1]:
-        if simple and coding.column is not None:
-            own, count = coding.column[codes], len(coding.names)
+        if one_column_each and coding.column is not None:
+            index, count = coding.column[codes], len(coding.names)
         else:
-            own, count = codes, coding.as_matrix().shape[0]
-            matrix = (
-                coding.as_matrix()
-                if matrix is None
-                else scipy.sparse.kron(matrix, coding.as_matrix(), "csr")
-            )
-        cells = own if cells is None else np.where((cells < 0) | (own < 0), -1, cells * count + own)
+            by_level = coding.as_matrix()
+            index, count = codes, by_level.shape[0]
+            matrix = by_level if matrix is None else scipy.sparse.kron(matrix, by_level, "csr")
+        if cells is None:
+            cells = index
+        else:
+            cells = np.where((cells < 0) | (index < 0), -1, cells * count + index)
     assert cells is not None
     return cells, matrix
 
@@ -112,13 +117,18 @@ def fit_linear(
     """The terms, coded so that none repeats a constant or a margin of an earlier one."""
     codes = list(dict.fromkeys(code for term in written for code in term.factors))
     numbers = {code: value for code in codes if isinstance(value := values[code], Numbers)}
-    spans = [
+    spans_intercept = [
         numbers[c].redundant is not None if c in numbers else factors[c].spans_intercept
         for c in codes
     ]
     widths = [len(numbers[c].columns) if c in numbers else len(factors[c].levels) for c in codes]
-    plan = _full_rank(tuple(tuple(map(codes.index, t.factors)) for t in written), tuple(spans))
-    counts = [sum(math.prod(widths[k] - less for k, less in each) for each in own) for own in plan]
+    plan = _full_rank(
+        tuple(tuple(map(codes.index, t.factors)) for t in written), tuple(spans_intercept)
+    )
+    counts = [
+        sum(math.prod(widths[k] - reduced for k, reduced in product) for product in term_plan)
+        for term_plan in plan
+    ]
     if sum(counts) > max_parameters:
         raise DataError(
             f"The formula makes {sum(counts):,} columns, {max(counts):,} of them for "
@@ -131,12 +141,15 @@ def fit_linear(
             coding = factors[code].coding(reduced)
             return _Part(code, coding.names, coding, [])
         value = numbers[code]
-        kept = [k for k in range(len(value.columns)) if not (reduced and k == value.redundant)]
-        return _Part(code, [code.label + value.formats[k] for k in kept], None, kept)
+        used = [k for k in range(len(value.columns)) if not (reduced and k == value.redundant)]
+        return _Part(code, [code.label + value.formats[k] for k in used], None, used)
 
-    terms, first = [], 0
-    for term, own in zip(written, plan, strict=True):
-        products = tuple(tuple(part(codes[k], reduced) for k, reduced in each) for each in own)
+    terms = []
+    first = 0
+    for term, term_plan in zip(written, plan, strict=True):
+        products = tuple(
+            tuple(part(codes[k], reduced) for k, reduced in product) for product in term_plan
+        )
         terms.append(LinearTerm(term.label, first, term.scale, products))
         first += len(terms[-1].names)
     return terms
@@ -144,16 +157,19 @@ def fit_linear(
 
 @lru_cache(maxsize=256)
 def _full_rank(
-    terms: tuple[tuple[int, ...], ...], spans: tuple[bool, ...]
+    terms: tuple[tuple[int, ...], ...], spans_intercept: tuple[bool, ...]
 ) -> list[list[list[tuple[int, bool]]]]:
     """By term and product: each factor, and whether it loses its constant.
 
     formulaic works that out from the kinds of the factors, so two made-up rows are enough.
     """
-    if not any(spans):
+    if not any(spans_intercept):
         return [[[(k, False) for k in term]] for term in terms]
     frame = pd.DataFrame(
-        {f"v{k}": pd.Categorical([0, 1]) if s else [0, 1] for k, s in enumerate(spans)}
+        {
+            f"v{k}": pd.Categorical([0, 1]) if spans else [0, 1]
+            for k, spans in enumerate(spans_intercept)
+        }
     )
     text = " + ".join(":".join(f"v{k}" for k in term) or "1" for term in terms)
     formula = formulaic.Formula("0 + " + text, _ordering="none")

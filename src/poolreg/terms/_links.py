@@ -100,7 +100,8 @@ def log_terms(link: Link, eta: Floats) -> Floats:
             second = _call(link.second_derivative, eta)
         elif link.derivative is not None:
             second = _differences(link.derivative, eta)[0]
-        weight, sign = np.stack([1 - p, p]), np.array([[-1], [1]])
+        weight = np.stack([1 - p, p])
+        sign = np.array([[-1], [1]])  # of each weight's derivative in p
         score = np.where(weight > 0, sign * slope / weight, 0)
         curvature = np.where(weight > 0, score**2 - sign * second / weight, 0)
         terms = np.concatenate([[np.log1p(-p), np.log(p)], score, curvature])
@@ -129,17 +130,20 @@ def predictor_at(link: Link, probability: float) -> float:
         return float((special.logit if link.name == "logit" else special.ndtri)(probability))
     grid = np.concatenate([-SEARCHED[::-1], [0], SEARCHED])
     with np.errstate(all="ignore"):
-        miss = np.abs(special.logit(_call(link.inverse, grid)) - special.logit(probability))
-    if not np.isfinite(miss).any():
+        distance = np.abs(special.logit(_call(link.inverse, grid)) - special.logit(probability))
+    if not np.isfinite(distance).any():
         raise DataError(f"The inverse of the {link.name} link must give values inside (0, 1).")
-    return float(grid[np.nanargmin(miss + TIE_BREAK * np.abs(grid))])
+    return float(grid[np.nanargmin(distance + TIE_BREAK * np.abs(grid))])
 
 
 def _call(function: Function, eta: Floats) -> Floats:
+    """A user's function of the predictor, as floats of the same shape even if it is constant."""
     return np.broadcast_to(np.asarray(function(eta), float), eta.shape)
 
 
 def _differences(function: Function, eta: Floats) -> tuple[Floats, Floats]:
     """First and second derivatives, by five-point differences."""
     a, b, c, d, e = (_call(function, eta + k * STEP) for k in range(-2, 3))
-    return (8 * (d - b) - (e - a)) / (12 * STEP), (16 * (b + d) - (a + e) - 30 * c) / (12 * STEP**2)
+    first = (8 * (d - b) - (e - a)) / (12 * STEP)
+    second = (16 * (b + d) - (a + e) - 30 * c) / (12 * STEP**2)
+    return first, second

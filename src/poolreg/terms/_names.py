@@ -19,7 +19,8 @@ from poolreg.data._table import Table
 from poolreg.terms._syntax import CARET, Code, Parsed
 from poolreg.terms._values import Labels
 
-# Their functions of the same names as ours take scalars, or mean something else.
+# A function that the caller imported from one of these modules does not replace ours of the same
+# name, since it takes only scalars or means something else.
 _NOT_MEANT = ("cmath", "formulaic", "math", "numpy", "patsy")
 
 
@@ -39,8 +40,8 @@ def _hashed(
 def _summing_to_one(spline: Any) -> Any:
     """formulaic does not say that these bases hold a constant, which the intercept would repeat."""
 
-    def basis(x: Any, *options: Any, _state: Any = None, **more: Any) -> Any:
-        columns = spline(np.asarray(x, float), *options, _state=_state, **more)
+    def basis(x: Any, *options: Any, _state: Any = None, **keywords: Any) -> Any:
+        columns = spline(np.asarray(x, float), *options, _state=_state, **keywords)
         if _state["constraints"] is None:
             metadata = columns.__formulaic_metadata__
             metadata.spans_intercept, metadata.drop_field = True, 1
@@ -50,7 +51,10 @@ def _summing_to_one(spline: Any) -> Any:
 
 
 def _date_function(name: str) -> Any:
-    """It remembers the fit's order of day and month, which a few new rows may not show."""
+    """The formula's function for one part of a date.
+
+    It remembers the fit's order of day and month, which a few new rows may not show.
+    """
 
     def part(dates: Any, *, dayfirst: bool | None = None, _state: Any = None) -> Any:
         column = dates if isinstance(dates, pd.Series) else pd.Series(np.atleast_1d(dates))
@@ -67,6 +71,7 @@ def _exp10(x: Any) -> Any:
     return 10.0**x
 
 
+# The functions and constants that any formula may use.
 OURS: dict[str, Any] = TRANSFORMS | {
     name: _summing_to_one(TRANSFORMS[name]) for name in ("cc", "cr", "cs")
 }
@@ -74,7 +79,7 @@ OURS |= {"C": _as_factor, "factor": _as_factor, "hashed": _hashed, "exp10": _exp
 OURS |= {"TRUE": True, "FALSE": False, "ifelse": np.where, "mean": np.mean, "median": np.median}
 OURS["sd"] = partial(np.std, ddof=1)
 OURS |= {name: _date_function(name) for name in DATE_FUNCTIONS}
-# Likely names for a column that is not there.
+# Unless one of these is called, it more likely names a column that is missing than our function.
 _ONLY_CALLED = ("factor", "mean", "median", "sd", *DATE_FUNCTIONS)
 
 
@@ -97,55 +102,61 @@ class Names:
         """A value is a column if there is one. Then come the caller's names, and then ours."""
         scope = callers_scope()
         columns: dict[str, None] = {}
-        theirs: tuple[dict[str, Any], dict[str, Any]] = {}, {}
+        values: dict[str, Any] = {}
+        functions: dict[str, Any] = {}
         for code in codes:
             for name, called in names_in(code):
                 known = name in OURS or hasattr(builtins, name)
                 if not called and name in table.frame.columns:
                     columns[name] = None
-                elif code.source and name in scope and not (known and _yields(scope[name], called)):
+                elif (
+                    code.source
+                    and name in scope
+                    and not (known and _gives_way(scope[name], called))
+                ):
                     value = scope[name]
-                    theirs[called][name] = (
+                    callers = functions if called else values
+                    callers[name] = (
                         _Module(value.__name__) if isinstance(value, ModuleType) else value
                     )
                 elif not (code.source and known) or (not called and name in _ONLY_CALLED):
+                    expected = "a column or a known function" if called else "a column"
                     raise DataError(
-                        f"The formula uses {quote(name)}, which is not a column"
-                        f"{' or a known function' * called}. {suggest(name, table.frame)}"
+                        f"The formula uses {quote(name)}, which is not {expected}. "
+                        f"{suggest(name, table.frame)}"
                     )
-        return cls(tuple(columns), *theirs)
+        return cls(tuple(columns), values, functions)
 
     def look_up(self, name: str, called: bool) -> Any:
-        theirs = self._functions if called else self._values
-        if name in theirs:
-            return (
-                import_module(theirs[name].name)
-                if isinstance(theirs[name], _Module)
-                else theirs[name]
-            )
+        """What a name that is not a column stands for."""
+        callers = self._functions if called else self._values
+        if name in callers:
+            value = callers[name]
+            return import_module(value.name) if isinstance(value, _Module) else value
         return OURS[name] if name in OURS else getattr(builtins, name)
 
 
 def callers_scope() -> Mapping[str, Any]:
+    """The variables of the user's code that called poolreg."""
     frame = caller()[0]
     return frame.f_globals | dict(frame.f_locals)
 
 
-def _yields(value: object, called: bool) -> bool:
+def _gives_way(value: object, called: bool) -> bool:
     """Whether something of the caller's gives way to our function of the same name."""
     home = str(getattr(value, "__module__", "")).partition(".")[0]
     return called and (not callable(value) or home in _NOT_MEANT)
 
 
 def local_names(tree: ast.AST) -> set[str]:
-    """Those of lambdas and comprehensions."""
+    """The names that lambdas and comprehensions bind within this tree."""
     nodes = list(ast.walk(tree))
     stored = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
     return stored | {node.arg for node in nodes if isinstance(node, ast.arg)}
 
 
 def names_in(code: Code) -> list[tuple[str, bool]]:
-    """Each name that is not the code's own, and whether it is called."""
+    """Each name that the code uses and does not bind itself, and whether it is called."""
     if not code.source:
         return [(code.label, False)]
     parsed = code.parse()
@@ -155,12 +166,15 @@ def names_in(code: Code) -> list[tuple[str, bool]]:
 def _free_names(parsed: Parsed, node: ast.AST, bound: set[str]) -> list[tuple[str, bool]]:
     if (name := parsed.column(node)) is not None:
         return [] if name in bound else [(name, False)]
-    found, children = [], list(ast.iter_child_nodes(node))
+    free = []
+    children = list(ast.iter_child_nodes(node))
     if isinstance(node, SCOPES):
         bound = bound | local_names(node)
     elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-        found, children = [(node.func.id, True)] * (node.func.id not in bound), children[1:]
-    return found + [name for child in children for name in _free_names(parsed, child, bound)]
+        if node.func.id not in bound:
+            free.append((node.func.id, True))
+        children = children[1:]  # the first is the function
+    return free + [name for child in children for name in _free_names(parsed, child, bound)]
 
 
 SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)

@@ -15,7 +15,9 @@ from poolreg.terms._bars import RandomCall
 from poolreg.terms._formula import Formula
 from poolreg.terms._syntax import INTERCEPT
 
-MAX_CORRELATED = 6
+MAX_CORRELATED = 6  # columns of one random effect, whose parameters grow as the square of that
+EIGENVALUE_ROUNDING = 1e-9  # how far below zero a correlation matrix's eigenvalue may be computed
+COLLINEAR = 1e-12  # relative; if earlier columns leave less of a column, the rest is rounding
 
 
 @dataclass(frozen=True)
@@ -42,22 +44,25 @@ class RandomTerm:
         return self.names == [INTERCEPT]
 
     def columns(self, table: Table) -> Floats:
-        """(row, working column)"""
+        """Its columns for these rows, times `basis`, by (row, column)."""
         if self.is_intercept:
             return np.ones((len(table), 1))
         return self.formula.encode(table).matrix()[:, self.chosen] @ self.basis
 
     def triangle(self, parameters: Floats) -> Floats:
+        """The matrix L."""
         triangle = np.zeros([len(self.names)] * 2)
         triangle[np.tril_indices(len(self.names))] = parameters
         return triangle
 
     @property
     def reported(self) -> list[str]:
-        """Names for `report`."""
-        sds = [f"sd[{self.label}]" + f":{name}" * (name != INTERCEPT) for name in self.names]
-        pairs = [f":{a},{b}" * (len(sds) > 2) for a, b in combinations(self.names, 2)]
-        return sds + [f"cor[{self.label}]{pair}" for pair in pairs]
+        """The names of the values that `report` gives."""
+        sd, correlation = f"sd[{self.label}]", f"cor[{self.label}]"
+        sds = [sd if name == INTERCEPT else f"{sd}:{name}" for name in self.names]
+        if len(self.names) == 2:  # the only correlation need not say which it is
+            return [*sds, correlation]
+        return sds + [f"{correlation}:{a},{b}" for a, b in combinations(self.names, 2)]
 
     def report(self, parameters: Floats) -> Floats:
         """Standard deviations, and then correlations."""
@@ -72,7 +77,7 @@ class RandomTerm:
         correlation = np.eye(count)
         correlation[np.triu_indices(count, 1)] = reported[count:]
         values, vectors = np.linalg.eigh(correlation, "U")
-        if values[0] < -1e-9:
+        if values[0] < -EIGENVALUE_ROUNDING:
             return np.full(len(reported), np.nan)
         root = np.linalg.solve(
             self.basis, reported[:count, None] * vectors * np.sqrt(values.clip(0))
@@ -91,7 +96,8 @@ def random_terms(
     """
     terms, codes = [], []
     for call, formula in zip(calls, effects, strict=True):
-        clusters, of_row = Clusters.of(table, call.columns + (DRAW,) * (DRAW in table.frame))
+        identifiers = (*call.columns, DRAW) if DRAW in table.frame else call.columns
+        clusters, of_row = Clusters.of(table, identifiers)
         columns = formula.encode(table)
         every = list(range(len(columns.names)))
         if formula.smooths or formula.offsets or not 1 <= len(every) <= MAX_CORRELATED:
@@ -100,7 +106,8 @@ def random_terms(
                 f"as in (1 + x | {call.label})."
             )
         values = columns.matrix()[rows] if formula.variables else np.ones((1, 1))
-        for chosen in [every] if call.correlated else [[k] for k in every]:
+        correlated_sets = [every] if call.correlated else [[k] for k in every]
+        for chosen in correlated_sets:
             names = [columns.names[k] for k in chosen]
             basis = _basis(values[:, chosen], names, call.label)
             terms.append(RandomTerm(call.label, clusters, formula, chosen, names, basis))
@@ -110,10 +117,13 @@ def random_terms(
 
 def _basis(values: Floats, names: list[str], label: str) -> Floats:
     triangle = np.linalg.qr(values, mode="r") / np.sqrt(len(values))
-    new = np.diagonal(triangle)
-    if len(new) < len(names) or not (np.abs(new) > 1e-12 * np.abs(triangle).max(axis=0)).all():
+    pivots = np.diagonal(triangle)
+    if (
+        len(pivots) < len(names)
+        or not (np.abs(pivots) > COLLINEAR * np.abs(triangle).max(axis=0)).all()
+    ):
         raise DataError(
             f"The random effects of {label} ({listing(names)}) are collinear among those tested. "
             "Remove one."
         )
-    return np.asarray(scipy.linalg.solve_triangular(triangle, np.diag(np.sign(new))))
+    return np.asarray(scipy.linalg.solve_triangular(triangle, np.diag(np.sign(pivots))))

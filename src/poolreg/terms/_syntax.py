@@ -16,10 +16,13 @@ from poolreg._errors import DataError
 INTERCEPT = "Intercept"
 CARET = "_caret_"  # a ^ b is read as a ** CARET ** b, which binds as tightly as it does in R
 
+# Matches a string or a `quoted` name, within which no character is an operator.
 LITERALS = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`"""
 
 
 class Parsed(NamedTuple):
+    """The syntax tree of some code, once its carets and `quoted` names are made valid Python."""
+
     tree: ast.expr
     text: str  # that the tree's positions refer to
     quoted: dict[str, str]  # the column behind each stand-in for a `quoted` name
@@ -41,6 +44,7 @@ class Parsed(NamedTuple):
         return f"({ast.get_source_segment(self.text, node)})"
 
     def _restore(self, text: str) -> str:
+        """The text with its carets and `quoted` names as the user wrote them."""
         text = text.replace(f"** {CARET} **", "^")
         return re.sub(
             r"\w+", lambda m: f"`{self.quoted[m[0]]}`" if m[0] in self.quoted else m[0], text
@@ -54,7 +58,7 @@ class Code(NamedTuple):
     source: str = ""  # empty for a column
 
     def parse(self, *, power: bool = True) -> Parsed:
-        """Without `power`, ^ is Python's exclusive or."""
+        """Its syntax tree. Here ^ is a power or, without `power`, Python's exclusive or."""
         quoted: dict[str, str] = {}
 
         def replace(match: re.Match[str]) -> str:
@@ -62,7 +66,8 @@ class Code(NamedTuple):
                 return f" ** {CARET} ** " if power else "^"
             if match[1] is None:
                 return match[0]
-            quoted[name := f"_quoted_{len(quoted)}_"] = match[1]
+            name = f"_quoted_{len(quoted)}_"
+            quoted[name] = match[1]
             return name
 
         text = re.sub(LITERALS + r"|\^", replace, self.source or f"`{self.label}`").strip()
@@ -104,7 +109,11 @@ class Sides(NamedTuple):
 
 @lru_cache(maxsize=256)
 def parse_sides(text: str) -> Sides:
-    """formulaic does the algebra on stand-ins, as it would rewrite code by Python's rules."""
+    """The terms on each side of the formula's ~.
+
+    formulaic expands the operators. It is given a plain name in place of each factor, since it
+    would rewrite the factor's code by Python's rules.
+    """
     stand_ins: dict[str, str] = {}  # by label
     codes: dict[str, Code] = {}
 
@@ -137,19 +146,27 @@ def parse_sides(text: str) -> Sides:
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
         raise DataError(f"The formula {text!r} has several parts; join its terms with '+'.")
     left, right = (tuple(_product(term.factors, codes) for term in side) for side in sides)
-    kept = {code for term in left + right for code in term.factors}
-    for name, code in codes.items():
-        # One that is written twice was added and then removed, on purpose.
-        if code not in kept and code.function == "offset" and words.count(name) == 1:
-            raise DataError(
-                f"In {text!r}, '-' removes a term, so {code.label} would be ignored. To subtract "
-                f"it, write + offset(-{code.label.removeprefix('offset')})."
-            )
+    _refuse_subtracted_offsets(text, left + right, codes, words)
     idle = [codes[a].label for a, b in pairwise(words) if a in codes and b in ("^", "**")]
     return Sides(left, right, tuple(idle))
 
 
+def _refuse_subtracted_offsets(
+    text: str, terms: tuple[Product, ...], codes: dict[str, Code], words: list[str]
+) -> None:
+    """`words` spell the formula, with a key of `codes` in place of each factor."""
+    remaining = {code for term in terms for code in term.factors}
+    for name, code in codes.items():
+        # One that is written twice was added and then removed, on purpose.
+        if code not in remaining and code.function == "offset" and words.count(name) == 1:
+            raise DataError(
+                f"In {text!r}, '-' removes a term, so {code.label} would be ignored. To subtract "
+                f"it, write + offset(-{code.label.removeprefix('offset')})."
+            )
+
+
 def _product(factors: tuple[Factor, ...], codes: dict[str, Code]) -> Product:
+    """A term from formulaic's factors, of which those that are not in `codes` are numbers."""
     scale = 1.0
     for factor in factors:
         scale *= 1 if factor.expr in codes else float(factor.expr)

@@ -13,6 +13,10 @@ from poolreg._typing import Floats, Ints
 from poolreg.data._dates import days, is_date
 from poolreg.terms._syntax import Code
 
+# Two evaluations of an expression match if they differ by no more than rounding. The absolute
+# tolerance serves values near zero, and is a share of the largest value.
+RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-10, 1e-13
+
 
 def _unwrapped(value: Any) -> Any:
     """formulaic's transforms return proxies, which pandas would read out of bounds."""
@@ -20,6 +24,7 @@ def _unwrapped(value: Any) -> Any:
 
 
 def _series(value: Any) -> "pd.Series[Any]":
+    """The value as a Series whose index counts from 0."""
     value = _unwrapped(value)
     if isinstance(value, pd.Series):
         return (
@@ -30,7 +35,7 @@ def _series(value: Any) -> "pd.Series[Any]":
 
 @dataclass(frozen=True)
 class Labels:
-    """With the options of C()."""
+    """A label for each row, with the options that C() was given."""
 
     values: "pd.Series[Any]"
     contrasts: Any = None
@@ -49,6 +54,7 @@ class Labels:
         return replace(self, values=_series(self.values.take(rows)))
 
     def ranks(self) -> list[NDArray[Any]]:
+        """Numbers by which to pick out extreme rows."""
         return [pd.factorize(self.values)[0]]
 
     def matches(self, other: "Value") -> bool:
@@ -73,20 +79,26 @@ class Numbers:
         return replace(self, columns=[column[rows] for column in self.columns])
 
     def ranks(self) -> list[NDArray[Any]]:
+        """Numbers by which to pick out extreme rows."""
         return self.columns[:1]
 
     def matches(self, other: "Value") -> bool:
         if not isinstance(other, Numbers) or np.shape(other.columns) != np.shape(self.columns):
             return False
         ours, theirs = np.array(self.columns, float), np.array(other.columns, float)
-        size = np.abs(ours[np.isfinite(ours)]).max(initial=0)
-        return bool(np.allclose(ours, theirs, 1e-10, 1e-13 * size, equal_nan=True))
+        largest = np.abs(ours[np.isfinite(ours)]).max(initial=0)
+        return bool(
+            np.allclose(
+                ours, theirs, RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE * largest, equal_nan=True
+            )
+        )
 
 
 Value: TypeAlias = Labels | Numbers
 
 
 def as_value(result: Any, label: str, n_rows: int) -> Value:
+    """Whatever the expression `label` returned, as labels or numbers for each row."""
     value = result if isinstance(result, Labels) else _convert(result, label, n_rows)
     lengths = {len(value)} if isinstance(value, Labels) else set(map(len, value.columns))
     if lengths != {n_rows}:
@@ -95,7 +107,8 @@ def as_value(result: Any, label: str, n_rows: int) -> Value:
 
 
 def _convert(result: Any, label: str, n_rows: int) -> Value:
-    metadata, result = getattr(result, "__formulaic_metadata__", None), _unwrapped(result)
+    metadata = getattr(result, "__formulaic_metadata__", None)
+    result = _unwrapped(result)
     if metadata and metadata.kind.value == "categorical":
         return Labels(_series(result))
     if not isinstance(result, Mapping | pd.DataFrame) and np.ndim(result) == 2:
@@ -129,9 +142,10 @@ Values: TypeAlias = Mapping[Code, Numbers | Ints]  # a factor's are the codes of
 
 
 def one_column(value: Value | Ints, label: str) -> Floats:
-    if not isinstance(value, Numbers) or len(value.columns) != 1:
-        hint = " If it is dates as text, convert it, as pr.read_table(dates=) does."
-        raise DataError(
-            f"{label} must give one number for each row.{hint * (not isinstance(value, Numbers))}"
-        )
-    return np.asarray(value.columns[0], float)
+    """The value as floats. Labels are refused, and so are several columns."""
+    if isinstance(value, Numbers) and len(value.columns) == 1:
+        return np.asarray(value.columns[0], float)
+    message = f"{label} must give one number for each row."
+    if not isinstance(value, Numbers):
+        message += " If it is dates as text, convert it, as pr.read_table(dates=) does."
+    raise DataError(message)

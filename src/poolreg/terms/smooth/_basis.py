@@ -23,14 +23,14 @@ class Basis(Protocol):
 
     @property
     def roughness(self) -> Floats:
-        """(penalty, curved column)"""
+        """The diagonal of each penalty, by (penalty, curved column)."""
 
     @property
     def units(self) -> tuple[float, ...]:
-        """Each takes a penalty to the covariates' own units."""
+        """For each penalty, the multiplier that takes it to the covariates' own units."""
 
     @property
     def n_knots(self) -> int: ...
 
     def curved(self, x: Sequence[Floats]) -> Splines | Floats:
-        """For any rows; in full, by (column, row)."""
+        """The curved columns for any rows: as B-splines, or in full by (column, row)."""

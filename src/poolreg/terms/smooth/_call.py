@@ -14,6 +14,8 @@ from poolreg.terms._values import one_column
 
 # By function and number of covariates: the default and the largest k.
 SIZES = {("s", 1): (30, 200), ("s", 2): (50, 500), ("te", 2): (8, 40)}
+# The least k leaves one curved column beside the constant and the straight ones.
+LEAST_FOR_CURVE, LEAST_FOR_SURFACE = 3, 4
 _FROM_R = (
     " For a cyclic curve write s(x, period=365.25), and for a random effect (1 | site); the "
     "other bases need no option."
@@ -31,6 +33,7 @@ class SmoothCall(NamedTuple):
 
     @property
     def codes(self) -> tuple[Code, ...]:
+        """The expressions that it evaluates: its covariates, and any by=."""
         return self.covariates + ((self.by,) if self.by else ())
 
     def beside(self, linear: Iterable[Code]) -> "SmoothCall":
@@ -52,39 +55,68 @@ class SmoothCall(NamedTuple):
                 f"Cannot read {code.label}. s() takes one covariate or two, and te() two. Name "
                 "the options, as in s(x, k=20)."
             )
-        options = {"k" if o.arg == "knots" else o.arg: o.value for o in parsed.tree.keywords}
-        if len(options) < len(parsed.tree.keywords) or set(options) - {"by", "k", "period"}:
-            raise DataError(
-                f"Cannot read {code.label}. A smooth's options are by, period, and k or knots."
-                + _FROM_R * ("bs" in options)
-            )
+        options = _options(code, parsed.tree)
         by = _column_or_code(parsed, options["by"]) if "by" in options else None
-        default, most = SIZES[function, len(covariates)]
-        axes, least = 1 + (function == "te"), 4 if (function, len(covariates)) == ("s", 2) else 3
-        periods = _constants(parsed, options.get("period"), table) or [None] * axes
-        if len(periods) != axes or not all(p is None or _positive(p) for p in periods):
-            example = "s(x, period=365.25)" if axes == 1 else "te(x, z, period=(365.25, None))"
-            raise DataError(f"A period is a positive number, as in {example}; not {code.label}.")
-        if any(periods) and len(covariates) > axes:
-            raise DataError(f"{code.label} cannot have a period. Use te(x, z, period=(12, None)).")
-        sizes = _constants(parsed, options.get("k"), table) or [default]
-        exact = sizes == ["all"] and len(covariates) == 1 and not by and not any(periods)
-        sizes = [default] if exact else sizes * axes if len(sizes) == 1 else sizes
-        if len(sizes) != axes or not all(k in range(least, most + 1) for k in sizes):
-            raise DataError(
-                f"In {code.label}, k (or knots) must be a whole number from {least} to {most}"
-                + ", or one for each axis" * (axes > 1)
-                + ". A larger basis would have too many coefficients, and the penalty sets the "
-                "smoothness in any case. Only a plain s(x) takes knots='all'."
-            )
-        lengths = tuple(None if p is None else float(p) for p in periods)
-        parts = [each.label for each in covariates]
-        parts += [f"by={by.label}"] if by else []
-        parts += [f"period={parsed.code(options['period']).label}"] if any(periods) else []
-        label = f"{function}({', '.join(parts)})"
-        return cls(
-            label, function, covariates, by, tuple(int(k or 0) for k in sizes), lengths, exact
+        periods = _periods(code, _constants(parsed, options.get("period"), table), len(covariates))
+        k = _constants(parsed, options.get("k"), table)
+        exact = k == ["all"] and len(covariates) == 1 and not by and not any(periods)
+        sizes = _sizes(code, [] if exact else k, len(covariates))
+
+        arguments = [covariate.label for covariate in covariates]
+        if by:
+            arguments.append(f"by={by.label}")
+        if any(periods):
+            arguments.append(f"period={parsed.code(options['period']).label}")
+        label = f"{function}({', '.join(arguments)})"
+        return cls(label, function, covariates, by, sizes, periods, exact)
+
+
+def _options(code: Code, call: ast.Call) -> dict[str | None, ast.expr]:
+    """The call's named arguments, with knots= as another name for k=."""
+    options = {"k" if o.arg == "knots" else o.arg: o.value for o in call.keywords}
+    if len(options) < len(call.keywords) or set(options) - {"by", "k", "period"}:
+        advice = _FROM_R if "bs" in options else ""
+        raise DataError(
+            f"Cannot read {code.label}. A smooth's options are by, period, and k or knots.{advice}"
         )
+    return options
+
+
+def _n_axes(code: Code) -> int:
+    """te() has a size and a period for each covariate, and s() has one of each in all."""
+    return 2 if code.function == "te" else 1
+
+
+def _periods(
+    code: Code, written: list[float | str | None], n_covariates: int
+) -> tuple[float | None, ...]:
+    """The period of each axis, or None, from what was written for period=."""
+    axes = _n_axes(code)
+    periods = written or [None] * axes
+    if len(periods) != axes or not all(p is None or _positive(p) for p in periods):
+        example = "s(x, period=365.25)" if axes == 1 else "te(x, z, period=(365.25, None))"
+        raise DataError(f"A period is a positive number, as in {example}; not {code.label}.")
+    if any(periods) and n_covariates > axes:
+        raise DataError(f"{code.label} cannot have a period. Use te(x, z, period=(12, None)).")
+    return tuple(None if p is None else float(p) for p in periods)
+
+
+def _sizes(code: Code, written: list[float | str | None], n_covariates: int) -> tuple[int, ...]:
+    """The size of each axis, from what was written for k=."""
+    axes = _n_axes(code)
+    default, most = SIZES[code.function, n_covariates]
+    least = LEAST_FOR_SURFACE if n_covariates > axes else LEAST_FOR_CURVE
+    sizes = written or [default]
+    if len(sizes) == 1:
+        sizes = sizes * axes
+    if len(sizes) != axes or not all(k in range(least, most + 1) for k in sizes):
+        or_by_axis = ", or one for each axis" if axes > 1 else ""
+        raise DataError(
+            f"In {code.label}, k (or knots) must be a whole number from {least} to {most}"
+            f"{or_by_axis}. A larger basis would have too many coefficients, and the penalty sets "
+            "the smoothness in any case. Only a plain s(x) takes knots='all'."
+        )
+    return tuple(int(k or 0) for k in sizes)
 
 
 def _positive(value: object) -> bool:

@@ -1,4 +1,7 @@
-"""s(x): a natural cubic spline, with the integral of f''² for its roughness."""
+"""s(x): a natural cubic spline, with the integral of f''² for its roughness.
+
+See Green and Silverman, "Nonparametric Regression and Generalized Linear Models".
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +13,11 @@ from scipy import interpolate
 from poolreg._typing import Floats
 from poolreg.kernels._smoothing import b_splines
 from poolreg.terms.smooth._basis import Splines
+
+# Knots are spread mostly by rank, to follow the data, and partly by distance, to reach its tails.
+BY_RANK, BY_DISTANCE = 0.75, 0.25
+# Two knots count as one if their gap is below these shares of the median gap and the widest, added.
+OF_MEDIAN_GAP, OF_WIDEST_GAP = 1e-4, 1e-10
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,7 @@ class Curve:
 
     @classmethod
     def place(cls, x: Floats, size: int) -> "Curve":
+        """The basis with at most `size` knots among these values."""
         values = choose_knots(np.unique(x), size)
         centre, span = values[len(values) // 2], values[-1] - values[0]
         knots = (values - centre) / span
@@ -40,8 +49,8 @@ class Curve:
         root = scipy.linalg.solve_triangular(np.linalg.cholesky(overlap), differences, lower=True)
         # Straight lines are taken out first, or rounding would mix them with the smoothest curves.
         curved = np.linalg.qr(np.c_[np.ones(count), knots], mode="complete")[0][:, 2:]
-        _, singular, turn = np.linalg.svd(root @ curved)
-        at_knots = np.sqrt(count) * curved @ turn.T
+        _, singular, rotation = np.linalg.svd(root @ curved)
+        at_knots = np.sqrt(count) * curved @ rotation.T
         to_bsplines = interpolate.make_interp_spline(knots, at_knots, bc_type="natural").c
         return cls(centre, span, knots, at_knots, to_bsplines, count * singular[None] ** 2)
 
@@ -72,10 +81,11 @@ def choose_knots(distinct: Floats, count: int) -> Floats:
         return distinct
     if len(distinct) > count:
         share = (distinct - distinct[0]) / (distinct[-1] - distinct[0])
-        blend = np.linspace(0, 0.75, len(distinct)) + 0.25 * share
+        blend = np.linspace(0, BY_RANK, len(distinct)) + BY_DISTANCE * share
         chosen = np.interp(np.linspace(0, 1, count), blend, np.arange(len(distinct), dtype=float))
         distinct = distinct[np.unique(chosen.round().astype(int))]
     # Values that differ by rounding alone would make the penalty singular.
     gap = np.diff(distinct)
-    apart = gap > min(1e-4 * float(np.median(gap)) + 1e-10 * gap.max(), gap.max() / 2)
+    negligible = OF_MEDIAN_GAP * float(np.median(gap)) + OF_WIDEST_GAP * gap.max()
+    apart = gap > min(negligible, gap.max() / 2)
     return np.concatenate([distinct[:1], distinct[1:][apart][:-1], distinct[-1:]])

@@ -18,6 +18,20 @@ from poolreg.terms.smooth._term import SmoothTerm, Straight
 
 MAX_COEFFICIENTS = 2000  # of one term
 UNLIKE = 30  # a ratio of spreads that no map has: of two axes, or of all points and most
+CENTRAL = 0.01, 0.99  # the quantiles between which most points lie
+
+# How near to 1 a correlation must be. One covariate is another in new units if only rounding parts
+# them, and points are too near a line for a surface well before that.
+SAME_COVARIATE, ON_A_LINE = 1e-13, 1e-7
+PHASE_DIGITS = 9  # so that values which are whole periods apart are equal in spite of rounding
+# Distinct values are counted as the knots that they allow, and first on a sample, to save a sort.
+KNOTS_COUNTED, ROWS_SAMPLED = 30, 1000
+
+# Signs that a number in by= was meant as groups. Whole numbers that span less than this are codes.
+SPAN_OF_CODES = 12
+# Or, like years, its values lie this many times their span from zero. More is asked if the formula
+# has the same smooth without by=, since a varying coefficient is then likely to be meant.
+FAR_FROM_ZERO, VERY_FAR_FROM_ZERO = 2, 10
 
 
 def place_smooths(
@@ -27,44 +41,52 @@ def place_smooths(
     linear: Collection[str],
     first: int,
 ) -> list[SmoothTerm]:
-    """`values` are the tested rows', and `linear` labels the linear terms, which end at `first`.
+    """A term for each call, with its knots placed. The terms have yet to be centred.
 
+    `values` are the tested rows', and `linear` labels the linear terms, which end at `first`.
     Smooths may share a straight part, as s(x) and te(x, z) do. The earlier one then has it.
-    The terms have yet to be centred.
     """
     terms: list[SmoothTerm] = []
     seen: dict[str, Floats] = {}
-    held = {frozenset([c.by.label]) for c in calls if c.by and c.by.label.strip("`") in linear}
+    # The straight parts that some term has already, each as the labels of what it multiplies.
+    taken = {frozenset([c.by.label]) for c in calls if c.by and c.by.label.strip("`") in linear}
     for call in calls:
         if any(term.call.label == call.label for term in terms):
             raise DataError(f"The formula has {call.label} twice. Remove one.")
         x = [one_column(values[code], code.label) for code in call.covariates]
-        own = levels.get(call.by) if call.by else None
-        _check_size(call, own)
-        if call.by and own is not None:
+        by_levels = levels.get(call.by) if call.by else None
+        _check_size(call, by_levels)
+        if call.by and by_levels is not None:
             codes = np.asarray(values[call.by])
-            for k, level in enumerate(own):
+            for k, level in enumerate(by_levels):
                 where = f"in the level {quote(level)} of {call.by.label}"
-                _check_spread(call, [each[codes == k] for each in x], where)
+                _check_spread(call, [each[codes == k] for each in x], where, in_level=True)
         else:
-            _check_spread(call, x, "among those tested")
-        number = [call.by.label] if call.by and own is None else []
-        basis, straight = _basis(call, x), []
+            _check_spread(call, x, "among those tested", in_level=False)
+        basis = _basis(call, x)
+
         names = [_known_as(c.label, each, seen) for c, each in zip(call.covariates, x, strict=True)]
-        for factors in ((),) * len(number) + basis.straight:
-            product = frozenset([names[k] for k in factors] + number)
-            if own is not None or product not in held:
-                straight.append(Straight(factors, int(product in held)))
-            held.add(product)
-        terms.append(SmoothTerm(call, basis, first, own, tuple(straight)))
+        by_number = [call.by.label] if call.by and by_levels is None else []
+        # Times a number, the curve's constant is a straight part too.
+        products = ((), *basis.straight) if by_number else basis.straight
+        straight = []
+        for factors in products:
+            product = frozenset([names[k] for k in factors] + by_number)
+            if by_levels is not None or product not in taken:
+                straight.append(Straight(factors, skipped=int(product in taken)))
+            taken.add(product)
+        terms.append(SmoothTerm(call, basis, first, by_levels, tuple(straight)))
         first += len(terms[-1].names)
     return terms
 
 
 def _known_as(label: str, x: Floats, seen: dict[str, Floats]) -> str:
-    """A covariate in other units, such as I(0.75 * lon), has the same straight part."""
+    """The label under which this covariate was first `seen`. A new one is added there.
+
+    A covariate in other units, such as I(0.75 * lon), has the same straight part.
+    """
     for other, values in seen.items():
-        if other == label or _on_a_line(x, values, 1e-13):
+        if other == label or _on_a_line(x, values, SAME_COVARIATE):
             return other
     seen[label] = x
     return label
@@ -78,8 +100,8 @@ def _basis(call: SmoothCall, x: Sequence[Floats]) -> Basis:
     if call.function == "s" and len(x) == 2:
         return Surface.place(x, call.sizes[0])
     margins = tuple(
-        Curve.place(own, size) if period is None else Cycle.place(period, size)
-        for own, size, period in zip(x, call.sizes, call.periods, strict=True)
+        Curve.place(covariate, size) if period is None else Cycle.place(period, size)
+        for covariate, size, period in zip(x, call.sizes, call.periods, strict=True)
     )
     return Tensor(margins) if call.function == "te" else margins[0]
 
@@ -94,71 +116,85 @@ def _check_size(call: SmoothCall, levels: list[object] | None) -> None:
         )
 
 
-def _check_spread(call: SmoothCall, x: Sequence[Floats], where: str) -> None:
-    in_level = " Or merge that level with another." * where.startswith("in ")
-    surface = call.function == "s" and len(x) == 2
-    for code, own, period in zip(call.covariates, x, call.periods * (1 + surface), strict=True):
-        own = own if period is None else (own / period).round(9) % 1
-        count = _count_distinct(own)
-        if count < 3 and not surface:
-            raise DataError(
-                f"{call.label} needs three or more distinct values of {code.label}"
-                f"{' within the period' * bool(period)} {where}, and has {count}. Make it a "
-                f"linear term.{in_level}"
-            )
+def _check_spread(call: SmoothCall, x: Sequence[Floats], where: str, *, in_level: bool) -> None:
+    """Refuses too few distinct values, or points on a line.
+
+    `where` describes these rows in the message. `in_level` says that they are one level's of by=.
+    """
+    or_merge = " Or merge that level with another." if in_level else ""
+    is_surface = call.function == "s" and len(x) == 2
+    if not is_surface:
+        for code, covariate, period in zip(call.covariates, x, call.periods, strict=True):
+            if period is not None:
+                covariate = (covariate / period).round(PHASE_DIGITS) % 1
+            if (count := _count_distinct(covariate)) < 3:
+                within = " within the period" if period else ""
+                raise DataError(
+                    f"{call.label} needs three or more distinct values of {code.label}{within} "
+                    f"{where}, and has {count}. Make it a linear term.{or_merge}"
+                )
     if len(x) == 1:
         return
     names = listing([code.label for code in call.covariates])
     if (count := len(np.unique(x[0] + 1j * x[1]))) < 4:
         raise DataError(
             f"{call.label} needs four or more distinct points {where}, and has {count}. Use a "
-            f"factor for the places instead.{in_level}"
+            f"factor for the places instead.{or_merge}"
         )
-    if min(map(np.ptp, x)) == 0 or _on_a_line(x[0], x[1], 1e-7):
+    if min(map(np.ptp, x)) == 0 or _on_a_line(x[0], x[1], ON_A_LINE):
         raise DataError(
             f"The points of {names} lie on a line {where}, so {call.label} cannot be a surface. "
-            f"Use a curve in the distance along that line.{in_level}"
+            f"Use a curve in the distance along that line.{or_merge}"
         )
 
 
 def _count_distinct(x: Floats) -> int:
-    """Up to three, beyond rounding."""
-    some = x[:: len(x) // 1000 + 1]
-    count = len(choose_knots(np.unique(some), 30))
-    return count if count >= 3 else len(choose_knots(np.unique(x), 30))
+    """How many values differ by more than rounding. A count of three or more may be too low."""
+    sampled = x[:: len(x) // ROWS_SAMPLED + 1]
+    count = len(choose_knots(np.unique(sampled), KNOTS_COUNTED))
+    return count if count >= 3 else len(choose_knots(np.unique(x), KNOTS_COUNTED))
 
 
 def doubts(calls: Sequence[SmoothCall], values: Values, factors: Collection[Code]) -> list[str]:
-    """The warnings issued about smooths that seem not to be what was meant."""
-    found = []
+    """Warns of smooths that seem not to be what was meant, and returns the messages."""
+    messages = []
+    without_by = {code.label for call in calls if not call.by for code in call.covariates}
     for call in calls:
-        found += _about_coordinates(call, values) if len(call.covariates) == 2 else []
+        if len(call.covariates) == 2:
+            messages += _about_coordinates(call, values)
         if call.by and call.by not in factors:
             number = one_column(values[call.by], call.by.label)
-            plain = {code.label for other in calls if not other.by for code in other.covariates}
-            alone = not plain >= {code.label for code in call.covariates}
-            whole, span = (number == number.round()).all(), np.ptp(number)
-            nearest = np.abs(number).min()
-            if (alone and whole and span < 12) or nearest > span * (
-                2 if alone else 10 if whole else np.inf
-            ):
-                found.append(
+            has_plain_smooth = without_by >= {code.label for code in call.covariates}
+            if _looks_like_groups(number, has_plain_smooth):
+                messages.append(
                     f"{call.by.label} counts as a number, so {call.label} is one curve multiplied "
                     f"by it. For a curve in each group, write by=C({call.by.label}). For a varying "
                     "coefficient, measure it from a typical value, and add the same smooth "
                     "without by=."
                 )
-    return [warn(message) for message in found]
+    return [warn(message) for message in messages]
+
+
+def _looks_like_groups(number: Floats, has_plain_smooth: bool) -> bool:
+    """Whether a number in by= more likely labels groups than multiplies a curve."""
+    is_whole = (number == number.round()).all()
+    span = np.ptp(number)
+    from_zero = np.abs(number).min()
+    if has_plain_smooth:
+        return bool(from_zero > span * (VERY_FAR_FROM_ZERO if is_whole else np.inf))
+    return bool((is_whole and span < SPAN_OF_CODES) or from_zero > span * FAR_FROM_ZERO)
 
 
 def _about_coordinates(call: SmoothCall, values: Values) -> list[str]:
+    """A message if a coordinate has a far outlier, or if s(x, z) has two unlike scales."""
     x = [one_column(values[code], code.label) for code in call.covariates]
-    spreads = np.ptp(np.quantile(x, [0.01, 0.99], axis=1), axis=0)
-    for code, own, spread in zip(call.covariates, x, spreads, strict=True):
-        if np.ptp(own) > UNLIKE * spread > 0:
+    spreads = np.ptp(np.quantile(x, CENTRAL, axis=1), axis=0)
+    for code, covariate, spread in zip(call.covariates, x, spreads, strict=True):
+        if np.ptp(covariate) > UNLIKE * spread > 0:
+            outlier = covariate[np.abs(covariate - np.median(covariate)).argmax()]
             return [
-                f"{code.label} has the value {own[np.abs(own - np.median(own)).argmax()]:g}, far "
-                f"from all the rest, which can flatten {call.label}. Correct it, or leave it out."
+                f"{code.label} has the value {outlier:g}, far from all the rest, which can flatten "
+                f"{call.label}. Correct it, or leave it out."
             ]
     if call.function == "te" or spreads.max() <= UNLIKE * spreads.min():
         return []

@@ -1,7 +1,7 @@
 """s(x, z): a thin-plate spline, for coordinates on one scale.
 
 Its roughness is the integral of f_xx² + 2 f_xz² + f_zz². Only the smoothest directions of the full
-spline are kept.
+spline are kept. See Wood, "Thin plate regression splines".
 """
 
 from collections.abc import Sequence
@@ -14,6 +14,9 @@ from scipy import spatial
 from poolreg._typing import Floats
 
 POINTS_PER_COLUMN = 4  # with more distinct points than that, the spline is built on a sample
+LEAST_SAMPLED_FOR = 50  # columns; a smaller basis still gets as large a sample as one of this size
+ROUNDING = 1e-12  # relative; a smaller eigenvalue cannot be told from zero
+TINY = 1e-300  # added to a squared distance, so that a distance of zero has a logarithm
 CHUNK = 512  # points, so that their distances stay in the cache
 
 
@@ -31,21 +34,27 @@ class Surface:
 
     @classmethod
     def place(cls, x: Sequence[Floats], size: int) -> "Surface":
-        distinct, most = np.sort(pd.unique(x[0] + 1j * x[1])), POINTS_PER_COLUMN * max(size, 50)
+        """The basis of at most `size` functions, counting the constant and the two lines."""
+        # As complex numbers, the points can be sorted and matched in one dimension.
+        distinct = np.sort(pd.unique(x[0] + 1j * x[1]))
+        most = POINTS_PER_COLUMN * max(size, LEAST_SAMPLED_FOR)
         if len(distinct) > most:
             distinct = np.random.default_rng(0).choice(distinct, most, replace=False)
         points = np.c_[distinct.real, distinct.imag]
         centre, span = np.median(points, axis=0), float(np.ptp(points, axis=0).max())
         knots, count = (points - centre) / span, len(points)
         radial, planes = _radial(knots, knots), np.c_[np.ones(count), knots]
+        # Planes have no roughness, so they are projected out of the radial functions.
         flat = np.linalg.qr(planes)[0]
-        bent = radial - flat @ (flat.T @ radial)
-        values, vectors = np.linalg.eigh(bent - (bent @ flat) @ flat.T)
-        kept = np.flatnonzero(values > 1e-12 * np.abs(radial).max() * count)[::-1][: size - 3]
-        weights = np.sqrt(count) * vectors[:, kept] / values[kept]
+        projected = radial - flat @ (flat.T @ radial)
+        values, vectors = np.linalg.eigh(projected - (projected @ flat) @ flat.T)
+        smoothest = np.flatnonzero(values > ROUNDING * np.abs(radial).max() * count)[::-1][
+            : size - 3
+        ]
+        weights = np.sqrt(count) * vectors[:, smoothest] / values[smoothest]
         weights -= flat @ (flat.T @ weights)
         weights = np.r_[weights, -np.linalg.lstsq(planes, radial @ weights)[0]]
-        return cls(centre, span, knots, weights, count / values[kept][None])
+        return cls(centre, span, knots, weights, count / values[smoothest][None])
 
     @property
     def units(self) -> tuple[float]:
@@ -67,5 +76,5 @@ class Surface:
 
 def _radial(knots: Floats, points: Floats) -> Floats:
     """r² log(r) / 8π, by (knot, point)."""
-    squares = spatial.distance.cdist(knots, points, "sqeuclidean") + 1e-300
+    squares = spatial.distance.cdist(knots, points, "sqeuclidean") + TINY
     return np.asarray(squares * np.log(squares) / (16 * np.pi))

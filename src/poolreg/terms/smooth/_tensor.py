@@ -26,6 +26,7 @@ class Tensor:
     @cached_property
     def _by_product(self) -> Floats:
         """The roughness of every product of columns, by (axis, first margin's, second's)."""
+        # A margin's constant, and its line if it has one, come first and have no roughness.
         padded = [np.r_[[0] * (1 + len(m.straight)), m.roughness[0]] for m in self.margins]
         return np.array(np.meshgrid(*padded, indexing="ij"))
 
@@ -51,5 +52,6 @@ class Tensor:
 
 
 def _in_full(margin: Curve | Cycle, x: Floats) -> Floats:
+    """All of a margin's columns, the flat ones first, by (column, row)."""
     band, coding = margin.curved([x])
     return np.vstack([margin.flat(x), Sparse(np.arange(coding.shape[1]), band, coding).in_full()])

@@ -45,19 +45,20 @@ class SmoothTerm:
 
     @property
     def labels(self) -> list[str]:
-        """Of each level's curve."""
+        """The label of each level's curve."""
         label = self.call.label
         return [label] if self.levels is None else [f"{label}[{level}]" for level in self.levels]
 
     @property
     def names(self) -> list[str]:
-        labels, width = self.labels, self.basis.roughness.shape[1]
+        labels = self.labels
+        width = self.basis.roughness.shape[1]
         straight = [label for each in self.straight for label in labels[each.skipped :]]
         return straight + [label for label in labels for _ in range(width)]
 
     @property
     def curved(self) -> Ints:
-        """Places, by (level, column)."""
+        """The places of the curved columns, by (level, column)."""
         count, width = len(self.labels), self.basis.roughness.shape[1]
         first = self.first + sum(count - each.skipped for each in self.straight)
         return first + np.arange(count * width).reshape(count, width)
@@ -73,7 +74,7 @@ class SmoothTerm:
         ]
 
     def centred(self, values: Values, weights: Floats | None) -> "SmoothTerm":
-        """About the means of these rows, with any weights."""
+        """The term with its columns centred on their means over these rows, with any weights."""
         x, _, number = self._covariates_in(values)
         shares = np.full(len(x[0]), 1 / len(x[0])) if weights is None else weights / weights.sum()
         term = replace(self, centres=np.array([shares @ covariate for covariate in x]))
@@ -91,11 +92,15 @@ class SmoothTerm:
 
     def blocks(self, values: Values) -> Iterator[Block]:
         assert self.straight_means is not None and self.curved_means is not None
-        (x, level, number), count, place = self._covariates_in(values), len(self.labels), self.first
+        x, level, number = self._covariates_in(values)
+        count = len(self.labels)
+        place = self.first
         for (factors, skipped), mean in zip(self.straight, self.straight_means, strict=True):
             column = self._product(factors, x)
-            column = column - mean if len(factors) > 1 else column
-            column = column if number is None else column * number
+            if len(factors) > 1:  # one covariate alone is centred already
+                column = column - mean
+            if number is not None:
+                column = column * number
             if level is None:
                 yield Dense(place, column)
             elif count > skipped:
@@ -123,18 +128,18 @@ class SmoothTerm:
             yield Sparse(places.ravel(), band, coding)
             return
         means = self.curved_means[:, None]
-        for k, own in enumerate(places):
+        for k, level_places in enumerate(places):
             columns = np.subtract(curved, means, out=curved if level is None else None)
-            if level is not None or number is not None:
-                columns *= level == k if number is None else number
-            yield from map(Dense, own.tolist(), columns)
+            if number is not None:
+                columns *= number
+            elif level is not None:
+                columns *= level == k
+            yield from map(Dense, level_places.tolist(), columns)
 
     def _covariates_in(self, values: Values) -> tuple[list[Floats], Ints | None, Floats | None]:
         """The covariates, and by= as the codes of its levels or as a number."""
-        x, by = (
-            [one_column(values[code], code.label) for code in self.call.covariates],
-            self.call.by,
-        )
+        x = [one_column(values[code], code.label) for code in self.call.covariates]
+        by = self.call.by
         if by is None:
             return x, None, None
         if self.levels is None:
@@ -142,20 +147,23 @@ class SmoothTerm:
         return x, np.asarray(values[by]), None
 
     def _product(self, factors: tuple[int, ...], x: list[Floats]) -> Floats:
+        """The product of these covariates, each about its centre."""
         assert self.centres is not None
         parts = [x[k] - self.centres[k] for k in factors]
         return reduce(np.multiply, parts) if parts else np.ones(len(x[0]))
 
 
 def _by_level(band: Band, level: Ints | None, count: int) -> Band:
-    """With each level's B-splines after those of the last."""
+    """The band with a set of B-splines for each level, one set after another."""
     if level is None:
         return band
     return Band(count * band.n_columns, band.first + level * band.n_columns, band.values)
 
 
 def _weighted_sums(band: Band, weights: Floats) -> Floats:
+    """The weighted sum over the rows of each of the band's columns."""
     assert band.values is not None
     rows = weights, band.first, np.arange(len(band.first) + 1)
     by_first = scipy.sparse.csc_array(rows, (band.n_columns, len(band.first))) @ band.values
-    return np.asarray(sum(np.roll(own, k) for k, own in enumerate(np.asarray(by_first).T)))
+    # A row's k-th value belongs k columns after its first.
+    return np.asarray(sum(np.roll(sums, k) for k, sums in enumerate(np.asarray(by_first).T)))
