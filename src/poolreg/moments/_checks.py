@@ -9,6 +9,7 @@ from poolreg.terms._formula import Formula
 
 
 def check_plain_terms(formula: Formula, estimator: str) -> None:
+    """Refuses a formula with a smooth or an offset, or with no covariate."""
     special = [s.label for s in formula.smooths] + [f"offset({o.label})" for o in formula.offsets]
     if special:
         raise DataError(
@@ -20,6 +21,7 @@ def check_plain_terms(formula: Formula, estimator: str) -> None:
 
 
 def say_if_thin(values: Floats, table: Table) -> Floats:
+    """Returns the predictions for this table, with a warning if any is NaN."""
     if (thin := np.isnan(values)).any():
         warn(
             f"There is too little data near {table.where(thin)}, so the prediction there is NaN. "

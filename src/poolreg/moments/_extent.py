@@ -6,6 +6,11 @@ import numpy as np
 
 from poolreg._typing import Floats
 
+# The share of individuals on each side of the central range. Curves are judged within that range,
+# since the data is too thin in the tails.
+TAIL = 0.1
+FAR_OUTLIER = 20  # a value this many central ranges beyond the central range would decide a fit
+
 
 @dataclass(frozen=True)
 class Extent:
@@ -14,7 +19,7 @@ class Extent:
     ascending: Floats  # (covariate, individual), each row sorted by itself
 
     def central(self, tail: float) -> Floats:
-        """A lower and an upper quantile of each; the whole range if ties make them equal."""
+        """A row of lower and upper quantiles for each covariate, or its range if they are tied."""
         x = self.ascending
         position = np.array([tail, 1 - tail]) * (x.shape[1] - 1)
         below = position.astype(int)
@@ -22,10 +27,10 @@ class Extent:
         return np.where(limits[:, :1] < limits[:, 1:], limits, x[:, [0, -1]])
 
     def bulk(self) -> Floats:
-        """The least and the greatest value of each, but for outliers that would decide a fit."""
-        limits = self.central(0.1)
+        """A row of the least and the greatest value for each covariate, without far outliers."""
+        limits = self.central(TAIL)
         for row, x in zip(limits, self.ascending, strict=True):
-            margin = 20 * (row[1] - row[0])
+            margin = FAR_OUTLIER * (row[1] - row[0])
             first, end = np.searchsorted(x, [row[0] - margin, row[1] + margin])
             row[:] = x[first], x[end - 1]
         return limits

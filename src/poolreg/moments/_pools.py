@@ -44,7 +44,8 @@ class Pools:
 def read_pools(records: Records, estimator: str) -> Pools:
     """Each individual's first pool. Says so if that leaves any test or person out."""
     _check_records(records, estimator)
-    tests, roster = records.tests, records.roster
+    tests = records.tests
+    roster = records.roster
     pools = _from_roster(roster, tests, estimator) if roster else _from_tests(tests, estimator)
     for code in np.flatnonzero(np.bincount(pools.assay)):
         assay = pools.assays[code]
@@ -69,9 +70,10 @@ def _check_records(records: Records, estimator: str) -> None:
     tests = records.tests
     diagnoses = any(isinstance(assay, AnyDiagnosis) for assay in tests.assays.values())
     if diagnoses or records.diagnosis_pool_size is not None:
+        others = "pr.glm or pr.gam" if diagnoses else "pr.glm"
         raise DataError(
             f"{estimator} needs each pool's own result, and the data has final diagnoses. Use "
-            f"pr.glm{' or pr.gam' * diagnoses}."
+            f"{others}."
         )
     if tests.are_counted:
         raise DataError(
@@ -81,7 +83,8 @@ def _check_records(records: Records, estimator: str) -> None:
 
 
 def _from_roster(roster: Roster, tests: Tests, estimator: str) -> Pools:
-    size, result = roster.pools.sizes(), roster.result[:, 0]
+    size = roster.pools.sizes()
+    result = roster.result[:, 0]
     count = size if roster.n_specimens is None else roster.n_specimens
     if roster.specimen is not None:
         count = roster.pools.sizes(roster.specimen)
@@ -91,7 +94,7 @@ def _from_roster(roster: Roster, tests: Tests, estimator: str) -> Pools:
     # The tested pools are the first tests. A pool with no specimen is given the first assay.
     used, assay_of_tested = np.unique(tests.assay[: len(tested)], return_inverse=True)
     assays = tuple(list(tests.assays.values())[code] for code in used)
-    kept = np.append(tested, np.flatnonzero(count == 0))
+    included = np.append(tested, np.flatnonzero(count == 0))
     hidden = roster.specimen is None and bool((count < size)[tested].any())
     if any(isinstance(assay, CountAssay) for assay in assays):
         if hidden:
@@ -100,8 +103,9 @@ def _from_roster(roster: Roster, tests: Tests, estimator: str) -> Pools:
                 "specimen= instead of n_specimens=, or a pr.Assay."
             )
         # Dilution depends on the specimens in the tube, so those are the pool.
-        kept, size = tested, count
-    smoothed = kept if hidden else tested
+        included = tested
+        size = count
+    smoothed = included if hidden else tested
     number = np.full(len(size) + 1, -1)
     number[smoothed] = np.arange(len(smoothed))
     of_row = number[roster.pools.codes]
@@ -110,26 +114,28 @@ def _from_roster(roster: Roster, tests: Tests, estimator: str) -> Pools:
     untested = (result < 0) & (count > 0)
     notes = _unused_tests(len(tests) - len(tested), estimator)
     notes += unused_rows(int(size[untested].sum() + (roster.pools.codes < 0).sum()), "result")
-    codes = np.pad(assay_of_tested, (0, len(kept) - len(tested)))
-    return Pools(of_row, size[kept], count[kept], result[kept] == 1, codes, assays, hidden, notes)
+    codes = np.pad(assay_of_tested, (0, len(included) - len(tested)))
+    return Pools(
+        of_row, size[included], count[included], result[included] == 1, codes, assays, hidden, notes
+    )
 
 
 def _from_tests(tests: Tests, estimator: str) -> Pools:
     first = _first_tests(tests, estimator)
     of_row = np.full(tests.n_units, -1)
-    kept: slice | Bools = first
+    included: slice | Bools = first
     if first.all():
         of_row[tests.member] = tests.test
-        kept = slice(None)  # views, where a mask would copy
+        included = slice(None)  # views, where a mask would copy
     else:
         listed = first[tests.test]
         of_row[tests.member[listed]] = (np.cumsum(first) - 1)[tests.test[listed]]
-    notes = _unused_tests(int((~first).sum()), estimator) + unused_rows(
-        int((of_row < 0).sum()), "result"
-    )
-    size, positive = tests.size[kept], tests.result[kept, 0] == 1
+    notes = _unused_tests(int((~first).sum()), estimator)
+    notes += unused_rows(int((of_row < 0).sum()), "result")
+    size = tests.size[included]
+    positive = tests.result[included, 0] == 1
     assays = tuple(tests.assays.values())
-    return Pools(of_row, size, size, positive, tests.assay[kept], assays, notes=notes)
+    return Pools(of_row, size, size, positive, tests.assay[included], assays, notes=notes)
 
 
 def _first_tests(tests: Tests, estimator: str) -> Bools:
@@ -165,6 +171,7 @@ def _unused_tests(count: int, estimator: str) -> tuple[str, ...]:
 
 
 def unused_rows(count: int, noun: str) -> tuple[str, ...]:
-    return (f"{count:,} individuals are in no pool with a {noun}, and were not used.",) * (
-        count > 0
-    )
+    """A note on the individuals who are left out, if there are any."""
+    if count <= 0:
+        return ()
+    return (f"{count:,} individuals are in no pool with a {noun}, and were not used.",)

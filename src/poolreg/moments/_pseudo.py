@@ -23,6 +23,16 @@ from poolreg.data._describe import describe_sizes
 from poolreg.moments._departures import bands_that_differ, losses_are_linked
 from poolreg.moments._pools import Pools
 
+LEAST_GAIN = 1e-12  # a smaller gain is rounding error, which must not be divided by
+Q_STEP = 1e-7  # of the finite difference that gives a derivative in q
+CERTAIN = 1e-9  # keeps a pool's chance from 0 and 1, where it would have no variance
+
+# The search for the most likely q. Its grid of prevalences runs from almost 1 to about 5e-12.
+LOGITS = np.linspace(12, -26, 153)
+LEAST_CHANCE = 1e-100  # stands for a chance of zero, whose log and reciprocal are needed
+ROUNDING = 1e-9  # relative; log-likelihoods that are this near count as tied
+Q_TOLERANCE = 1e-14  # q is near 1, so a low prevalence needs nearly all its digits
+
 
 @dataclass(frozen=True)
 class PoolModel:
@@ -32,7 +42,7 @@ class PoolModel:
     assays: tuple[AnyAssay, ...]
     n_pools: Floats
     missing: float  # the chance that a member has no specimen
-    hidden: bool
+    hidden: bool  # only the number of specimens in each pool is known
     # The chance that a member adds no positive specimen, the papers' q: for all kinds, or for each.
     clear: float | Floats = np.nan
 
@@ -45,7 +55,7 @@ class PoolModel:
         return any(isinstance(assay, CountAssay) for assay in self.assays)
 
     def take(self, kinds: Bools) -> "PoolModel":
-        assays = tuple(assay for assay, kept in zip(self.assays, kinds, strict=True) if kept)
+        assays = tuple(assay for assay, wanted in zip(self.assays, kinds, strict=True) if wanted)
         return replace(self, size=self.size[kinds], assays=assays, n_pools=self.n_pools[kinds])
 
     @property
@@ -97,14 +107,16 @@ class PoolModel:
         if not self.hidden:
             chance = baseline + gain * risk
             return chance * (1 - chance) / gain**2
-        mates, joint = self.size[:, None] - 1, risk * present
-        chance, error = baseline + gain * joint, self.false_positive[:, None]
+        # The risk is a ratio of two smoothed responses, so the delta method combines the variance
+        # of the result's, that of the count's, and their covariance.
+        mates = self.size[:, None] - 1
+        joint = risk * present  # the chance of a positive specimen
+        chance = baseline + gain * joint
+        error = self.false_positive[:, None]
         empty = self.missing**mates * (1 - present)
         of_result = (chance * (1 - chance) - error * (1 - error) * empty) / gain**2
-        covariance = joint * (1 - present)
-        covariance = covariance + mates * (1 - joint) * self.missing * (
-            1 / np.reshape(self.clear, (-1, 1)) - 1
-        )
+        odds = 1 / np.reshape(self.clear, (-1, 1)) - 1  # that a member adds a positive specimen
+        covariance = joint * (1 - present) + mates * (1 - joint) * self.missing * odds
         of_count = present * (1 - present) + mates * self.missing * (1 - self.missing)
         return np.asarray((of_result - 2 * risk * covariance + risk**2 * of_count) / present**2)
 
@@ -118,9 +130,8 @@ class CountedModel(PoolModel):
 
     share: float = np.nan  # of members who have a specimen
     count_variance: float = np.nan  # among pools of one size, as a member sees it
-    members: Floats = field(
-        kw_only=True
-    )  # by kind: the share of all members; the rest are in empty pools
+    # By kind, the share of all members who are in such pools. The rest are in empty pools.
+    members: Floats = field(kw_only=True)
 
     @property
     def people(self) -> Floats:
@@ -128,15 +139,16 @@ class CountedModel(PoolModel):
 
     def variance(self, risk: Floats, present: Floats) -> Floats:
         present = present if self.hidden else np.array([self.share])
-        (baseline, gain), overall = self.fitted_line, 1 - np.reshape(self.clear, (-1, 1))
+        baseline, gain = self.fitted_line
+        overall = 1 - np.reshape(self.clear, (-1, 1))
         chance = baseline + gain * (overall + present * (risk - overall))
-        own = self.members.sum() * chance * (1 - chance) / gain**2
-        return np.asarray((own + (risk - overall) ** 2 * self.count_variance) / present**2)
+        of_result = self.members.sum() * chance * (1 - chance) / gain**2
+        return np.asarray((of_result + (risk - overall) ** 2 * self.count_variance) / present**2)
 
 
 @dataclass(frozen=True)
 class Pseudo:
-    """Arrays have an entry for each pool."""
+    """The pseudo-responses, with the model behind them. Arrays have an entry for each pool."""
 
     model: PoolModel
     pools: Pools
@@ -147,7 +159,11 @@ class Pseudo:
 
     @property
     def may_weigh(self) -> bool:
-        """Weights by kind would tilt the curve towards the people whom some kinds hold."""
+        """Whether kinds of pool may be given unequal weights.
+
+        They may not if the kinds hold different people, since the weights would then tilt the curve
+        towards some of them.
+        """
         counted = isinstance(self.model, CountedModel)
         return len(self.model.size) > 1 and self.band is None and not counted
 
@@ -157,29 +173,27 @@ class Pseudo:
         return None if self.band is None else self.band[self.kind]
 
     def through_q(self, sums: Floats) -> Floats:
-        """Each pool's influence, by way of the estimated q, on these (row, pool) @ responses[0].
+        """Each pool's influence on ``sums @ responses[0]``, by way of the estimated q.
 
-        For pools taken as the specimens in their tubes.
+        `sums` and the result are by (row, pool). A pool is taken as the specimens in its tube.
         """
-        model, size = self.model, self.pools.n_specimens
-        moved = replace(model, clear=model.clear - 1e-7)
-        (baseline, gain), other = ((a[self.kind, 0] for a in m.fitted_line) for m in (model, moved))
-        baseline_after, gain_after = other
-        by_q = (
-            (self.pools.positive - baseline) / gain
-            - (self.pools.positive - baseline_after) / gain_after
-        ) / 1e-7
-        chance = (
-            baseline + gain * (1 - np.broadcast_to(model.clear, len(model.size))[self.kind])
-        ).clip(1e-9, 1 - 1e-9)
-        slope, spread = -size * gain, chance * (1 - chance)
+        model = self.model
+        size, positive = self.pools.n_specimens, self.pools.positive
+        baseline, gain = (column[self.kind, 0] for column in model.fitted_line)
+        moved = replace(model, clear=model.clear - Q_STEP)
+        moved_baseline, moved_gain = (column[self.kind, 0] for column in moved.fitted_line)
+        response = (positive - baseline) / gain
+        moved_response = (positive - moved_baseline) / moved_gain
+        by_q = (response - moved_response) / Q_STEP  # the derivative of each pseudo-response
+
+        # A pool moves the estimate of q by its score, over the information in its band.
+        prevalence = 1 - np.broadcast_to(model.clear, len(model.size))[self.kind]
+        chance = (baseline + gain * prevalence).clip(CERTAIN, 1 - CERTAIN)
+        slope = -size * gain
+        variance = chance * (1 - chance)
         band = np.zeros_like(self.kind) if self.band is None else self.band[self.kind]
-        on_q = (
-            (self.pools.positive - chance)
-            * slope
-            / spread
-            / np.bincount(band, slope**2 / spread)[band]
-        )
+        information = np.bincount(band, slope**2 / variance)[band]
+        on_q = (positive - chance) * slope / variance / information
         return np.array([np.bincount(band, row * by_q * (size > 0))[band] * on_q for row in sums])
 
 
@@ -191,17 +205,18 @@ def pseudo_responses(pools: Pools, *, one_curve: bool = False) -> Pseudo:
     linked = losses_are_linked(pools.size, pools.n_specimens)
     if not (linked or one_curve):
         return _as_in_the_papers(pools)
-    found = _as_in_the_papers(pools.as_tested())
+    pseudo = _as_in_the_papers(pools.as_tested())
     if linked:
         note = (
             "Specimens were not lost independently within pools, so each result is read given the "
             "number of specimens in its tube."
         )
-        found = replace(found, notes=(*found.notes, note))
-    return _given_counts(found, pools, one_curve) if pools.hidden else found
+        pseudo = replace(pseudo, notes=(*pseudo.notes, note))
+    return _given_counts(pseudo, pools, one_curve) if pools.hidden else pseudo
 
 
 def _as_in_the_papers(pools: Pools) -> Pseudo:
+    """Pseudo-responses that take each specimen to be lost independently of the others."""
     n_assays = len(pools.assays)
     key = pools.size * n_assays + pools.assay
     counts = np.bincount(key)
@@ -215,7 +230,7 @@ def _as_in_the_papers(pools: Pools) -> Pseudo:
     tested = model.n_pools - np.bincount(kind[empty], minlength=len(kinds))
     model, band, notes = _with_clear(model, positives, tested)
     baseline, gain = (column[:, 0] for column in model.fitted_line)
-    if not gain.min() > 1e-12:
+    if not gain.min() > LEAST_GAIN:
         raise DataError(
             f"At this prevalence, the result of a pool of {model.size[gain.argmin()]} says nothing "
             "about any one member. Check the assay, or use pr.gam."
@@ -223,7 +238,8 @@ def _as_in_the_papers(pools: Pools) -> Pseudo:
     # An empty pool counts as what a test of it would show on average.
     results = np.array([np.zeros(len(kinds)), np.ones(len(kinds)), model.false_positive])
     table = ((results - baseline) / gain).T
-    responses = [table.take(3 * kind + (pools.positive + np.int8(2) * empty))]
+    outcome = pools.positive + np.int8(2) * empty  # 0 negative, 1 positive, 2 empty
+    responses = [table.take(3 * kind + outcome)]
     if pools.hidden:
         responses.append(pools.n_specimens - (pools.size - 1) * (1 - missing))
     return Pseudo(model, pools, kind, np.array(responses), band, notes)
@@ -233,7 +249,8 @@ def _with_clear(
     model: PoolModel, positives: Floats, tested: Floats
 ) -> tuple[PoolModel, Ints | None, tuple[str, ...]]:
     """One q for all kinds of pool, or one for each band of sizes if they plainly differ."""
-    clear, band = _most_likely_clear(model, positives, tested - positives), None
+    clear = _most_likely_clear(model, positives, tested - positives)
+    band = None
     if len(tested) > 1 and clear < 1:
         baseline, gain = (column[:, 0] for column in model.line(np.array([clear])))
         empty = model.missing**model.size
@@ -245,17 +262,17 @@ def _with_clear(
             "prevalence is estimated as 0. Check the assay's specificity."
         )
         return replace(model, clear=clear), None, (warn(message),) if clear == 1 else ()
-    own = np.array([
-        _most_likely_clear(model.take(at), positives[at], (tested - positives)[at])
-        for at in band == np.arange(band[-1] + 1)[:, None]
+    by_band = np.array([
+        _most_likely_clear(model.take(in_band), positives[in_band], (tested - positives)[in_band])
+        for in_band in band == np.arange(band[-1] + 1)[:, None]
     ])  # fmt: skip
-    low, high = np.sort((1 - own[[own.argmax(), own.argmin()]]) / (1 - model.missing))
+    low, high = np.sort((1 - by_band[[by_band.argmax(), by_band.argmin()]]) / (1 - model.missing))
     note = (
         f"Prevalence differs by pool size or assay, from {low:.3g} to {high:.3g}, so each band of "
         "sizes has its own, and everyone counts equally. If the cause is dilution, and not who "
         "went into which pool, give a pr.BiomarkerAssay."
     )
-    return replace(model, clear=own[band]), band, (note,)
+    return replace(model, clear=by_band[band]), band, (note,)
 
 
 def _given_counts(tubes: Pseudo, pools: Pools, one_curve: bool) -> Pseudo:
@@ -264,7 +281,8 @@ def _given_counts(tubes: Pseudo, pools: Pools, one_curve: bool) -> Pseudo:
     Here q' is the prevalence, and d the chance of a specimen. The mean of the count, less what the
     other members add, is d however their losses are linked.
     """
-    n_empty, model = len(pools.size) - len(tubes.kind), tubes.model
+    model = tubes.model
+    n_empty = len(pools.size) - len(tubes.kind)
     kind = np.append(tubes.kind, np.zeros(n_empty, np.int64))
     overall = 1 - np.broadcast_to(model.clear, len(model.size))[kind]
     excess = np.append(tubes.responses[0] - overall[: len(tubes.kind)], np.zeros(n_empty))
@@ -282,11 +300,11 @@ def _given_counts(tubes: Pseudo, pools: Pools, one_curve: bool) -> Pseudo:
         model.size,
         model.assays,
         model.n_pools,
-        0.0,
-        not one_curve,
-        model.clear,
-        share,
-        spread,
+        missing=0.0,
+        hidden=not one_curve,
+        clear=model.clear,
+        share=share,
+        count_variance=spread,
         members=members,
     )
     joint = excess + overall * count - of_the_others(overall * count)
@@ -295,25 +313,33 @@ def _given_counts(tubes: Pseudo, pools: Pools, one_curve: bool) -> Pseudo:
 
 
 def _most_likely_clear(model: PoolModel, positives: Floats, negatives: Floats) -> float:
-    """Maximum likelihood. With an imperfect test and unequal pools there can be several modes."""
+    """The maximum likelihood estimate of q.
+
+    With an imperfect test and unequal pools there can be several modes, so a grid comes first.
+    """
     empty = (model.missing**model.size)[:, None]
 
     def likelihood(clear: Floats) -> tuple[Floats, Floats]:
+        """The log-likelihood and its derivative, at each value of q."""
         baseline, gain = model.line(clear)
         positive = baseline + gain * (1 - clear) - model.false_positive[:, None] * empty
-        positive, negative = np.maximum([positive, 1 - empty - positive], 1e-100)
-        rise = model.size[:, None] * gain
+        positive, negative = np.maximum([positive, 1 - empty - positive], LEAST_CHANCE)
+        by_prevalence = model.size[:, None] * gain
         value = positives @ np.log(positive) + negatives @ np.log(negative)
-        return value, negatives @ (rise / negative) - positives @ (rise / positive)
+        return value, negatives @ (by_prevalence / negative) - positives @ (
+            by_prevalence / positive
+        )
 
-    grid = 1 - (1 - model.missing) * special.expit(np.linspace(12, -26, 153))
+    grid = 1 - (1 - model.missing) * special.expit(LOGITS)
     value, slope = likelihood(grid)
     peaks = np.flatnonzero((slope[:-1] > 0) & (slope[1:] <= 0))
     # The ends win only if the likelihood still rises there, by more than its rounding error.
     height = np.maximum(value[peaks], value[peaks + 1])
-    if len(peaks) and height.max() >= value.max() - 1e-9 * abs(value.max()):
+    if len(peaks) and height.max() >= value.max() - ROUNDING * abs(value.max()):
         low, high = grid[peaks[height.argmax()] + np.arange(2)]
-        root = optimize.brentq(lambda q: likelihood(np.array([q]))[1][0], low, high, xtol=1e-14)
+        root = optimize.brentq(
+            lambda q: likelihood(np.array([q]))[1][0], low, high, xtol=Q_TOLERANCE
+        )
         return float(root)
     if value[0] > value[-1]:
         raise DataError(

@@ -9,6 +9,10 @@ from poolreg._typing import Floats
 from poolreg.terms._columns import Columns
 from poolreg.terms._formula import Formula
 
+# Columns are collinear if their correlation matrix has an eigenvalue this near to zero.
+COLLINEAR = 1e-11
+LEAST_LOADING = 1e-4  # in that eigenvector, for a column to be named as one of those at fault
+
 
 @dataclass(frozen=True)
 class Whitening:
@@ -28,8 +32,10 @@ class Whitening:
         deviation = unit.std(axis=1)
         unit /= deviation[:, None]
         values, vectors = np.linalg.eigh(unit @ unit.T / x.shape[1])
-        if values[0] < 1e-11:
-            tied = [name for name, v in zip(names, vectors[:, 0], strict=True) if abs(v) > 1e-4]
+        if values[0] < COLLINEAR:
+            tied = [
+                name for name, v in zip(names, vectors[:, 0], strict=True) if abs(v) > LEAST_LOADING
+            ]
             raise DataError(
                 f"{listing(tied)} are collinear, with each other or with a constant. Leave one out."
             )
@@ -44,11 +50,12 @@ class Whitening:
 
     @property
     def to_coefficients(self) -> Floats:
+        """The matrix that takes coefficients of the whitened covariates to the original ones'."""
         return self.rotation / self.scale[:, None]
 
 
 def slope_columns(terms: Columns) -> tuple[list[str], Floats]:
-    """Names, and a row for each."""
+    """The names of the columns other than the intercept, and their values by (column, row)."""
     first = int(terms.has_intercept)
     if len(terms.names) == first:
         raise DataError("The formula's factors have one level each, so it has no columns.")
@@ -56,6 +63,7 @@ def slope_columns(terms: Columns) -> tuple[list[str], Floats]:
 
 
 def columns_by_term(formula: Formula) -> dict[str, list[int]]:
+    """Where each term's columns are among the `slope_columns`."""
     first = int(formula.has_intercept)
     terms = list(formula.term_columns().items())[first:]
     return {term: [k - first for k in columns] for term, columns in terms}

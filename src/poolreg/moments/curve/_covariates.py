@@ -19,6 +19,8 @@ from poolreg.terms._formula import Formula
 from poolreg.terms._syntax import Code
 from poolreg.terms._values import Labels, Value
 
+MAX_CONTINUOUS = 3  # the most that the kernel engine smooths jointly
+
 
 class Points(NamedTuple):
     """The covariates of some individuals."""
@@ -28,7 +30,7 @@ class Points(NamedTuple):
 
     @classmethod
     def along(cls, x: Floats) -> "Points":
-        """Values of the only covariate."""
+        """Points at these values, for a curve with one continuous covariate and no others."""
         return cls(x[None], np.empty((0, len(x)), np.int64))
 
     def take(self, which: Any) -> "Points":
@@ -36,7 +38,7 @@ class Points(NamedTuple):
         return Points(self.x.take(positions, axis=1), self.codes.take(positions, axis=1))
 
     def ascending(self) -> "tuple[Points, Ints]":
-        """Sorted by the first continuous covariate; and the order."""
+        """The points sorted by the first continuous covariate, and the order that sorts them."""
         order, first = ascending(self.x[0])
         x = np.vstack([first, self.x[1:].take(order, axis=1)]) if len(self.x) > 1 else first[None]
         return Points(x, self.codes.take(order, axis=1)), order
@@ -72,20 +74,21 @@ class Covariates:
                 f"local_polynomial smooths its covariates jointly, so {joint[0]} is already "
                 "allowed for. Join the covariates with '+'."
             )
-        table, advice = records.table, advice_for_blanks(records)
+        table = records.table
+        advice = advice_for_blanks(records)
         formula, _ = formula.fit(table, advice)
         clean = formula.covariates(table, advice)
-        found = [
+        classified = [
             _classify(term.factors[0], formula, clean) for term in formula.written if term.factors
         ]
-        continuous = tuple(covariate for covariate in found if covariate.levels is None)
-        if len(continuous) > 3:
+        continuous = tuple(covariate for covariate in classified if covariate.levels is None)
+        if len(continuous) > MAX_CONTINUOUS:
             raise DataError(
                 f"local_polynomial takes up to three continuous covariates, not {len(continuous)}. "
                 "Use pr.gam, which adds a curve for each."
             )
-        discrete = tuple(covariate for covariate in found if covariate.levels is not None)
-        covariates = cls(formula, continuous, discrete, tuple(each.name for each in found))
+        discrete = tuple(covariate for covariate in classified if covariate.levels is not None)
+        covariates = cls(formula, continuous, discrete, tuple(each.name for each in classified))
         return covariates, covariates._read(clean)
 
     @property
@@ -123,6 +126,7 @@ class Covariates:
 
 
 def _classify(code: Code, formula: Formula, clean: Table) -> Covariate:
+    """Whether this term is continuous, ordered or unordered, by its values."""
     value: Value = formula.expressions[code](clean)
     if not isinstance(value, Labels):
         if value.formats != ("",):

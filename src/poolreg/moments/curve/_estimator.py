@@ -13,15 +13,15 @@ from poolreg._errors import DataError, check_choice, listing, quote, suggest, wa
 from poolreg._typing import Floats, Ints
 from poolreg.data._pooled import PooledData, check_data, records_of
 from poolreg.kernels._moments import KERNELS
-from poolreg.moments._extent import Extent
+from poolreg.moments._extent import TAIL, Extent
 from poolreg.moments._pools import Pools, read_pools
 from poolreg.moments._pseudo import PoolModel, pseudo_responses
-from poolreg.moments._randomness import check_presence, check_random, column_traits
+from poolreg.moments._randomness import RARE, check_presence, check_random, column_traits
 from poolreg.moments.curve._covariates import Covariates, Points
 from poolreg.moments.curve._fit import LocalPolynomialFit
 from poolreg.moments.curve._linear_fit import PartlyLinearFit
 from poolreg.moments.curve._linear_part import LinearPart
-from poolreg.moments.curve._sample import Sample
+from poolreg.moments.curve._sample import GREATEST_SCALE, LEAST_SCALE, Sample
 from poolreg.moments.curve._smoothing import choose_smoothing
 from poolreg.terms._formula import Formula
 
@@ -29,6 +29,7 @@ Bandwidth: TypeAlias = str | float | Sequence[float] | Mapping[str, float]
 RULES = ("plugin", "local-plugin", "cv")
 # The median's distances to the 10% and 90% quantiles, as a ratio. A standard lognormal has 3.6.
 _MOST_LOPSIDED = 4.5
+_BLURRING = 0.25  # a bandwidth above this share of the shorter distance blurs the values there
 
 
 def local_polynomial(
@@ -104,6 +105,7 @@ def _estimate(
     linear: str | Formula | None,
     resampled: bool = False,
 ) -> LocalPolynomialFit:
+    """`resampled` marks a refit, which skips the checks of its bandwidth."""
     records = records_of(data)
     pools = read_pools(records, "local_polynomial")
     formula = Formula.parse(formula, records.table, records.infections)
@@ -111,75 +113,89 @@ def _estimate(
     pseudo = pseudo_responses(pools, one_curve=linear is not None)
     sample, extent, rows = _arrange(covariates, everyone, pools, pseudo.responses, kernel)
     used_degree = _check_degree(degree, covariates, sample)
-    rule, given = _read_bandwidth(bandwidth, covariates, pseudo.model, used_degree)
-    part, traits = None, list(_traits(covariates, sample, extent))
+    rule, fixed = _read_bandwidth(bandwidth, covariates, pseudo.model, used_degree)
+    traits = list(_traits(covariates, sample, extent))
+    linear_part = None
     if linear is not None:
         linear = Formula.parse(linear, records.table, records.infections)
-        part = LinearPart.of(linear, covariates, records, rows)
-        traits += column_traits(part.names, part.whitening.restore(part.columns))
-    notes = (
-        *pools.notes,
-        *pseudo.notes,
-        *(check_presence(pools, sample.pool, traits) if part else ()),
-    )
+        linear_part = LinearPart.of(linear, covariates, records, rows)
+        traits += column_traits(
+            linear_part.names, linear_part.whitening.restore(linear_part.columns)
+        )
+    notes = (*pools.notes, *pseudo.notes)
+    if linear_part:
+        notes += check_presence(pools, sample.pool, traits)
     if pseudo.model.size.max() > 1:
         advice = "Use pr.gam, which holds however the pools were formed."
         notes += check_random(sample.pool, traits, advice, pseudo.strata)
 
-    curve = sample
-    if part:  # a rough curve is enough to take the linear terms out before choosing a bandwidth
-        rough = np.r_[
-            np.ptp(extent.central(0.1), axis=1) * len(sample) ** -0.2,
-            np.zeros(len(covariates.discrete)),
-        ]
-        rough[: len(covariates.continuous)] *= sample.stretch
-        curve = part.fitted(
-            sample, pseudo, np.where(np.isnan(given), rough, given), used_degree
-        ).removed_from(sample)
+    without_linear = sample
+    if linear_part:
+        # A rough curve is enough to take the linear terms out before choosing a bandwidth.
+        rough = np.where(np.isnan(fixed), _rough_bandwidth(sample, extent), fixed)
+        without_linear = linear_part.fitted(sample, pseudo, rough, used_degree).removed_from(sample)
     choice = choose_smoothing(
-        curve, extent, pseudo, used_degree, rule, given, weights == "optimal", check=not resampled
+        without_linear,
+        extent,
+        pseudo,
+        used_degree,
+        rule,
+        fixed,
+        weights == "optimal",
+        check=not resampled,
     )
     sample = replace(sample, weights=choice.individual_weights)
-    if part:
-        part = part.fitted(sample, pseudo, choice.bandwidth, used_degree)
-        sample = part.removed_from(sample)
+    if linear_part:
+        linear_part = linear_part.fitted(sample, pseudo, choice.bandwidth, used_degree)
+        sample = linear_part.removed_from(sample)
     if not resampled:
-        chosen = np.where(np.isnan(given), choice.bandwidth, 0)
+        chosen = np.where(np.isnan(fixed), choice.bandwidth, 0)
         notes += _check_skew(covariates, extent, chosen / sample.stretch)
+
     if choice.rule not in ("plugin", "local-plugin"):
         # A resample repeats pools, and a pool's twin would draw cross-validation towards zero.
         bandwidth = dict(zip(covariates.names, choice.bandwidth.tolist(), strict=True))
     options: dict[str, Any] = {"bandwidth": bandwidth, "kernel": kernel, "weights": weights}
-    options |= {"degree": degree, "linear": part and part.formula, "resampled": True}
+    options |= {"degree": degree, "linear": linear_part and linear_part.formula, "resampled": True}
+    variables = formula.variables + (linear_part.formula.variables if linear_part else ())
     fields: dict[str, Any] = {
         "data": data,
         "degree": used_degree,
         "_refit": partial(_estimate, covariates.formula, **options),
-        "_variables": tuple(
-            dict.fromkeys(formula.variables + (part.formula.variables if part else ()))
-        ),
+        "_variables": tuple(dict.fromkeys(variables)),
         "_notes": notes,
         "_covariates": covariates,
         "_sample": sample,
         "_model": pseudo.model,
         "_choice": replace(choice, individual_weights=None),
     }
-    if part:
-        return PartlyLinearFit(**fields, converged=True, _estimates=part.estimates(), _linear=part)
+    if linear_part:
+        return PartlyLinearFit(
+            **fields, converged=True, _estimates=linear_part.estimates(), _linear=linear_part
+        )
     return LocalPolynomialFit(**fields)
+
+
+def _rough_bandwidth(sample: Sample, extent: Extent) -> Floats:
+    """Each central range times the usual rate, n^(-1/5), with discrete levels kept apart."""
+    continuous = np.ptp(extent.central(TAIL), axis=1) * len(sample) ** (-1 / 5) * sample.stretch
+    return np.append(continuous, np.zeros(len(sample.ordered)))
 
 
 def _arrange(
     covariates: Covariates, everyone: Points, pools: Pools, responses: Floats, kernel: str
 ) -> tuple[Sample, Extent, Ints]:
-    """Also the table's row for each individual of the sample."""
+    """The sorted sample, everyone's extent, and the table's row for each one in the sample."""
     used = pools.of_row >= 0
-    points, pool, rows = everyone, pools.of_row, None
+    points, pool = everyone, pools.of_row
+    rows = None  # stands for every row, in order
     if not used.all():
-        points, pool, rows = everyone.take(used), pool[used], np.flatnonzero(used)
+        points, pool = everyone.take(used), pool[used]
+        rows = np.flatnonzero(used)
     if len(points.x):
         points, order = points.ascending()
-        pool, rows = pool.take(order), order if rows is None else rows.take(order)
+        pool = pool.take(order)
+        rows = order if rows is None else rows.take(order)
     ordered = tuple(covariate.ordered for covariate in covariates.discrete)
     sample = Sample(points, ordered, pool, responses.take(pool, axis=1), kernel)
     is_sorted = len(everyone.x) == 1 and used.all()
@@ -187,9 +203,9 @@ def _arrange(
     for covariate, x, bulk in zip(
         covariates.continuous, extent.ascending, extent.bulk(), strict=True
     ):
-        if not (max(-x[0], x[-1]) < 1e150 and bulk[1] - bulk[0] > 1e-150):
+        if not (max(-x[0], x[-1]) < GREATEST_SCALE and bulk[1] - bulk[0] > LEAST_SCALE):
             raise DataError(f"{covariate.name} is too large or too small to smooth. Rescale it.")
-    if len(points.x) == 1 and not sample.within(extent.central(0.1)).any():
+    if len(points.x) == 1 and not sample.within(extent.central(TAIL)).any():
         raise DataError(
             f"Nobody with a central value of {covariates.names[0]} is in a tested pool. Leave out "
             "the rows that were never to be tested."
@@ -229,18 +245,18 @@ def _read_bandwidth(
             bandwidth = "local-plugin"
         return bandwidth if one_curve else "cv", widths
     if isinstance(bandwidth, Mapping | pd.Series):
-        given = dict(bandwidth)
+        by_name = dict(bandwidth)
     elif np.ndim(bandwidth) == 0:
-        given = dict.fromkeys(names[: len(covariates.continuous)] or names, bandwidth)
+        by_name = dict.fromkeys(names[: len(covariates.continuous)] or names, bandwidth)
     elif len(bandwidth) == len(names):
-        given = dict(zip(covariates.written, bandwidth, strict=True))
+        by_name = dict(zip(covariates.written, bandwidth, strict=True))
     else:
         raise DataError(f"bandwidth must have one entry for each of {listing(covariates.written)}.")
-    for name, value in given.items():
+    for name, value in by_name.items():
         if name not in names:
             raise DataError(f"bandwidth names {quote(name)}, not a term. {suggest(name, names)}")
         continuous = names.index(name) < len(covariates.continuous)
-        low, high = (1e-150, 1e150) if continuous else (0, 1)
+        low, high = (LEAST_SCALE, GREATEST_SCALE) if continuous else (0, 1)
         if isinstance(value, bool) or not (isinstance(value, Real) and low <= float(value) <= high):
             raise DataError(
                 f"The bandwidth of {name} must be a number "
@@ -257,11 +273,9 @@ def _check_skew(covariates: Covariates, extent: Extent, bandwidth: Floats) -> tu
     for k, (covariate, x) in enumerate(zip(covariates.continuous, extent.ascending, strict=True)):
         low, middle, high = x[np.array([1, 5, 9]) * len(x) // 10]
         short, long = sorted([middle - low, high - middle])
-        if short > 0 and long > _MOST_LOPSIDED * short and bandwidth[k] > short / 4:
-            name, crowded = (
-                covariate.name,
-                (low, middle) if short == middle - low else (middle, high),
-            )
+        if short > 0 and long > _MOST_LOPSIDED * short and bandwidth[k] > _BLURRING * short:
+            name = covariate.name
+            crowded = (low, middle) if short == middle - low else (middle, high)
             remedy = f"np.log({name})" if x[0] > 0 and crowded[0] == low else "its ranks"
             message = (
                 f"{name} is very skewed: 40% of its values lie between {crowded[0]:.3g} and "
@@ -274,12 +288,12 @@ def _check_skew(covariates: Covariates, extent: Extent, bandwidth: Floats) -> tu
 
 def _traits(covariates: Covariates, sample: Sample, extent: Extent) -> Iterator[tuple[str, Floats]]:
     """What pool-mates might be alike in. Extreme values and rare levels would mislead the test."""
-    limits = extent.central(0.1)
+    limits = extent.central(TAIL)
     for covariate, x, (low, high) in zip(
         covariates.continuous, sample.points.x, limits, strict=True
     ):
         yield covariate.name, x.clip(low, high)
     for covariate, codes in zip(covariates.discrete, sample.points.codes, strict=True):
         counts = np.bincount(codes)
-        for level in np.flatnonzero(np.minimum(counts, len(codes) - counts) >= 0.03 * len(codes)):
+        for level in np.flatnonzero(np.minimum(counts, len(codes) - counts) >= RARE * len(codes)):
             yield covariate.name, (codes == level).astype(float)

@@ -17,7 +17,7 @@ from poolreg.moments._pseudo import CountedModel, PoolModel
 from poolreg.moments.curve._covariates import Covariates, Points
 from poolreg.moments.curve._limits import score_limits
 from poolreg.moments.curve._pool_size import errors_by_size
-from poolreg.moments.curve._sample import Sample
+from poolreg.moments.curve._sample import GREATEST_SCALE, LEAST_SCALE, Sample
 from poolreg.moments.curve._smoothing import Smoothing
 from poolreg.results._fit import Fit
 from poolreg.results._rows import interval_frame
@@ -25,6 +25,11 @@ from poolreg.results._summary import Summary
 
 # Where the estimated chance of a specimen is below this, dividing by it would give noise.
 _LEAST_PRESENT = 0.01
+# That chance is noisy within this many standard errors of zero. An average is doubted if it is so
+# for more than one individual in this many.
+_NOISY_WITHIN, _NOISY_ONE_IN = 3, 10
+# A summary shows the curve at these quantiles, or at up to so many levels, to fit on a screen.
+_SHOWN_QUANTILES, _MOST_SHOWN_LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9), 12
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -57,14 +62,16 @@ class LocalPolynomialFit(Fit):
     def summary(self, alpha: float = 0.05) -> Summary:
         covariates, model = self._covariates, self._model
         widths = zip(covariates.names, self._bandwidth, strict=True)
+        prevalence = f"{(1 - model.mean_clear) / (1 - model.missing):.4f}"
+        if model.missing > 0:
+            prevalence += " among specimens"
         facts = {"formula": covariates.formula.text} | facts_of(self.data)
         facts |= {
             "estimator": _describe(model),
             "smoother": f"degree {self.degree}, {self._sample.kernel} kernel",
             "bandwidth": ", ".join(f"{name} {h:.4g}" for name, h in widths)
             + f" ({self._choice.rule})",
-            "overall prevalence": f"{(1 - model.mean_clear) / (1 - model.missing):.4f}"
-            + " among specimens" * (model.missing > 0),
+            "overall prevalence": prevalence,
         }
         sizes = pd.DataFrame(
             {
@@ -136,28 +143,30 @@ class LocalPolynomialFit(Fit):
         >>> fit.predict_marginal({"age": [40]}, over="ill").round(1)
         array([0.1])
         """
-        covariates, dropped = self._covariates, as_list(over)
+        covariates = self._covariates
+        dropped = as_list(over)
         for name in dropped:
             if name not in (*covariates.names, *self._linear_names()):
                 raise DataError(f"{quote(name)} is not a term. {suggest(name, covariates.names)}")
-        kept = covariates.without(dropped)
-        if not kept.names:
+        remaining = covariates.without(dropped)
+        if not remaining.names:
             raise DataError("Keep at least one covariate, or use predict().mean().")
-        widths = self._bandwidth[[covariates.names.index(name) for name in kept.names]] / 2
-        widths[len(kept.continuous) :] = 0
+        widths = self._bandwidth[[covariates.names.index(name) for name in remaining.names]] / 2
+        widths[len(remaining.continuous) :] = 0
         if bandwidth is not None:
-            if not (isinstance(bandwidth, Real) and 1e-150 <= bandwidth <= 1e150):
+            if not (isinstance(bandwidth, Real) and LEAST_SCALE <= bandwidth <= GREATEST_SCALE):
                 raise DataError(f"bandwidth must be a number above 0, not {quote(bandwidth)}.")
-            widths[: len(kept.continuous)] = bandwidth
-        rows, table = self._table(None), self._table(newdata)
-        risk = self._risk_to_average(rows)
+            widths[: len(remaining.continuous)] = bandwidth
+        fitted_rows, table = self._table(None), self._table(newdata)
+        risk = self._risk_to_average(fitted_rows)
         known = _known(risk, "in the data")
-        ordered, pool = (False,) * len(kept.discrete), np.zeros(known.sum(), np.int64)
-        points = kept.encode(rows).take(known)
+        ordered = (False,) * len(remaining.discrete)
+        pool = np.zeros(known.sum(), np.int64)
+        points = remaining.encode(fitted_rows).take(known)
         fitted = Sample(points, ordered, pool, risk[None, known], self._sample.kernel)
-        at = kept.encode(table)
+        at = remaining.encode(table)
         marginal = fitted.smooth(at, widths, 0)[0]
-        if bandwidth is None and kept.continuous:
+        if bandwidth is None and remaining.continuous:
             # A straight curve has a wide bandwidth, over which a local constant would flatten it.
             widths[: len(at.x)] = np.minimum(widths[: len(at.x)], fitted.reference_bandwidth())
             marginal = _or_else(fitted.smooth(at, widths, 0)[0], marginal)
@@ -203,21 +212,20 @@ class LocalPolynomialFit(Fit):
         return frame
 
     def _risk(self, table: Table, bandwidth: Floats | None = None) -> Floats:
-        """It may stray outside [0, 1]."""
-        at, widths = (
-            self._covariates.encode(table),
-            self._bandwidth if bandwidth is None else bandwidth,
-        )
+        """The estimated risk of each row, which may stray outside [0, 1]."""
+        at = self._covariates.encode(table)
+        widths = self._bandwidth if bandwidth is None else bandwidth
         curve = self._ratio(self._sample.smooth(at, widths, self.degree))[0]
         return curve + self._linear_terms(table)[0]
 
     def _risk_to_average(self, table: Table) -> Floats:
-        """With levels kept apart, if some people have no specimen.
+        """The risk of each row, with levels kept apart if some people have no specimen.
 
         Borrowing draws every level towards those that gave most specimens. An average removes the
         noise that borrowing saves, and keeps that bias.
         """
-        risk, apart = self._risk(table), self._bandwidth.copy()
+        risk = self._risk(table)
+        apart = self._bandwidth.copy()
         apart[len(self._covariates.continuous) :] = 0
         if np.array_equal(apart, self._bandwidth) or self._model.hidden:
             self._check_ratio(table)  # a ratio's bandwidths already allow for who gave specimens
@@ -226,13 +234,13 @@ class LocalPolynomialFit(Fit):
         return risk if complete else _or_else(self._risk(table, apart), risk)
 
     def _check_ratio(self, table: Table) -> None:
-        """Noise in a denominator biases a ratio, and no average removes that."""
+        """Warns if the chance of a specimen is noisy, which biases the ratio even on average."""
         if not (self._model.hidden and self._covariates.discrete):
             return
         at = self._covariates.encode(table)
         _, present, factor = self._sample.smooth(at, self._bandwidth, self.degree, variance=True)
-        noisy = present < 3 * np.sqrt(factor * self._sample.responses[1].var())
-        if noisy.sum() > len(noisy) / 10:
+        noisy = present < _NOISY_WITHIN * np.sqrt(factor * self._sample.responses[1].var())
+        if noisy.sum() > len(noisy) / _NOISY_ONE_IN:
             warn(
                 f"For {noisy.mean():.0%} of these individuals, their level holds too few specimens "
                 "to estimate the chance of giving one, so the average may be biased. Merge sparse "
@@ -250,19 +258,23 @@ class LocalPolynomialFit(Fit):
         return []
 
     def _linear_terms(self, table: Table | None, at: Points | None = None) -> tuple[Floats, Floats]:
-        """What they add to the curve and, given its points, to the variance. None is their mean."""
+        """What any linear terms add to the curve and, given its points `at`, to the variance.
+
+        Without a table, the terms are taken at their means.
+        """
         return np.zeros(1), np.zeros(1)
 
     def _interval(self, at: Points, table: Table | None, alpha: float) -> pd.DataFrame:
         z = normal_quantile(alpha)
         fitted = self._sample.smooth(at, self._bandwidth, self.degree, variance=True)
-        (curve, present), (shift, extra) = self._ratio(fitted), self._linear_terms(table, at)
+        curve, present = self._ratio(fitted)
+        shift, linear_variance = self._linear_terms(table, at)
         risk = (curve + shift).clip(0, 1)
         share = self._model.people * self._choice.weights**2
 
         def variance(p: float) -> Floats:
             of_one = share @ self._model.variance(np.array([p]), present) / share.sum()
-            return np.asarray(fitted[-1] * of_one + extra)
+            return np.asarray(fitted[-1] * of_one + linear_variance)
 
         return interval_frame(risk, *score_limits(risk, variance, z))
 
@@ -273,10 +285,10 @@ class LocalPolynomialFit(Fit):
         labels, columns = [], []
         for k, term in enumerate(self._covariates.continuous + self._covariates.discrete):
             if term.levels is None:
-                values = np.unique(np.quantile(x[k], [0.1, 0.25, 0.5, 0.75, 0.9]))
+                values = np.unique(np.quantile(x[k], _SHOWN_QUANTILES))
                 shown = [f"{value:.6g}" for value in values]
             else:
-                values = np.unique(codes[k - len(x)])[:12]
+                values = np.unique(codes[k - len(x)])[:_MOST_SHOWN_LEVELS]
                 shown = [str(level) for level in term.levels[values]]
             labels += [f"{term.name} = {text}" for text in shown]
             columns += [[*centre[:k], value, *centre[k + 1 :]] for value in values]
@@ -290,6 +302,7 @@ def _or_else(values: Floats, fallback: Floats) -> Floats:
 
 
 def _known(risk: Floats, who: str) -> Bools:
+    """Which risks are not NaN, with a warning if some are. `who` describes the individuals."""
     known: Bools = ~np.isnan(risk)
     if not known.any():
         raise DataError(f"There is nobody {who} for whom the curve can be estimated.")

@@ -31,8 +31,7 @@ class PartlyLinearFit(LocalPolynomialFit, ParametricFit):
     def _linear_terms(self, table: Table | None, at: Points | None = None) -> tuple[Floats, Floats]:
         part = self._linear
         z = np.zeros((len(part.names), 1)) if table is None else part.encode(table)
+        shift = part.coefficients @ z
         if at is None:
-            return part.coefficients @ z, np.zeros(1)
-        return part.coefficients @ z, part.variance(
-            z, at, self._sample, self._bandwidth, self.degree
-        )
+            return shift, np.zeros(1)
+        return shift, part.variance(z, at, self._sample, self._bandwidth, self.degree)

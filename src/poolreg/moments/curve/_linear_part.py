@@ -1,4 +1,7 @@
-"""The linear part of a partly linear model, by Robinson's regression of residual on residual."""
+"""The linear part of a partly linear model, by a regression of residual on residual.
+
+See Robinson, "Root-N-consistent semiparametric regression".
+"""
 
 from dataclasses import dataclass, replace
 
@@ -17,6 +20,10 @@ from poolreg.moments._whitening import Whitening, columns_by_term, slope_columns
 from poolreg.moments.curve._covariates import Covariates, Points
 from poolreg.moments.curve._sample import Sample
 from poolreg.terms._formula import Formula
+
+# The curve all but determines a combination of the columns if it leaves less of its variance.
+LEAST_VARIANCE_LEFT = 1e-3
+LEAST_LOADING = 0.2  # as a share of the largest, for a column to be named as part of that one
 
 
 @dataclass(frozen=True)
@@ -46,13 +53,17 @@ class LinearPart:
                 )
         formula, terms = formula.fit(records.table, advice_for_blanks(records))
         names, z = slope_columns(terms)
-        whitening = Whitening.of(z := z.take(rows, axis=1), names)
+        z = z.take(rows, axis=1)
+        whitening = Whitening.of(z, names)
         return cls(formula, names, whitening, whitening.apply(z), np.zeros(len(z)), np.eye(len(z)))
 
     def fitted(
         self, sample: Sample, pseudo: Pseudo, bandwidth: Floats, degree: int
     ) -> "LinearPart":
-        """`sample` holds the pseudo-responses themselves."""
+        """With its coefficients and their sandwich covariance, at this bandwidth.
+
+        `sample` holds the pseudo-responses themselves, with no linear terms removed.
+        """
         both = replace(sample, responses=np.vstack([sample.responses, self.columns]))
         residuals = both.responses - both.smooth(
             sample.points, bandwidth, degree, left_out=sample.pool
@@ -65,10 +76,12 @@ class LinearPart:
         response, z = np.split(np.where(known, residuals, 0), [1])
         weighted = z if sample.weights is None else z * sample.weights
         values, vectors = np.linalg.eigh(weighted @ z.T / known.sum())
-        if values[0] < 1e-3:
-            share = np.abs(self.whitening.rotation @ vectors[:, 0])
+        if values[0] < LEAST_VARIANCE_LEFT:
+            loadings = np.abs(self.whitening.rotation @ vectors[:, 0])
             tied = [
-                name for name, s in zip(self.names, share, strict=True) if s > 0.2 * share.max()
+                name
+                for name, loading in zip(self.names, loadings, strict=True)
+                if loading > LEAST_LOADING * loadings.max()
             ]
             raise DataError(
                 f"The curve's covariates all but determine {listing(tied)}, so the two cannot be "
@@ -95,13 +108,19 @@ class LinearPart:
     def variance(
         self, z: Floats, at: Points, sample: Sample, bandwidth: Floats, degree: int
     ) -> Floats:
-        """What the coefficients' error adds to a prediction's. The curve takes part of it back."""
-        usual = replace(sample, responses=self.columns).smooth(at, bandwidth, degree)
-        return variances((z - usual).T, self.covariance)
+        """What the coefficients' error adds to the variance of a prediction at columns `z`.
+
+        The curve absorbs that error at the columns' local mean, so only the distance from there
+        counts.
+        """
+        local_mean = replace(sample, responses=self.columns).smooth(at, bandwidth, degree)
+        return variances((z - local_mean).T, self.covariance)
 
     def estimates(self) -> Estimates:
-        jacobian, proportion = self.whitening.to_coefficients, np.zeros(len(self.names), bool)
-        values, terms = jacobian @ self.coefficients, columns_by_term(self.formula)
+        jacobian = self.whitening.to_coefficients
+        values = jacobian @ self.coefficients
+        proportion = np.zeros(len(self.names), bool)
+        terms = columns_by_term(self.formula)
         return Estimates(
             pd.Index(self.names), values, jacobian, self.covariance, proportion, terms=terms
         )

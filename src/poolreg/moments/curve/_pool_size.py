@@ -27,15 +27,19 @@ def errors_by_size(
     listed = list(sizes) if isinstance(sizes, Iterable) else []
     if not listed or not all(isinstance(n, Integral) and n >= 1 for n in [n_tests, *listed]):
         raise DataError("n_tests and a list of sizes must be whole numbers of at least 1.")
-    size, count = np.array(listed, np.int64), np.full(len(listed), float(n_tests))
+    size = np.array(listed, np.int64)
+    count = np.full(len(listed), float(n_tests))
     missing = 1 - model.share if isinstance(model, CountedModel) else model.missing
     clear = 1 - (1 - model.mean_clear) * (1 - missing) / (1 - model.missing)
     plan = PoolModel(size, (assay,) * len(size), count, missing, model.hidden, clear)
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        rule, specimens = choice.error, plan.people * (1 - missing)
-        bandwidth = rule.best(np.nan_to_num(rule.pilot.variances(plan) / specimens, nan=np.inf))
-        noise = rule.variances(sample, plan, bandwidth.clip(choice.bandwidth[0])) / specimens
-        error = rule.error(bandwidth, noise, np.asarray((size - 1) * (1 - missing), float))
+        error_model = choice.error
+        specimens = plan.people * (1 - missing)
+        bandwidth = error_model.best(
+            np.nan_to_num(error_model.pilot.variances(plan) / specimens, nan=np.inf)
+        )
+        noise = error_model.variances(sample, plan, bandwidth.clip(choice.bandwidth[0])) / specimens
+        error = error_model.error(bandwidth, noise, np.asarray((size - 1) * (1 - missing), float))
     error[np.isnan(error)] = np.inf
     columns = {
         "individuals": [int(n) * int(n_tests) for n in listed],

@@ -27,6 +27,12 @@ _MISSING = (
     "in, or leave their whole pools out."
 )
 
+_POOLS_FOR_CURVE = 10  # the least that must be left for the curve, beyond one for each coefficient
+# With fewer pools of the rarer result, in all or for each coefficient, the index may fit noise.
+_LEAST_EVENTS, _EVENTS_PER_COEFFICIENT = 20, 5
+# A given bandwidth outside this range, in standard deviations of the index, is in the wrong units.
+_NARROWEST, _WIDEST = 1e-6, 1e100
+
 
 def single_index(
     formula: str | Formula, data: PooledData, *, bandwidth: str | float = "cv"
@@ -66,10 +72,10 @@ def single_index(
     >>> pr.single_index("~ a + b", data).params.round(1).tolist()
     [0.6, 0.8]
     """
-    given = isinstance(bandwidth, Real) and not isinstance(bandwidth, bool)
-    if not (0 < float(bandwidth) < np.inf if given else str(bandwidth) == "cv"):
+    is_number = isinstance(bandwidth, Real) and not isinstance(bandwidth, bool)
+    if not (0 < float(bandwidth) < np.inf if is_number else str(bandwidth) == "cv"):
         raise DataError(f'bandwidth must be "cv" or a number above 0, not {quote(bandwidth)}.')
-    return _estimate(formula, check_data(data), bandwidth=float(bandwidth) if given else None)
+    return _estimate(formula, check_data(data), bandwidth=float(bandwidth) if is_number else None)
 
 
 def _estimate(
@@ -78,10 +84,10 @@ def _estimate(
     bandwidth: float | None,
     relative_bandwidth: float | None = None,
 ) -> SingleIndexFit:
-    """`relative_bandwidth` is in standard deviations of the index."""
+    """Without a `bandwidth`, a refit gives `relative_bandwidth`, in deviations of the index."""
     records = records_of(data)
     pooled = read_totals(records)
-    pool, total, advice = pooled.pool, pooled.total, pooled.advice
+    pool, total = pooled.pool, pooled.total
     formula = Formula.parse(formula, records.table, records.infections)
     check_plain_terms(formula, "single_index")
     formula, terms = formula.fit(records.table, _MISSING)
@@ -89,19 +95,22 @@ def _estimate(
     x = x.take(pooled.rows, axis=1)
     indicator = ~((x > x.min(axis=1)[:, None]) & (x < x.max(axis=1)[:, None])).any(axis=1)
     _check_enough(indicator, total)
-    whitening, traits = _whitening_of_bulk(x, names), list(column_traits(names, x))
-    x, notes = whitening.apply(x), pooled.notes
+    whitening = _whitening_of_bulk(x, names)
+    traits = list(column_traits(names, x))
+    x = whitening.apply(x)
 
+    # The totals are scaled in two steps, so that their squares cannot overflow.
     scale = float(np.abs(total).max())
     scale *= float(np.sqrt(np.mean((total / scale) ** 2 / pooled.variance)))
     problem = IndexProblem(x, pool, total / scale, pooled.variance, pooled.mates / scale)
     metric = _metric(whitening, bandwidth, relative_bandwidth)
-    found, more = _search(problem, whitening, metric, indicator)
-    direction, width, _, converged = found
-    direction *= -1 if whitening.to_coefficients[0] @ direction < 0 else 1
+    minimum, search_notes = _search(problem, whitening, metric, indicator)
+    direction, width, _, converged = minimum
+    if whitening.to_coefficients[0] @ direction < 0:  # the first coefficient is to be positive
+        direction *= -1
     index = direction @ x
     traits += column_traits(["the index"], index[None])
-    notes += more + check_random(pool, traits, advice, pooled.strata)
+    notes = pooled.notes + search_notes + check_random(pool, traits, pooled.advice, pooled.strata)
     if pooled.pools:
         notes += check_presence(pooled.pools, pool, traits)
         notes += _check_outcomes(pooled.pools, len(names))
@@ -112,13 +121,10 @@ def _estimate(
     variance = problem.criterion(direction / width, leave_out=True, gradient=False)[0]
     covariance, squares = direction_covariance(problem, smoother, order, direction)
 
-    coefficients = whitening.to_coefficients @ direction
-    length = float(np.hypot.reduce(np.append(coefficients, 0)))
-    coefficients /= length
-    onto_sphere = np.eye(len(names)) - np.outer(coefficients, coefficients)
-    jacobian = onto_sphere @ whitening.to_coefficients / length
+    coefficients, length, jacobian = _unit_coefficients(whitening, direction)
     proportion = np.zeros(len(names), bool)
-    return (RiskIndexFit if pooled.pools else SingleIndexFit)(
+    fit_class = RiskIndexFit if pooled.pools else SingleIndexFit
+    return fit_class(
         data=data,
         converged=converged,
         bandwidth=bandwidth or width / length,
@@ -145,11 +151,22 @@ def _estimate(
     )
 
 
+def _unit_coefficients(whitening: Whitening, direction: Floats) -> tuple[Floats, float, Floats]:
+    """The coefficients scaled to length 1, their former length, and their Jacobian in direction."""
+    coefficients = whitening.to_coefficients @ direction
+    length = float(np.hypot.reduce(np.append(coefficients, 0)))
+    coefficients /= length
+    onto_sphere = np.eye(len(direction)) - np.outer(coefficients, coefficients)
+    return coefficients, length, onto_sphere @ whitening.to_coefficients / length
+
+
 def _check_enough(indicator: Bools, total: Floats) -> None:
-    if len(total) < len(indicator) + 10:
+    """`indicator` marks the columns that have only two values."""
+    needed = len(indicator) + _POOLS_FOR_CURVE
+    if len(total) < needed:
         raise DataError(
             f"{len(total)} pools are too few for a curve and {len(indicator)} coefficient(s). "
-            f"single_index needs at least {len(indicator) + 10}."
+            f"single_index needs at least {needed}."
         )
     if not total.any():
         raise DataError("Every pool has the same reading, so there is nothing to regress.")
@@ -162,10 +179,13 @@ def _check_enough(indicator: Bools, total: Floats) -> None:
 
 
 def _check_outcomes(pools: Pools, n_coefficients: int) -> tuple[str, ...]:
-    """Some index always singles out a few pools, and the sandwich takes that for precision."""
+    """Warns if one result is rare.
+
+    Some index always singles out a few pools, and the sandwich would take that for precision.
+    """
     positive = pools.positive[pools.n_specimens > 0]
     count, outcome = min((int(positive.sum()), "positive"), (int((~positive).sum()), "negative"))
-    if count >= (needed := max(20, 5 * n_coefficients)):
+    if count >= (needed := max(_LEAST_EVENTS, _EVENTS_PER_COEFFICIENT * n_coefficients)):
         return ()
     message = (
         f"Only {count} pool(s) are {outcome}, and a curve with {n_coefficients} coefficient(s) "
@@ -176,7 +196,7 @@ def _check_outcomes(pools: Pools, n_coefficients: int) -> tuple[str, ...]:
 
 
 def _whitening_of_bulk(x: Floats, names: list[str]) -> Whitening:
-    """Bandwidths are sought in whitened units, which a far outlier must not set."""
+    """A whitening that ignores far outliers, since bandwidths are sought in its units."""
     whitening = Whitening.of(x, names)  # refuses collinear columns, which clipping could hide
     low, high = Extent(np.sort(x, axis=1)).bulk().T[:, :, None]
     clipped = x.clip(low, high)
@@ -188,7 +208,7 @@ def _metric(whitening: Whitening, bandwidth: float | None, relative: float | Non
     if bandwidth is None:
         return None if relative is None else relative * np.eye(len(whitening.scale))
     metric = bandwidth * whitening.to_coefficients
-    if not 1e-6 < np.linalg.norm(metric, 2) < 1e100:
+    if not _NARROWEST < np.linalg.norm(metric, 2) < _WIDEST:
         raise DataError(
             f"bandwidth={bandwidth:g} is out of all proportion to the covariates. Give it in the "
             'units of the index, or use "cv".'
@@ -201,17 +221,17 @@ def _search(
 ) -> tuple[Minimum, tuple[str, ...]]:
     """The estimate for whitened covariates, and notes on it."""
     indicators = np.asarray(np.linalg.inv(whitening.rotation)[indicator], float)
-    found, rivalled = search(problem, metric, indicators)
+    minimum, rivalled = search(problem, metric, indicators)
     notes = []
-    if not found.reached:
+    if not minimum.converged:
         notes.append(warn("The search for the coefficients did not converge. Widen the bandwidth."))
     if rivalled:
         notes.append(
             "Quite different coefficients fit about as well, which the standard errors do not show."
         )
-    if separation(indicators, found.direction) == 1:
+    if separation(indicators, minimum.direction) == 1:
         notes.append(
             "An indicator splits the index into groups that hardly overlap. Its coefficient then "
             "rests on the smoothness of the curve across the gap."
         )
-    return found, tuple(notes)
+    return minimum, tuple(notes)

@@ -24,6 +24,11 @@ from poolreg.results._rows import interval_frame
 from poolreg.results._summary import Summary
 from poolreg.terms._formula import Formula
 
+_DRAWN_QUANTILES, _DRAWN_POINTS = (0.005, 0.995), 200  # the default grid of `curve`
+# The local variance is noisier than the curve, so it is smoothed over twice the bandwidth, and at
+# least this many deviations of the index. It is also kept above this share of the overall variance.
+_LEAST_VARIANCE_BANDWIDTH, _LEAST_VARIANCE_SHARE = 0.5, 0.25
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SingleIndexFit(ParametricFit):
@@ -63,8 +68,8 @@ class SingleIndexFit(ParametricFit):
         """
         origin, unit = self._origin_and_unit()
         if index is None:
-            low, high = np.quantile(self._smoother.x[0], [0.005, 0.995])
-            values = origin + unit * np.linspace(low, high, 200)
+            low, high = np.quantile(self._smoother.x[0], _DRAWN_QUANTILES)
+            values = origin + unit * np.linspace(low, high, _DRAWN_POINTS)
         else:
             values = _read_index(index)
         frame = self._interval(self._standard_index(values), None, alpha)
@@ -85,6 +90,7 @@ class SingleIndexFit(ParametricFit):
         return resample_fit(IndexBootstrap, self, n, seed, n_jobs, cluster)
 
     def _origin_and_unit(self) -> tuple[float, float]:
+        """The user's index is this origin, plus this unit times the smoother's index."""
         origin = float(self._estimates.values @ self._whitening.centre)
         return origin, self.bandwidth / float(self._smoother.bandwidth[0])
 
@@ -118,22 +124,32 @@ class SingleIndexFit(ParametricFit):
         return frame
 
     def _interval(self, at: Floats, x: Floats | None, alpha: float) -> pd.DataFrame:
-        z, smoother, n = normal_quantile(alpha), self._smoother, self._responses.shape[1]
+        """Limits at values of the smoother's index.
+
+        Given the whitened covariates `x` of those points, they allow for the coefficients' error.
+        """
+        z = normal_quantile(alpha)
+        smoother = self._smoother
+        n = self._responses.shape[1]
         assert smoother.pool is not None
         fit = smoother.fit(self._responses, at[None])
         # The overall mean in each pseudo-response is estimated from the same pools, which takes
         # back part of the variance.
         size = np.bincount(smoother.pool)
         factor = smoother.variance_factor(fit, at[None]) - (1 - n / (size @ size)) / n
-        wide = replace(smoother, bandwidth=np.maximum(2 * smoother.bandwidth, 0.5), degree=0)
+        width = np.maximum(2 * smoother.bandwidth, _LEAST_VARIANCE_BANDWIDTH)
+        wide = replace(smoother, bandwidth=width, degree=0)
         local = wide.fit(self._squares[None], at[None]).coefficients[0, 0]
-        variance = factor.clip(0) * np.fmax(local, self._squares.mean() / 4)
+        variance = factor.clip(0) * np.fmax(local, _LEAST_VARIANCE_SHARE * self._squares.mean())
         if x is not None:
             slope = fit.coefficients[0, 1] / (smoother.bandwidth[0] * self._unit)
-            lever = slope * (x - fit.coefficients[1:, 0])
-            variance += ((self._estimates.working_covariance @ lever) * lever).sum(axis=0)
-        level, reach = fit.coefficients[0, 0].clip(*self._range), z * self._unit * np.sqrt(variance)
-        return interval_frame(level, *np.clip([level - reach, level + reach], *self._range))
+            gradient = slope * (x - fit.coefficients[1:, 0])
+            variance += ((self._estimates.working_covariance @ gradient) * gradient).sum(axis=0)
+        level = fit.coefficients[0, 0].clip(*self._range)
+        half_width = z * self._unit * np.sqrt(variance)
+        return interval_frame(
+            level, *np.clip([level - half_width, level + half_width], *self._range)
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -153,14 +169,14 @@ class IndexBootstrap(Bootstrap):
     ) -> pd.DataFrame:
         """The fit's `curve`, with percentile limits that allow for the coefficients' error.
 
-        Each refit's index is turned and scaled to the mean and spread of the fit's own.
+        Each refit's index is given the sign, mean and spread of the fit's own.
         """
         fit: Any = self.fit
         frame = fit.curve(index, alpha)
         at = fit._standard_index(frame["index"].to_numpy())
         refits: list[Any] = self._refits
         curves = [
-            each._level(at * np.copysign(1, each._direction @ fit._direction)) for each in refits
+            refit._level(at * np.copysign(1, refit._direction @ fit._direction)) for refit in refits
         ]
         frame["lower"], frame["upper"] = percentile_band(np.array(curves), alpha, simultaneous)
         return cast(pd.DataFrame, frame)

@@ -11,6 +11,8 @@ from poolreg.moments._departures import size_bands
 from poolreg.moments._pools import Pools, read_pools, unused_rows
 from poolreg.moments._pseudo import pseudo_responses
 
+MOST_RISK = 0.99  # at which variances are compared, since they may vanish at a risk of 1
+
 
 class Totals(NamedTuple):
     """A total's mean is the sum over its members of their curve values, each less `mean`.
@@ -31,25 +33,28 @@ class Totals(NamedTuple):
 
 
 def read_totals(records: Records) -> Totals:
+    """From the readings if there are any, and otherwise from the results."""
     roster = records.roster
     if roster is not None and roster.measurement is not None:
         return _of_readings(roster, roster.measurement)
     pools = read_pools(records, "single_index")
-    pseudo, rows = pseudo_responses(pools, one_curve=True), np.flatnonzero(pools.of_row >= 0)
-    pool, notes = pools.of_row[rows], (*pools.notes, *pseudo.notes)
+    pseudo = pseudo_responses(pools, one_curve=True)
+    rows = np.flatnonzero(pools.of_row >= 0)
+    pool = pools.of_row[rows]
+    notes = (*pools.notes, *pseudo.notes)
     if pseudo.band is not None:
         message = (
             "Prevalence differs by pool size, so the pools were not formed at random and the index "
             "may be biased. Use pr.glm or pr.gam."
         )
         notes += (warn(message),)
-    mean, mates = float(pseudo.responses[0, pool].mean()), np.zeros(len(pseudo.kind))
+    mean = float(pseudo.responses[0, pool].mean())
+    mates = np.zeros(len(pseudo.kind))
     if pseudo.band is None and np.ptp(pools.size):
         mean = 1 - pseudo.model.mean_clear
         mates = _of_mates(pseudo.responses[0] - mean, np.bincount(pool))[0]
-    by_kind = pseudo.model.variance(np.array([np.clip(mean, 1 / len(pool), 0.99)]), np.ones(1))[
-        :, 0
-    ]
+    risk = np.clip(mean, 1 / len(pool), MOST_RISK)
+    by_kind = pseudo.model.variance(np.array([risk]), np.ones(1))[:, 0]
     advice = "Use pr.glm or pr.gam, which hold however the pools were formed."
     return Totals(
         rows,
@@ -66,8 +71,10 @@ def read_totals(records: Records) -> Totals:
 
 def _of_readings(roster: Roster, measurement: Floats) -> Totals:
     read = ~np.isnan(measurement)
+    # The pools that were read are numbered from 0. Other rows get -1, as do those in no pool.
     pool = np.append(np.where(read, np.cumsum(read) - 1, -1), -1)[roster.pools.codes]
-    rows, reading = np.flatnonzero(pool >= 0), measurement[read]
+    rows = np.flatnonzero(pool >= 0)
+    reading = measurement[read]
     size = np.bincount(pool[rows]).astype(float)
     mean = float(size @ reading / len(rows)) if np.ptp(reading) else float(reading[0])
     advice = "Pool at random or, if each pool is nearly uniform, regress its reading on its means."
@@ -83,6 +90,7 @@ def _of_mates(total: Floats, size: Ints) -> tuple[Floats, Ints]:
     One mean for all sizes would bias the curve if size goes with the level. Even if it does not,
     that mean's error would be multiplied in the large pools.
     """
-    band, others = size_bands(np.bincount(size).astype(float))[size], size - 1
-    each = np.bincount(band, others * total) / np.bincount(band, others * size).clip(1)
-    return others * each[band], band
+    band = size_bands(np.bincount(size).astype(float))[size]
+    n_mates = size - 1
+    per_member = np.bincount(band, n_mates * total) / np.bincount(band, n_mates * size).clip(1)
+    return n_mates * per_member[band], band
