@@ -14,6 +14,8 @@ from poolreg.planning._sample_size import sample_size
 from poolreg.simulation._schemes import Grid
 from poolreg.simulation.protocols import _Protocol, scheme_of
 
+WIDTH = 88  # characters in a line, to fit a terminal
+
 
 def advise(
     prevalence: float, assay: Assay, margin: float | None, alpha: float, **limits: Any
@@ -35,10 +37,11 @@ def advise(
         f"{specificity:g}% specificity in pools of any size, {verdict}"
     ]
     for rank, row in enumerate(shortlist.to_dict("records"), 1):
+        rounds = "rounds" if row["stages"] > 1 else "round"
         lines += ["", f"{rank}. {_instructions(row['protocol'])}"]
         lines.append(
             f"   About {1000 * row['tests_per_person']:,.0f} tests for 1,000 people, in "
-            f"{row['stages']} round{'s' * (row['stages'] > 1)}. Finds {row['sensitivity']:.1%} of "
+            f"{row['stages']} {rounds}. Finds {row['sensitivity']:.1%} of "
             f"those infected; {row['ppv']:.1%} of positive reports are right."
         )
         if margin is not None:
@@ -46,17 +49,18 @@ def advise(
             with quietly():  # sample_size has given any warning
                 tests = precision(prevalence, row["protocol"], n, assay=assay).tests
             people = "1 person" if n == 1 else f"{n:,} people"
+            noun = "test" if round(tests) == 1 else "tests"
             lines.append(
-                f"   Sample size: {people} (about {tests:,.0f} test{'s' * (round(tests) != 1)}), "
+                f"   Sample size: {people} (about {tests:,.0f} {noun}), "
                 f"for the prevalence to within {100 * margin:g} percentage points, with "
                 f"{100 * (1 - alpha):g}% confidence."
             )
-    wrapped = [textwrap.fill(line, 88, subsequent_indent="   ") for line in lines[1:]]
-    return "\n".join([textwrap.fill(lines[0], 88), *wrapped])
+    wrapped = [textwrap.fill(line, WIDTH, subsequent_indent="   ") for line in lines[1:]]
+    return "\n".join([textwrap.fill(lines[0], WIDTH), *wrapped])
 
 
 def _instructions(protocol: _Protocol) -> str:
-    """For one of `best`'s candidates."""
+    """How to run one of `best`'s candidates."""
     scheme = scheme_of(protocol)
     if isinstance(scheme, Grid):
         return (

@@ -12,6 +12,8 @@ from poolreg.planning._best import LEAST_FOUND
 from poolreg.planning._evaluate import read_assays
 from poolreg.planning._inputs import chances, read_risk, refuse_dilution, whole
 
+MAX_SIZE = 1000  # the largest max_size, with which the cost of the search grows
+
 
 def assign(
     risk: ArrayLike,
@@ -52,7 +54,8 @@ def assign(
         raise DataError("assign needs a risk for each individual. For one shared risk, use best.")
     pooling, _ = read_assays(assay, retest_assay, risks)
     refuse_dilution(pooling, "assign")
-    table = np.zeros((min(whole("max_size", max_size, 1000), len(risks)), 2))
+    # By pool size, the chance of a positive result without and with a positive specimen.
+    table = np.zeros((min(whole("max_size", max_size, MAX_SIZE), len(risks)), 2))
     for size in range(2, len(table) + 1):
         table[size - 1] = chances(pooling, size)[:2]
     order = np.argsort(risks, kind="stable")
@@ -65,7 +68,10 @@ def assign(
 
 
 def _check_savings(risks: Floats, sizes: Ints, sensitivity: Floats) -> None:
-    """A false negative saves a pool's retests, so the fewest tests can mean the most misses."""
+    """Warns if the pools save tests by missing infections. `risks` are in the order of the pools.
+
+    A false negative saves a pool's retests, so the fewest tests can mean the most misses.
+    """
     if (sensitivity == 1).all():
         return
     starts = np.cumsum(sizes) - sizes

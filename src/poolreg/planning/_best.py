@@ -22,6 +22,11 @@ from poolreg.simulation.protocols import (
 
 COLUMNS = ["tests_per_person", "sensitivity", "specificity", "ppv", "npv"]
 LEAST_FOUND = 2 / 3  # of the infections that individual testing finds
+NEAR_TIE = 1.03  # a ratio of tests for each infection found, too small to count against a protocol
+# Every hierarchy is listed, and their number grows as a power of the size, so both are limited.
+MAX_STAGES, MAX_SIZE, MAX_SIZE_AT_MAX_STAGES = 4, 200, 100
+# Sensitivities that are this near, and numbers of tests that agree to these digits, count as equal.
+ROUNDING, DIGITS = 1e-12, 12
 
 
 def best(
@@ -61,8 +66,9 @@ def best(
     """
     risks = read_risk(risk)
     assays = read_assays(assay, retest_assay, risks)
-    stages = whole("max_stages", max_stages, 4)
-    largest = whole("max_size", max_size, 200 if stages < 4 else 100)
+    stages = whole("max_stages", max_stages, MAX_STAGES)
+    size_limit = MAX_SIZE if stages < MAX_STAGES else MAX_SIZE_AT_MAX_STAGES
+    largest = whole("max_size", max_size, size_limit)
     if not 0 <= number(min_sensitivity) <= 1:
         raise DataError(
             f"min_sensitivity must lie between 0 and 1 (0.9 for 90%), not {quote(min_sensitivity)}."
@@ -75,6 +81,7 @@ def best(
     refusals: dict[int, DataError] = {}
 
     def look_up(kit: AnyAssay, size: int) -> Floats:
+        """NaN for a pool size that the assay refuses, which rules its protocols out."""
         try:
             return chances(kit, size)
         except DataError as error:
@@ -86,8 +93,8 @@ def best(
     tables = []
     for protocols in _candidates(risks, largest, stages, arrays=not dilutes(assays[0])):
         schemes = [scheme_of(protocol) for protocol in protocols]
-        found = characteristics(schemes, risks, assays, look_up)
-        columns = {"protocol": protocols, **dict(zip(COLUMNS, found.T, strict=True))}
+        measures = characteristics(schemes, risks, assays, look_up)
+        columns = {"protocol": protocols, **dict(zip(COLUMNS, measures.T, strict=True))}
         tables.append(pd.DataFrame(columns | {"stages": [scheme.stages for scheme in schemes]}))
     if refusals:
         warn(f"Pools of {listing(sorted(refusals))} were left out. {refusals[min(refusals)]}")
@@ -111,15 +118,15 @@ def misses_infections(table: pd.DataFrame, min_sensitivity: float) -> Bools:
     """
     cost = table.tests_per_person / table.sensitivity
     unsound = cost > cost[table.stages == 1].min()
-    for stages in 2, 3:  # a near tie between two ways of pooling is no fault
-        unsound |= (table.stages > stages) & (cost > 1.03 * cost[table.stages == stages].min())
+    for stages in range(2, MAX_STAGES):
+        unsound |= (table.stages > stages) & (cost > NEAR_TIE * cost[table.stages == stages].min())
     if not min_sensitivity:
         unsound |= table.sensitivity < LEAST_FOUND * table.sensitivity[table.stages == 1].max()
     return np.asarray(unsound & (table.tests_per_person < 1))
 
 
 def _candidates(risks: Floats, largest: int, stages: int, *, arrays: bool) -> list[list[_Protocol]]:
-    """Those that split pools, and then arrays if there are any; simplest first."""
+    """A list of the protocols that split pools, and one of any arrays; each simplest first."""
     people = len(risks) if risks.ndim else np.inf
     sizes = range(2, int(min(largest, people)) + 1) if stages > 1 else range(0)
     splitting: list[_Protocol] = [Individual(), *map(Dorfman, sizes)]
@@ -132,12 +139,13 @@ def _candidates(risks: Floats, largest: int, stages: int, *, arrays: bool) -> li
 
 
 def _ranked(table: pd.DataFrame, min_sensitivity: float) -> pd.DataFrame:
-    misses = table.sensitivity < min_sensitivity - 1e-12  # rounding must not rule out an equal one
-    kept = table[table.tests_per_person.notna() & ~misses]
-    if kept.empty:
+    """The protocols that are sensitive enough, fewest tests first."""
+    misses = table.sensitivity < min_sensitivity - ROUNDING
+    eligible = table[table.tests_per_person.notna() & ~misses]
+    if eligible.empty:
         raise DataError(
             f"No protocol has a sensitivity of {min_sensitivity:g}: the highest is "
             f"{table.sensitivity.max():.4g}. Lower min_sensitivity, or use a better assay."
         )
-    order = np.argsort(kept.tests_per_person.to_numpy().round(12), kind="stable")
-    return kept.take(order).reset_index(drop=True)
+    order = np.argsort(eligible.tests_per_person.to_numpy().round(DIGITS), kind="stable")
+    return eligible.take(order).reset_index(drop=True)

@@ -73,12 +73,12 @@ def evaluate(
         refuse_dilution(assays[0], "An Array")
     elif scheme.confirm is not None:
         assays.append(known_assay(scheme.confirm, "the confirmatory assay", float(risks.mean())))
-    found = characteristics([scheme], risks, assays)[0].tolist()
-    return Evaluation(*found, stages=scheme.stages)  # type: ignore[misc]
+    measures = characteristics([scheme], risks, assays)[0].tolist()
+    return Evaluation(*measures, stages=scheme.stages)  # type: ignore[misc]
 
 
 def read_assays(assay: object, retest_assay: object, risks: Floats) -> list[AnyAssay]:
-    """For pools and for retests."""
+    """The assays for pools and for retests."""
     prevalence = float(risks.mean())
     pooling = known_assay(assay, "assay", prevalence)
     if retest_assay is None:
@@ -96,15 +96,18 @@ def characteristics(
     if (largest := max(scheme.block for scheme in schemes)) > MAX_BLOCK:
         raise DataError(f"A pool or array may hold {MAX_BLOCK:,} people, not {largest:,}.")
     if risks.ndim:
-        people, positives = np.full(len(schemes), len(risks)), risks.sum()
+        people = np.full(len(schemes), len(risks))
+        positives = risks.sum()
     else:
         people = np.array([scheme.block for scheme in schemes], np.int64)
-        positives, risks = people * risks, np.full(largest, risks)
-    tests, found, false_alarms = tallies(schemes, risks, people, assays, look_up).T
+        positives = people * risks
+        risks = np.full(largest, risks)
+    tests, detected, false_alarms = tallies(schemes, risks, people, assays, look_up).T
     negatives = people - positives
-    cleared, missed = (negatives - false_alarms).clip(0), (positives - found).clip(0)
+    cleared = (negatives - false_alarms).clip(0)
+    missed = (positives - detected).clip(0)
     with np.errstate(invalid="ignore"):
-        right, wrong = np.array([found, cleared]), np.array([missed, false_alarms.clip(0)])
+        right, wrong = np.array([detected, cleared]), np.array([missed, false_alarms.clip(0)])
         return np.vstack([tests / people, right / (right + wrong), right / (right + wrong[::-1])]).T
 
 
@@ -117,7 +120,7 @@ def tallies(
 ) -> Floats:
     """Expected tests, true and false positives of each scheme, on the first `people` risks.
 
-    `assays` are for pools, for retests and, if the schemes confirm, for that.
+    `assays` are for pools, for retests and, if the schemes confirm, for the confirmatory test.
     """
 
     def source(role: int, size: int) -> Floats:

@@ -17,6 +17,8 @@ from poolreg.data._assay import (
     check_assay,
 )
 
+WIDE_MARGIN = 0.1  # one this wide, and wider than the prevalence, may have been meant in percent
+
 
 def read_risk(risk: ArrayLike) -> Floats:
     """One risk for everyone, with no axis, or one each."""
@@ -38,7 +40,7 @@ def read_risk(risk: ArrayLike) -> Floats:
 
 
 def number(value: object) -> float:
-    """NaN, which fails every comparison, if it is not one."""
+    """The value as a float. If it is not a number, NaN, which fails every comparison."""
     return float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
 
 
@@ -52,7 +54,7 @@ def read_margin(value: object, prevalence: float) -> float:
     units = "It is a proportion: 0.005 for ±0.5 percentage points."
     if not 0 < (margin := number(value)) < 0.5:
         raise DataError(f"margin must be above 0 and below 0.5, not {quote(value)}. {units}")
-    if margin >= 0.1 and margin > prevalence:
+    if margin >= WIDE_MARGIN and margin > prevalence:
         warn(
             f"A margin of {margin:g} is ±{100 * margin:g} percentage points, on a prevalence of "
             f"{100 * prevalence:g}%. {units}"
@@ -67,7 +69,10 @@ def whole(name: str, value: object, most: int) -> int:
 
 
 def known_assay(assay: object, argument: str, prevalence: float) -> AnyAssay:
-    """With nothing left open. Optimal thresholds are chosen for `prevalence`, as in `simulate`."""
+    """The assay with nothing left to estimate or choose.
+
+    Optimal thresholds are chosen for `prevalence`, as in `simulate`.
+    """
     checked = check_assay(assay, argument)
     if isinstance(checked, Assay) and np.isnan(checked.accuracy()).any():
         raise DataError(

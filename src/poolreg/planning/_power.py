@@ -50,15 +50,18 @@ class Comparison:
             return float(special.ndtr(shift - self.z) + special.ndtr(-shift - self.z))
         if self.two_groups:
             return _exact.power_between(self.study, n, self.against, self.z)
-        found = _exact.reports(self.study, n, self.z)
-        return float(found.chance @ ((self.against < found.lower) | (found.upper < self.against)))
+        reports = _exact.reports(self.study, n, self.z)
+        return float(
+            reports.chance @ ((self.against < reports.lower) | (reports.upper < self.against))
+        )
 
     def _shift(self, n: int) -> float:
         """The mean of the test statistic: how far the truth is from the nearest null model."""
         first, second = self.study.prevalence, self.against
         if not self.two_groups:
             return _distance(self.study, n, first, second)[0]
-        # Both groups go halfway. Their standard errors there say how much better they could meet.
+        # Each group's distance is measured to the midpoint on the arcsine scale. Their standard
+        # errors there then correct for the nearest common value lying elsewhere.
         middle = float(np.sin(np.arcsin(np.sqrt([first, second])).mean()) ** 2)
         distance, error = np.transpose(
             [_distance(self.study, n, p, middle) for p in (first, second)]
@@ -67,7 +70,10 @@ class Comparison:
 
 
 def _distance(study: Study, n: int, start: float, end: float) -> tuple[float, float]:
-    """In standard errors, which change along the way; and the standard error at the end."""
+    """The distance between two prevalences in standard errors, and the standard error at `end`.
+
+    The standard error changes along the way, so its reciprocal is integrated, on the arcsine scale.
+    """
     low, high = np.arcsin(np.sqrt([start, end]))
     nodes, weight = np.polynomial.legendre.leggauss(3)
     angle = low + (high - low) * (nodes + 1) / 2

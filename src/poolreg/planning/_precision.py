@@ -65,8 +65,8 @@ def precision(
     study = Study(prevalence, protocol, assay, clusters, sd)
     n = study.people(n)
     if _exact.is_exact(study, n, FEW_POOLS, study.prevalence):
-        found = _exact.reports(study, n, z=2.0)  # the limits are not used
-        variance = float(found.chance @ (found.estimate - study.prevalence) ** 2)
+        reports = _exact.reports(study, n, z=2.0)  # the limits are not used
+        variance = float(reports.chance @ (reports.estimate - study.prevalence) ** 2)
     else:
         study.check_approximation(n, study.prevalence)
         variance = study.variance(n, study.prevalence)
@@ -74,7 +74,7 @@ def precision(
 
 
 def _variance_alone(study: Study) -> float:
-    """For one person who is tested singly; NaN if the assay is only known for pools."""
+    """The variance from one person tested singly, or NaN if the assay is only known for pools."""
     try:
         false_positive, sensitivity = chances(study.assay, 1).tolist()
     except DataError:

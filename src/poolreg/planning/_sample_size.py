@@ -13,6 +13,8 @@ from poolreg.planning._power import Comparison, critical_value
 from poolreg.planning._study import FEW_POOLS, Study
 from poolreg.simulation.protocols import _Protocol
 
+MOST_TRIED = 400  # roughly, of the smaller samples that are tried for an earlier tooth of power
+
 
 def sample_size(
     prevalence: float,
@@ -75,13 +77,17 @@ def _for_margin(study: Study, margin: float, z: float) -> int:
             return _wald.half_width(study, n, z) <= margin
         if not is_exact(n):
             return bool(z * study.variance(n, study.prevalence) ** 0.5 <= margin)
-        found = _exact.reports(study, n, z)
-        return bool(found.chance @ (found.upper - found.lower) / 2 <= margin)
+        reports = _exact.reports(study, n, z)
+        return bool(reports.chance @ (reports.upper - reports.lower) / 2 <= margin)
 
     # One short pool can widen an exact interval greatly, so search among full pools first.
     step = study.pool_size * study.clusters if study.has_master_pools else 1
-    n = _least(study, lambda n: meets(n + -n % step), f"a margin of {margin:g}")
-    n = _crossing(meets, n, n + -n % step)
+
+    def filled(n: int) -> int:
+        return n + -n % step  # rounded up to a multiple of the step
+
+    n = _least(study, lambda n: meets(filled(n)), f"a margin of {margin:g}")
+    n = _crossing(meets, n, filled(n))
     if not is_exact(n):
         study.check_approximation(n, study.prevalence)
     return n
@@ -96,8 +102,9 @@ def _for_power(comparison: Comparison, power: float) -> int:
         return comparison.power(n) >= power
 
     n = _least(study, meets, f"a power of {power:g}")
-    if comparison.is_exact(n):  # it rises in a sawtooth, so an earlier tooth may be high enough
-        step = study.pool_size * max(1, n // (400 * study.pool_size))
+    # Exact power rises in a sawtooth, so an earlier tooth may be high enough.
+    if comparison.is_exact(n):
+        step = study.pool_size * max(1, n // (MOST_TRIED * study.pool_size))
         start = n // 2 // step * step
         earlier = next(
             (k for k in range(start + step, n, step) if k >= study.clusters and meets(k)), n
@@ -120,6 +127,7 @@ def _for_detection(study: Study, chance: float) -> int:
 
 
 def _least(study: Study, meets: Callable[[int], bool], aim: str) -> int:
+    """The number of people at which the aim comes to be met, by doubling and then bisection."""
     low = high = study.clusters
     if study.sd and not meets(study.most_people):  # common with clusters, so spare the search
         low = high = study.most_people

@@ -23,7 +23,16 @@ from poolreg.simulation.protocols import scheme_of
 
 MAX_PEOPLE, MAX_PER_CLUSTER, MAX_SD = 10**10, 100_000, 5
 FEW_POOLS = 5  # positive or negative: below it the normal approximation fails
-FEW_CLUSTERS, FEW_POOLS_EACH = 10, 3
+FEW_CLUSTERS, FEW_POOLS_EACH = 10, 3  # with fewer, the spread between clusters is poorly estimated
+LEAST_SD = 1e-3  # derivatives by a smaller one are lost in rounding
+# The most people whom a protocol may link, which bounds the work of listing or sampling outcomes.
+MAX_ARRAY, MAX_MASTER_POOL, MAX_SPLIT_POOL = 2500, 10_000, 200
+# Standard errors from the results if everybody were infected. Within two the upper limit is 1, so
+# this end needs more room than the other.
+CEILING_CLEARANCE = 4
+ROUNDING = 1e-9  # relative; a count this near to the number of pools is all of them
+# Nodes over the clusters are at most this far apart, in standard deviations and on the logit scale.
+RISK_Z_STEP, RISK_LOGIT_STEP = 0.5, 0.25
 WIDE_ERROR = 0.45  # on the logit of the mean over clusters: beyond it, intervals vary wildly
 _ARRAY_LOGITS = np.arange(-10.0, 5)  # between which an array's efficiency is interpolated
 
@@ -36,7 +45,8 @@ class Study:
     ) -> None:
         self.prevalence = proportion("prevalence", prevalence)
         self.scheme = scheme = scheme_of(protocol)
-        self.assay, self.confirm = known_assay(assay, "assay", self.prevalence), None
+        self.assay = known_assay(assay, "assay", self.prevalence)
+        self.confirm = None
         self.clusters = 1 if clusters is None else whole("clusters", clusters, MAX_PEOPLE)
         if not 0 <= number(sd) <= MAX_SD:
             raise DataError(f"sd, on the logit scale, must be from 0 to {MAX_SD}, not {quote(sd)}.")
@@ -46,9 +56,11 @@ class Study:
         self.most_people = self.clusters * MAX_PER_CLUSTER if self.sd else MAX_PEOPLE
         if isinstance(scheme, Grid):
             refuse_dilution(self.assay, "An Array")
-            self.pool_size, most = scheme.columns, 2500
+            self.pool_size = scheme.columns
+            most = MAX_ARRAY
         else:
-            self.pool_size, most = scheme.block, 10_000 if len(scheme.sizes) == 1 else 200
+            self.pool_size = scheme.block
+            most = MAX_MASTER_POOL if len(scheme.sizes) == 1 else MAX_SPLIT_POOL
             if scheme.confirm is not None:
                 self.confirm = known_assay(
                     scheme.confirm, "the confirmatory assay", self.prevalence
@@ -65,9 +77,11 @@ class Study:
                 "Hierarchical protocol."
             )
         self._outcomes = _outcomes.Outcomes(self.assay, self.confirm, self.prevalence)
-        self._efficiency, self._within = cache(self._efficiency_at), cache(self._within_of)
+        self._efficiency = cache(self._efficiency_at)
+        self._within = cache(self._within_of)
 
     def people(self, n: object) -> int:
+        """The user's `n`, checked."""
         count = whole("n", n, self.most_people)
         if count < self.clusters:
             raise DataError(
@@ -88,14 +102,14 @@ class Study:
 
     def groups(self, n: int, size: int) -> dict[int, int]:
         """How many groups there are of each size, when clusters are cut into groups of `size`."""
-        found: dict[int, int] = {}
+        by_size: dict[int, int] = {}
         for people, clusters in self._cluster_sizes(n).items():
             for part, count in _cut(people, size).items():
-                found[part] = found.get(part, 0) + clusters * count
-        return found
+                by_size[part] = by_size.get(part, 0) + clusters * count
+        return by_size
 
     def positive_chance(self, size: int, prevalence: Floats | float) -> Floats:
-        """That a first pool is positive, and confirmed if the protocol confirms."""
+        """The chance that a first pool is positive, and confirmed if the protocol confirms."""
         chance = chances(self.assay, size)
         if self.confirm is not None:
             chance = chance * chances(self.confirm, size)
@@ -109,10 +123,11 @@ class Study:
         return min(positive, sum(self.groups(n, self.pool_size).values()) - positive)
 
     def clearances(self, n: int, prevalence: float) -> tuple[float, float]:
-        """Standard errors from the results if nobody, and if everybody, were infected.
+        """How far the expected results are from those if nobody, and if everybody, were infected.
 
-        False results say nothing of the prevalence, however many they are. At an end that has none
-        `rarer_results` is the measure, and the clearance is infinite.
+
+        Both are in standard errors. False results say nothing of the prevalence, however many they
+        are. At an end that has none `rarer_results` is the measure, and the clearance is infinite.
         """
         pools = sum(self.groups(n, self.pool_size).values())
         floor, ceiling = (self._positive_pools(n, np.array([p]), np.ones(1)) for p in (0.0, 1.0))
@@ -120,10 +135,10 @@ class Study:
             error = self._variance_unclustered(n, prevalence) ** 0.5
             return prevalence / error if floor else np.inf, np.inf
         positive = self._positive_pools(n, *self._risks(prevalence))
-        error = max(positive * (1 - positive / pools), 1e-300) ** 0.5
+        error = max(positive * (1 - positive / pools), _outcomes.TINY) ** 0.5
         return (
             (positive - floor) / error if floor else np.inf,
-            (ceiling - positive) / error if ceiling < pools * (1 - 1e-9) else np.inf,
+            (ceiling - positive) / error if ceiling < pools * (1 - ROUNDING) else np.inf,
         )
 
     def detection(self, n: int, prevalence: float) -> float:
@@ -139,29 +154,32 @@ class Study:
         return float(-np.expm1(log_none))
 
     def tests(self, n: int) -> float:
+        """The expected number of tests."""
         blocks = self.groups(n, self.scheme.block)
-        schemes, people = [self.scheme] * len(blocks), np.array(list(blocks))
+        schemes = [self.scheme] * len(blocks)
+        people = np.array(list(blocks))
         assays = [self.assay, self.assay, *([self.confirm] if self.confirm else [])]
         risks, weight = self._risks(self.prevalence)
-        each = [tallies(schemes, np.full(people.max(), p), people, assays)[:, 0] for p in risks]
-        return float(np.average(each, 0, weight) @ np.array(list(blocks.values())))
+        by_risk = [tallies(schemes, np.full(people.max(), p), people, assays)[:, 0] for p in risks]
+        return float(np.average(by_risk, 0, weight) @ np.array(list(blocks.values())))
 
     def variance(self, n: int, prevalence: float) -> float:
-        """Of the estimate of the average prevalence, from the expected information."""
+        """The variance of the estimated average prevalence, from the expected information."""
         if not self.sd:
             return self._variance_unclustered(n, prevalence)
         return float(self.covariance(n, prevalence, self.sd)[0, 0])
 
     def covariance(self, n: int, prevalence: float, sd: float) -> Floats:
-        """Of the estimated average and the estimated sd, at this true `sd`."""
-        sd = max(sd, 1e-3)  # derivatives by a smaller one are lost in rounding
-        mean, information = _clusters.centre(prevalence, sd), np.zeros((2, 2))
+        """The covariance of the estimated average and the estimated sd, at this true `sd`."""
+        sd = max(sd, LEAST_SD)
+        mean = _clusters.centre(prevalence, sd)
+        information = np.zeros((2, 2))
         for people, clusters in self._cluster_sizes(n).items():
             within = self._within(people)
             pools = -(-people // self.pool_size)
             false_positive = float(self.positive_chance(min(people, self.pool_size), 0.0))
-            one = _clusters.cluster_information(within, pools, false_positive, mean, sd)
-            information += clusters * one
+            per_cluster = _clusters.cluster_information(within, pools, false_positive, mean, sd)
+            information += clusters * per_cluster
         return _clusters.covariance_of_average(information, mean, sd)
 
     def check_approximation(self, n: int, *prevalences: float) -> None:
@@ -185,7 +203,7 @@ class Study:
 
     def _check_clearances(self, n: int, prevalences: tuple[float, ...]) -> None:
         floor, ceiling = np.min([self.clearances(n, p) for p in prevalences], axis=0)
-        if ceiling < 4:  # the upper limit is 1 within two standard errors, so this end needs more
+        if ceiling < CEILING_CLEARANCE:
             warn(
                 "Nearly every pool will hold an infection, and most negative results may be false, "
                 "so the normal approximation is rough and the upper limit may be 1. Use smaller "
@@ -229,24 +247,27 @@ class Study:
         return self._information(_cut(people, self.scheme.block), _clusters.LOGITS)
 
     def _cluster_sizes(self, n: int) -> dict[int, int]:
-        each, extra = divmod(n, self.clusters)
-        sizes = {each: self.clusters - extra, each + 1: extra}
+        """How many clusters there are of each size."""
+        smaller, n_larger = divmod(n, self.clusters)
+        sizes = {smaller: self.clusters - n_larger, smaller + 1: n_larger}
         return {people: clusters for people, clusters in sizes.items() if people and clusters}
 
     def _risks(self, prevalence: float) -> tuple[Floats, Floats]:
         """The clusters' prevalences, and their weights."""
         if not self.sd:
             return np.array([prevalence]), np.ones(1)
-        z, weight = _clusters.normal_nodes(min(0.5, 0.25 / self.sd))
+        z, weight = _clusters.normal_nodes(min(RISK_Z_STEP, RISK_LOGIT_STEP / self.sd))
         return special.expit(_clusters.centre(prevalence, self.sd) + self.sd * z), weight
 
     def _information(self, blocks: dict[int, int], logit: Floats) -> Floats:
-        """On the logit of a prevalence that these blocks share."""
+        """The information on the logit of a prevalence that these blocks share."""
         if isinstance(self.scheme, Grid):  # an unfinished grid counts in proportion to its people
             nodes = _ARRAY_LOGITS if self.sd else logit
-            kept = np.interp(logit, nodes, [self._efficiency(node) for node in nodes.tolist()])
+            efficiency = np.interp(
+                logit, nodes, [self._efficiency(node) for node in nodes.tolist()]
+            )
             people = sum(size * count for size, count in blocks.items())
-            return np.asarray(people * kept * special.expit(logit) * special.expit(-logit))
+            return np.asarray(people * efficiency * special.expit(logit) * special.expit(-logit))
         parts = [k * _outcomes.information(self._table(size), logit) for size, k in blocks.items()]
         return np.asarray(np.sum(parts, axis=0))
 
@@ -260,5 +281,6 @@ class Study:
 
 
 def _cut(people: int, size: int) -> dict[int, int]:
+    """How many groups there are of each size, when so many people are cut into groups of `size`."""
     full, rest = divmod(people, size)
     return {part: count for part, count in [(size, full), (rest, 1)] if part and count}
