@@ -21,6 +21,7 @@ from poolreg.terms._formula import Formula
 from poolreg.terms._syntax import INTERCEPT, Code
 
 _NO_MODEL = "It was complete in the fitted data, so the fit has no model for it. Fill it in."
+MICROSECONDS_PER_DAY = 86400e6
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,12 @@ class Covariate:
     levels: "pd.Index[Any] | None"
     centre: float = 0.0
     scale: float = 1.0
-    made_by: Formula | None = None  # if it is not in the data, but a column of this formula
-    dayfirst: bool | None = None  # if it is dates as text, which count in days
+    made_by: Formula | None = None  # the formula that makes it, if it is not a column of the data
+    dayfirst: bool | None = None  # how to read it, if it is dates as text; they count in days
 
     @property
     def labels(self) -> list[str]:
-        """Of its columns in a linear model."""
+        """The names of its columns in a linear model."""
         if self.levels is None:
             return [self.name]
         return [f"{self.name}[T.{_text(level)}]" for level in self.levels[1:]]
@@ -57,6 +58,7 @@ class Covariate:
         return pd.Series(self.levels.take(values.astype(np.int64)), dtype=self.dtype)
 
     def values(self, column: "pd.Series[Any]", table: Table) -> Floats:
+        """The column as numbers, or as positions in `levels`."""
         if self.levels is None and self.dtype.kind == "O":
             return days(pd.Series(read_dates(column, self.dayfirst, table)[0]))
         if self.levels is None:
@@ -80,7 +82,7 @@ class Sample:
     covariates: Sequence[Covariate]
     values: Floats  # (covariate, row), NaN in gaps
     complete: dict[str, "pd.Series[Any]"]  # as a formula reads them
-    setting: dict[str, "pd.Series[Any]"] = field(default_factory=dict)  # see `given`
+    setting: dict[str, "pd.Series[Any]"] = field(default_factory=dict)  # see `with_setting`
 
     @classmethod
     def learn(
@@ -90,7 +92,8 @@ class Sample:
         codes = [code for formula in formulas for code in formula.expressions]
         bare = {code.label for code in codes if not code.source}
         as_levels = {code.factor_column for code in codes}
-        covariates, dated = [], _dated(codes)
+        dated = _date_columns(codes)
+        covariates = []
         for name in sorted(names):
             known = _observed(table, name)[0]
             if not len(known):
@@ -105,39 +108,38 @@ class Sample:
         for code in codes:
             _refuse_equality(code, continuous)
         if any(c.incomplete for c in covariates):
-            made = regression.within([c.name for c in covariates if not c.incomplete])
-            made, columns = made.fit(table, "")
-            for name, values in zip(*_slopes(columns), strict=True):
-                if np.ptp(values) and name not in names:
-                    found = _describe(name, pd.Series(values), False, False)
-                    covariates.append(replace(found, made_by=made))
-        covariates.sort(key=lambda c: c.incomplete * (1 + (c.levels is None)))
+            covariates += _made_covariates(regression, covariates, table)
+        covariates.sort(key=lambda c: (c.incomplete, c.incomplete and c.levels is None))
         return cls.read(table, covariates)
 
     @classmethod
     def read(cls, table: Table, covariates: Sequence[Covariate]) -> "Sample":
-        values, complete = np.full((len(covariates), len(table)), np.nan), {}
-        made: dict[str, Floats] = {}
-        for covariate, own in zip(covariates, values, strict=True):
+        """Read the values of covariates whose kinds have been decided."""
+        values = np.full((len(covariates), len(table)), np.nan)
+        complete = {}
+        made_columns: dict[str, Floats] = {}
+        for covariate, covariate_values in zip(covariates, values, strict=True):
             name = covariate.name
             if covariate.made_by:
-                made = made or dict(
-                    zip(*_slopes(covariate.made_by.encode(table, _NO_MODEL)), strict=True)
+                made_columns = made_columns or dict(
+                    zip(
+                        *_without_intercept(covariate.made_by.encode(table, _NO_MODEL)), strict=True
+                    )
                 )
-                own[:] = made[name]
+                covariate_values[:] = made_columns[name]
                 continue
             known, rows = _observed(table, name) if covariate.incomplete else (table, slice(None))
             if not len(known) and covariate.incomplete:
                 continue
             column = conform_covariate(known, name, _NO_MODEL, covariate.dtype)
-            own[rows] = covariate.values(column, known)
+            covariate_values[rows] = covariate.values(column, known)
             if not covariate.incomplete:
                 complete[name] = column
         return cls(table, covariates, values, complete)
 
     @cached_property
     def observed(self) -> dict[str, Bools]:
-        """For each incomplete covariate."""
+        """For each incomplete covariate, whether each row has a value."""
         pairs = zip(self.covariates, self.values, strict=True)
         return {c.name: ~np.isnan(values) for c, values in pairs if c.incomplete}
 
@@ -146,8 +148,11 @@ class Sample:
         """Each set of covariates that someone lacks, and the rows that lack just those."""
         return split_by_gaps(np.isnan(self.values))
 
-    def given(self, values: Mapping[str, Any]) -> "Sample":
-        """Formulas will see these values in everyone, and the models of gaps the real ones."""
+    def with_setting(self, values: Mapping[str, Any]) -> "Sample":
+        """A sample in which formulas see these values for everyone.
+
+        The models of the incomplete covariates still see the real values.
+        """
         row = (
             Table.wrap({name: [value] for name, value in values.items()}) if values else self.table
         )
@@ -161,22 +166,24 @@ class Sample:
     def at(self, rows: Ints, values: Floats) -> Table:
         """These rows for a formula, with `values` (covariate, row) for the incomplete columns."""
         columns = {
-            c.name: c.restore(own) if c.incomplete else _take(self.complete[c.name], rows)
-            for c, own in zip(self.covariates, values, strict=True)
+            c.name: c.restore(covariate_values)
+            if c.incomplete
+            else _take(self.complete[c.name], rows)
+            for c, covariate_values in zip(self.covariates, values, strict=True)
             if not c.made_by
         }
-        columns |= {name: _take(one, np.zeros_like(rows)) for name, one in self.setting.items()}
+        columns |= {name: _take(value, np.zeros_like(rows)) for name, value in self.setting.items()}
         source = self.table.source_rows
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(rows)), copy=False)
         return Table(frame, rows if source is None else source[rows])
 
     def stand_ins(self) -> Floats:
-        """`values`, with other people's in the gaps."""
+        """A copy of `values` in which the gaps are filled with other people's values."""
         values = self.values.copy()
-        for own in values:
-            gaps = np.isnan(own)
+        for covariate_values in values:
+            gaps = np.isnan(covariate_values)
             if gaps.any():
-                own[gaps] = np.resize(own[~gaps], gaps.sum())
+                covariate_values[gaps] = np.resize(covariate_values[~gaps], gaps.sum())
         return values
 
     def filled(self) -> Table:
@@ -197,8 +204,8 @@ class LinearColumns:
         self._scale = np.array([*(c.scale for c in covariates), 1])[self.owner]
 
     def __call__(self, values: Floats) -> Floats:
-        """(column, row)"""
-        parts = [c.columns(own) for c, own in zip(self.covariates, values, strict=True)]
+        """The columns, as (column, row), for `values` of (covariate, row)."""
+        parts = [c.columns(row) for c, row in zip(self.covariates, values, strict=True)]
         return np.concatenate([np.ones((1, values.shape[1])), *parts])
 
     def jacobian(self, columns: Sequence[int]) -> Floats:
@@ -210,7 +217,10 @@ class LinearColumns:
 
 
 def split_by_gaps(gaps: Bools) -> list[tuple[list[int], Ints]]:
-    """From (variable, row) flags: each set of variables that occurs, and its rows. Fewest first."""
+    """Group rows by the variables that they lack, from flags of (variable, row).
+
+    Each group is those variables and its rows. Groups that lack the fewest come first.
+    """
     code = np.zeros(gaps.shape[1], np.int64)
     for flags in gaps[gaps.any(axis=1)]:
         code = pd.factorize(2 * code + flags)[0]
@@ -219,23 +229,42 @@ def split_by_gaps(gaps: Bools) -> list[tuple[list[int], Ints]]:
     return sorted(groups, key=lambda group: (len(group[0]), group[0]))
 
 
-def _slopes(columns: Columns) -> tuple[list[str], Floats]:
+def _made_covariates(
+    regression: Formula, covariates: Sequence[Covariate], table: Table
+) -> list[Covariate]:
+    """The columns that the regression makes of complete covariates alone, such as their squares."""
+    names = [covariate.name for covariate in covariates]
+    complete = [covariate.name for covariate in covariates if not covariate.incomplete]
+    formula, columns = regression.within(complete).fit(table, "")
+    return [
+        replace(
+            _describe(name, pd.Series(values), incomplete=False, as_levels=False), made_by=formula
+        )
+        for name, values in zip(*_without_intercept(columns), strict=True)
+        if np.ptp(values) and name not in names
+    ]
+
+
+def _without_intercept(columns: Columns) -> tuple[list[str], Floats]:
+    """The names of the columns after the intercept, and their values as (column, row)."""
     return columns.names[1:], columns.matrix().T[1:]
 
 
 def _observed(table: Table, name: str) -> tuple[Table, Ints]:
+    """A table of the one column, in the rows where it is not blank, and those rows."""
     rows = np.flatnonzero(~blank(table.column(name)))
     return Table(table.frame[name].to_frame(), table.source_rows).take(rows), rows
 
 
 def _describe(name: str, column: "pd.Series[Any]", incomplete: bool, as_levels: bool) -> Covariate:
+    """A continuous covariate with its centre and scale, or else one with levels."""
     if column.dtype.kind in "iufmM" and not as_levels:
         values = _as_numbers(column)
         low, high = values.min(), values.max()
         # An indicator is far from normal, so its two values are summed over.
         if not incomplete or ((values > low) & (values < high)).any():
-            reach = high - low  # divided out first, so that extreme units do not overflow
-            spread = reach * np.std((values - low) / reach) if reach else 1
+            span = high - low  # divided out first, so that extreme units do not overflow
+            spread = span * np.std((values - low) / span) if span else 1
             return Covariate(
                 name, incomplete, column.dtype, None, float(values.mean()), float(spread)
             )
@@ -248,16 +277,18 @@ def _describe(name: str, column: "pd.Series[Any]", incomplete: bool, as_levels: 
     return Covariate(name, incomplete, column.dtype, levels)
 
 
-def _dated(codes: Sequence[Code]) -> dict[str, bool | None]:
-    """The columns that date functions read, with any dayfirst."""
-    found: dict[str, bool | None] = {}
+def _date_columns(codes: Sequence[Code]) -> dict[str, bool | None]:
+    """The columns that date functions read, each with the `dayfirst` of its call, if any."""
+    dayfirst: dict[str, bool | None] = {}
     for parsed in (code.parse() for code in codes):
         for node in ast.walk(parsed.tree):
             match node:
                 case ast.Call(ast.Name(function), [argument], options):
                     if function in DATE_FUNCTIONS and (name := parsed.column(argument)):
-                        found[name] = getattr(options[0].value, "value", None) if options else None
-    return found
+                        dayfirst[name] = (
+                            getattr(options[0].value, "value", None) if options else None
+                        )
+    return dayfirst
 
 
 def _describe_text_dates(
@@ -266,8 +297,8 @@ def _describe_text_dates(
     advice = "To model its gaps, convert it to dates, as pr.read_table(dates=) does."
     table.refuse(name, blank(table.column(name)), advice)
     moments, dayfirst = read_dates(column, dayfirst, table)
-    found = _describe(name, pd.Series(moments), False, False)
-    return replace(found, dtype=column.dtype, dayfirst=dayfirst)
+    covariate = _describe(name, pd.Series(moments), incomplete=False, as_levels=False)
+    return replace(covariate, dtype=column.dtype, dayfirst=dayfirst)
 
 
 def _as_numbers(column: "pd.Series[Any]") -> Floats:
@@ -276,11 +307,13 @@ def _as_numbers(column: "pd.Series[Any]") -> Floats:
 
 def _as_times(values: Floats, dtype: Any) -> "pd.Series[Any]":
     """The inverse of `days`. Dates are on their local clock, and lose their zone."""
-    return pd.Series(np.round(values * 86400e6).astype(np.int64).view(f"{dtype.kind}8[us]"))
+    return pd.Series(
+        np.round(values * MICROSECONDS_PER_DAY).astype(np.int64).view(f"{dtype.kind}8[us]")
+    )
 
 
 def _refuse_equality(code: Code, continuous: set[str]) -> None:
-    """A term such as I(dose == 2) would be false at every node."""
+    """Refuse a term such as I(dose == 2), which would be false at every quadrature node."""
     tree, _, quoted = code.parse()
     for node in ast.walk(tree):
         match node:
@@ -290,8 +323,7 @@ def _refuse_equality(code: Code, continuous: set[str]) -> None:
                 raise DataError(
                     f"{code.label} picks out single values of {quote(quoted.get(name, name))}, "
                     "which has gaps and so is modelled as a continuous number. If it has a few "
-                    "possible "
-                    'values, convert it with astype("category").'
+                    'possible values, convert it with astype("category").'
                 )
 
 

@@ -38,7 +38,9 @@ from poolreg.results._surface import Surface
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link
 
-UNMEASURED = 300.0  # a standard error of log odds, per standard deviation of a column
+# Log odds have run off to infinity if their standard error, per standard deviation of a column, is
+# above this. No finite estimate is nearly so uncertain.
+RUNAWAY_ERROR = 300.0
 
 
 def glm_missing(
@@ -104,37 +106,39 @@ def glm_missing(
             "basis such as poly(x, 3) or cr(x, df=4); otherwise use pr.gam."
         )
     missingness = Missingness.parse(mechanism, records)
-    return refined(partial(_fit, model, missingness, given=model.formula), data)
+    return refined(partial(_fit, model, missingness, covariates_of=model.formula), data)
 
 
-def _fit(model: Model, missingness: Missingness, data: PooledData, *, given: Formula) -> MissingFit:
-    """The covariates' model holds the complete terms of `given`."""
-    specified, sample, patterns = _specify(model, data, missingness, given)
-    joint, of_risk = specified.model, specified.model.blocks[0]
-    model = model._replace(formula=of_risk.formula)
+def _fit(
+    model: Model, missingness: Missingness, data: PooledData, *, covariates_of: Formula
+) -> MissingFit:
+    """Fit the joint model.
+
+    The models of the incomplete covariates include those terms of the formula `covariates_of` that
+    use only complete covariates.
+    """
+    specified, sample, patterns = _specify(model, data, missingness, covariates_of)
+    joint = specified.model
+    risk_block = joint.blocks[0]
+    model = model._replace(formula=risk_block.formula)
     encoded = Encoded(model, sample.filled(), specified.columns, specified.design)
     prepared = prepare(encoded, data)
     refinement, solved = _solve(prepared, Quadrature(joint, sample))
-    of_covariates = Verdict(notes=tuple(map(warn, specified.notes)))
-    finished = finish(replace(solved, verdict=of_covariates & solved.verdict))
+    covariate_verdict = Verdict(notes=tuple(map(warn, specified.notes)))
+    finished = finish(replace(solved, verdict=covariate_verdict & solved.verdict))
 
-    parameters, orders = refinement.solution.parameters, refinement.likelihood.nodes.orders
+    parameters = refinement.solution.parameters
     coefficients = parameters[: prepared.regression.n_coefficients]
-    mechanism = "logistic, not at random" + missingness.assumed
-    facts = {"mechanism": "ignorable" if missingness.ignorable else mechanism}
-    if orders and np.isfinite(refinement.shift):
-        rules = ", ".join("×".join([str(n)] * d) for d, n in sorted(orders.items()))
-        facts["quadrature"] = f"order {rules}; error {refinement.shift:.0e} standard errors"
     return build(
         MissingFit,
         prepared,
         finished,
         llf=refinement.solution.point.value,
-        _refit=partial(_fit, model, specified.missingness, given=given),
+        _refit=partial(_fit, model, specified.missingness, covariates_of=covariates_of),
         _surface=Surface(solved.maximum, finished.estimates),
-        _predictor=LinearPredictor(of_risk.formula, of_risk.scaling, coefficients),
+        _predictor=LinearPredictor(risk_block.formula, risk_block.scaling, coefficients),
         _profiled=solved.maximum,
-        _more_facts=tuple(facts.items()),
+        _more_facts=tuple(_facts(missingness, refinement).items()),
         _joint=joint,
         _parameters=parameters[: len(joint.without_missingness().labels)],
         _ignorable=missingness.ignorable,
@@ -143,37 +147,49 @@ def _fit(model: Model, missingness: Missingness, data: PooledData, *, given: For
     )
 
 
+def _facts(missingness: Missingness, refinement: Refined) -> dict[str, str]:
+    """The lines that a summary adds, on the mechanism and the quadrature."""
+    mechanism = "logistic, not at random" + missingness.assumed
+    facts = {"mechanism": "ignorable" if missingness.ignorable else mechanism}
+    orders = refinement.likelihood.nodes.orders
+    if orders and np.isfinite(refinement.shift):
+        rules = ", ".join("×".join([str(n)] * d) for d, n in sorted(orders.items()))
+        facts["quadrature"] = f"order {rules}; error {refinement.shift:.0e} standard errors"
+    return facts
+
+
 def _specify(
-    model: Model, data: PooledData, missingness: Missingness, given: Formula
+    model: Model, data: PooledData, missingness: Missingness, covariates_of: Formula
 ) -> tuple[Specification, Sample, list[Pattern]]:
-    records, formula = records_of(data), model.formula
-    names, formulas = {*formula.variables, *missingness.variables}, missingness.formulas.values()
-    sample = Sample.learn(records.table, [formula, *formulas], list(names), given)
+    records = records_of(data)
+    formula = model.formula
+    names = {*formula.variables, *missingness.variables}
+    formulas = missingness.formulas.values()
+    sample = Sample.learn(records.table, [formula, *formulas], list(names), covariates_of)
     patterns = find_patterns(sample, records)
     missingness.check(patterns)
     return Specification(formula, data, model.link, sample, missingness, patterns), sample, patterns
 
 
 def _solve(prepared: Prepared, quadrature: Quadrature) -> tuple[Refined, Solved]:
-    regression, joint = prepared.regression, quadrature.model
+    regression = prepared.regression
+    joint = quadrature.model
     refinement = solve(regression, quadrature)
     objective, solution = refinement.likelihood, refinement.solution
-    plain, n_others = (
-        Solved.of(prepared, solution),
-        len(solution.parameters) - regression.n_coefficients,
-    )
+    plain = Solved.of(prepared, solution)
     assert plain.climb
     names = joint.labels + regression.evidence.parameter_labels
-    of_others = np.eye(n_others) * regression.evidence.plan.n_tested
-    metric = scipy.linalg.block_diag(regression.design.gram, of_others)
-    climb, of_odds = _without_runaway_odds(
+    n_others = len(solution.parameters) - regression.n_coefficients
+    others_metric = np.eye(n_others) * regression.evidence.plan.n_tested
+    metric = scipy.linalg.block_diag(regression.design.gram, others_metric)
+    climb, odds_verdict = _without_runaway_odds(
         plain.climb._replace(names=names, metric=metric, remedy=MERGE_LEVELS), joint
     )
     with_pin = partial(_climb, regression, quadrature, objective.nodes.orders)
     return refinement, replace(
         plain,
         maximum=Maximum(objective, solution, objective.lower, objective.upper, with_pin),
-        verdict=plain.verdict & Verdict(notes=tuple(refinement.notes)) & of_odds,
+        verdict=plain.verdict & Verdict(notes=tuple(refinement.notes)) & odds_verdict,
         climb=climb,
         names=joint.labels,
         jacobian=scipy.linalg.block_diag(*(predictor.jacobian for predictor in joint.predictors)),
@@ -185,35 +201,40 @@ def _solve(prepared: Prepared, quadrature: Quadrature) -> tuple[Refined, Solved]
 def _climb(
     risk: Regression, quadrature: Quadrature, orders: Mapping[int, int], pin: Pin, start: Floats
 ) -> Solution:
-    """A profile may need finer rules than the estimate did."""
+    """Maximise with one coefficient pinned. A profile may need finer rules than the estimate."""
     return refine(risk, quadrature, start, orders, pin).solution
 
 
 def _without_runaway_odds(climb: Climb, model: JointModel) -> tuple[Climb, Verdict]:
-    """The odds of a pattern or a level may run off, and need not spoil the regression."""
-    solution, names = climb.solution, np.array(climb.names, object)
+    """Take out of the climb any odds of a pattern or a level that run off to infinity.
+
+    They get a verdict of their own, since they need not spoil the regression.
+    """
+    solution = climb.solution
+    names = np.array(climb.names, object)
     value, _, information = solution.point
     if not np.isfinite(value + information.sum()):
         return climb, Verdict()
     subjects = [predictor.subject for predictor in model.predictors for _ in predictor.labels]
-    subjects += [""] * (len(names) - len(subjects))  # the accuracy's
-    lost = np.diagonal(invert(information, solution.free)) > UNMEASURED**2
-    affected = dict.fromkeys(np.array(subjects)[lost])
+    subjects += [""] * (len(names) - len(subjects))  # an accuracy is not the odds of anything
+    runaway = np.diagonal(invert(information, solution.free)) > RUNAWAY_ERROR**2
+    affected = dict.fromkeys(np.array(subjects)[runaway])
     if not affected or "" in affected:
         return climb, Verdict()
-    settled = np.abs(solution.step[~lost]).max(initial=0) < SHORT_STEP
-    rest = solution.only(~lost)._replace(status="converged" if settled else solution.status)
-    metric = climb.metric[np.ix_(~lost, ~lost)]
-    return climb._replace(solution=rest, names=list(names[~lost]), metric=metric), Verdict.failure(
-        f"The odds of {' and of '.join(affected)} cannot be fitted in full: {listing(names[lost])} "
-        "run(s) off to infinity, as some kind of person is too rare there. Those estimates mean "
-        "nothing, and the others are their limits. Merge sparse levels, or give the pattern a "
-        "simpler formula through mechanism."
+    settled = np.abs(solution.step[~runaway]).max(initial=0) < SHORT_STEP
+    rest = solution.only(~runaway)._replace(status="converged" if settled else solution.status)
+    metric = climb.metric[np.ix_(~runaway, ~runaway)]
+    verdict = Verdict.failure(
+        f"The odds of {' and of '.join(affected)} cannot be fitted in full: "
+        f"{listing(names[runaway])} run(s) off to infinity, as some kind of person is too rare "
+        "there. Those estimates mean nothing, and the others are their limits. Merge sparse "
+        "levels, or give the pattern a simpler formula through mechanism."
     )
+    return climb._replace(solution=rest, names=list(names[~runaway]), metric=metric), verdict
 
 
 def _in_own_units(model: JointModel, working: Estimates) -> tuple[Estimates, list[str]]:
-    """The models of covariates are fitted to centred values, and in log standard deviations."""
+    """Convert the covariates' models from centred values and log standard deviations."""
     values, jacobian = working.values.copy(), working.jacobian.copy()
     logged = np.zeros(len(values), bool)
     for predictor, first in zip(model.predictors, model.layout.start, strict=False):
@@ -230,8 +251,8 @@ class _WithSpreads(Estimates):
     logged: Bools  # standard deviations, whose logs the solver works in
 
     def straighten(self, values: Floats) -> tuple[Floats, Floats, Floats]:
-        steps, slope, bend = super().straighten(values)
-        own, fitted = values[self.logged], self.values[self.logged]
-        steps[self.logged] = fitted * np.log(own / fitted)
-        slope[self.logged], bend[self.logged] = fitted / own, -fitted / own**2
-        return steps, slope, bend
+        steps, slope, curvature = super().straighten(values)
+        spreads, fitted = values[self.logged], self.values[self.logged]
+        steps[self.logged] = fitted * np.log(spreads / fitted)
+        slope[self.logged], curvature[self.logged] = fitted / spreads, -fitted / spreads**2
+        return steps, slope, curvature

@@ -29,10 +29,10 @@ class MissingFit(RegressionFit):
     """What `glm_missing` returns. Predictions average the risk over missing covariates."""
 
     _joint: JointModel
-    _parameters: Floats  # the working ones of `_model`
+    _parameters: Floats  # of `_model`, on the working scale
     _ignorable: bool  # whether what people lack is taken to depend only on what they have
-    _counts: dict[str, int]  # by pattern
-    _status: Floats  # the posterior
+    _counts: dict[str, int]  # of people, by pattern
+    _status: Floats  # each person's posterior probability of being positive
 
     @property
     def _model(self) -> JointModel:
@@ -55,9 +55,10 @@ class MissingFit(RegressionFit):
         return pd.DataFrame({"people": people, "share": people / people.sum()})
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        table, parts = self._estimates.table(alpha), self._parts()
+        table = self._estimates.table(alpha)
+        parts = self._parts()
         logged = [p.labels[0] for p in self._model.predictors if p.logged]
-        table.loc[logged, ["z", "P>|z|"]] = np.nan  # zero is no hypothesis for these
+        table.loc[logged, ["z", "P>|z|"]] = np.nan  # no one tests a standard deviation against 0
         tables = {
             "Coefficients": table[parts == "risk"],
             "Accuracy": table[parts == "accuracy"],
@@ -87,11 +88,13 @@ class MissingFit(RegressionFit):
         return self._status
 
     def _population(self, by: Columns | None) -> Table:
-        """Where gaps may depend on status, those with and without them are both selected groups.
+        """The people to average over.
 
+        Where gaps may depend on status, those with and without them are both selected groups.
         Everyone is then averaged over the incomplete covariates, given the complete ones alone.
         """
-        table, covariates = super()._population(by), self._model.linear.covariates
+        table = super()._population(by)
+        covariates = self._model.linear.covariates
         incomplete = [c.name for c in covariates if c.incomplete]
         if self._ignorable or not set(incomplete) & set(self._variables):
             return table
@@ -118,7 +121,7 @@ class MissingFit(RegressionFit):
     def _with_covariates_of(self, formula: Formula) -> Self:
         refit: Callable[..., Any] = self._refit
         with quietly():
-            return cast(Self, refit(self.data, given=formula))
+            return cast(Self, refit(self.data, covariates_of=formula))
 
     def _check_terms_nest(self, smaller: RegressionFit) -> None:
         if not isinstance(smaller, MissingFit):

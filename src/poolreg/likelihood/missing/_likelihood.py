@@ -17,31 +17,40 @@ from poolreg.terms._links import core_code, log_terms
 
 
 class Integrals(NamedTuple):
-    """See quadrature.hpp."""
+    """The integrals over what each person lacks; see missing/quadrature.hpp."""
 
-    log_weight: Floats
-    direction: Floats
-    score: Floats
-    information: Floats
+    log_weight: Floats  # (person, status)
+    direction: Floats  # (person, parameter): the gradient of log(weight[1] / weight[0])
+    score: Floats  # the gradient of the sum of posterior times log weight
+    information: Floats  # minus the Hessian of that sum
 
 
 def integrate(nodes: Nodes, parameters: Floats, posterior: Floats | None = None) -> Integrals:
     """Each person's log weights; with `posterior`, their derivatives too."""
-    model, n = nodes.model, len(nodes.sample.table)
+    model = nodes.model
+    n = len(nodes.sample.table)
     parameters = parameters[: len(model.labels)]
-    size, code = 0 if posterior is None else len(parameters), core_code(model.link)
+    size = 0 if posterior is None else len(parameters)
+    code = core_code(model.link)
     log_weight, direction = np.empty((n, 2)), np.empty((n, size))
     score, information = np.zeros(size), np.zeros((size, size))
     for chunk in nodes:
-        own = _missing.integrate(
-            model.layout, parameters, code or 0, chunk.columns, chunk.log_weight,
-            _link_terms(model, chunk, parameters, size > 0) if code is None else None,
-            None if posterior is None else posterior.take(chunk.rows, axis=0), settings(),
-        )  # fmt: skip
-        _set_rows(log_weight, chunk.rows, own[0])
-        _set_rows(direction, chunk.rows, own[1])
-        score += own[2]
-        information += own[3]
+        part = Integrals(
+            *_missing.integrate(
+                model.layout,
+                parameters,
+                code or 0,
+                chunk.columns,
+                chunk.log_weight,
+                _link_terms(model, chunk, parameters, size > 0) if code is None else None,
+                None if posterior is None else posterior.take(chunk.rows, axis=0),
+                settings(),
+            )
+        )
+        _set_rows(log_weight, chunk.rows, part.log_weight)
+        _set_rows(direction, chunk.rows, part.direction)
+        score += part.score
+        information += part.information
     return Integrals(log_weight, direction, score, information)
 
 
@@ -53,7 +62,7 @@ def _set_rows(table: Floats, rows: Ints, values: Floats) -> None:
 
 
 def _link_terms(model: JointModel, chunk: Chunk, parameters: Floats, derivatives: bool) -> Floats:
-    """For a link that the core lacks; see `Link._terms`."""
+    """What `log_terms` gives, at each node, for a link that the core lacks."""
     block = model.blocks[0]
     columns = chunk.columns[block.first : block.offset]
     eta = np.einsum("k,ki->i", parameters[: len(columns)], columns) + chunk.columns[block.offset]
@@ -64,7 +73,8 @@ def _link_terms(model: JointModel, chunk: Chunk, parameters: Floats, derivatives
         if chunk.log_weight.shape[1] > 1:
             # A link such as the log leaves [0, 1] at far nodes, whatever the coefficients.
             risk = np.clip(risk, 0, 1)
-        terms[0, redo], terms[1, redo], terms[2:, redo] = np.log1p(-risk), np.log(risk), 0
+        terms[0, redo], terms[1, redo] = np.log1p(-risk), np.log(risk)
+        terms[2:, redo] = 0
     return terms
 
 
@@ -79,14 +89,14 @@ class Likelihood:
         self._last: tuple[Floats, Point] | None = None
         sample = nodes.sample
         # The core works on standardised covariates; this returns their density to the user's units.
-        self._units = sum(
+        self._log_scale = sum(
             np.log(c.scale) * sample.observed[c.name].sum()
             for c in sample.covariates
             if c.incomplete
         )
 
     def posterior(self, parameters: Floats) -> Floats:
-        """(person, status); NaN if the parameters are out of reach."""
+        """Each person's posterior, as (person, status); NaN if the parameters are out of reach."""
         log_weight = integrate(self.nodes, parameters).log_weight
         if not np.isfinite(np.maximum(*log_weight.T)).all():
             return np.full_like(log_weight, np.nan)
@@ -94,10 +104,10 @@ class Likelihood:
         return weigh(self.evidence.plan, outcomes, log_weight)[1]
 
     def __call__(self, parameters: Floats) -> Point:
-        """The last point is kept, since a climb starts where the check of its rule was made."""
+        """The last point is cached, since a climb starts where its quadrature rule was checked."""
         last = self._last
         if last is None or not np.array_equal(last[0], parameters):
-            last = self._last = parameters.copy(), self._evaluate(parameters)
+            last = self._last = (parameters.copy(), self._evaluate(parameters))
         value, score, information = last[1]
         return Point(value, score.copy(), information.copy())
 
@@ -106,11 +116,15 @@ class Likelihood:
         posterior = self.posterior(parameters)
         if np.isnan(posterior).any():
             return Point.out_of_reach(len(parameters))
-        own = integrate(self.nodes, parameters, posterior)
+        integrals = integrate(self.nodes, parameters, posterior)
         outcomes = self.evidence.outcomes(accuracy, derivatives=True)
-        sums = weigh(self.evidence.plan, outcomes, own.log_weight, own.direction[:, None])[0]
-        sums.score[: self.size] = own.score
-        sums.information[: self.size, : self.size] += own.information
+        sums = weigh(
+            self.evidence.plan, outcomes, integrals.log_weight, integrals.direction[:, None]
+        )[0]
+        sums.score[: self.size] = integrals.score
+        sums.information[: self.size, : self.size] += integrals.information
         self.evidence.add_accuracy_terms(sums, accuracy)
-        value = sums.log_likelihood + self.evidence.add_studies(*sums[1:3], accuracy)
-        return Point(float(value - self._units), sums.score, sums.information)
+        value = sums.log_likelihood + self.evidence.add_studies(
+            sums.score, sums.information, accuracy
+        )
+        return Point(float(value - self._log_scale), sums.score, sums.information)

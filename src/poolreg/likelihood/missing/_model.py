@@ -1,6 +1,7 @@
 """The joint model of covariates, status and missingness, laid out for the quadrature.
 
-csrc/include/poolreg/missing/model.hpp defines factors, predictors and columns.
+csrc/include/poolreg/missing/model.hpp defines predictors and columns. What it calls a factor is a
+`ConditionalDensity` here, since a factor in a formula is something else.
 """
 
 from collections.abc import Sequence
@@ -18,13 +19,16 @@ from poolreg.likelihood.missing._patterns import STATUS
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link
 
-RISK, NORMAL, CHOICE = range(3)
-ZEROS, ONES = -1, 0  # columns
+RISK, NORMAL, CHOICE = range(3)  # the families of density, in the core's order
+ZEROS, ONES = -1, 0  # the indices that stand for a column of zeros and for the intercept's column
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """A run of parameters. Those reported are `jacobian` @ working ones + `shift`."""
+    """A linear predictor, with its run of parameters.
+
+    The values that are reported are `jacobian` @ the working parameters + `shift`.
+    """
 
     labels: list[str]
     columns: Ints  # (parameter, status)
@@ -32,14 +36,16 @@ class Predictor:
     start: Floats
     shift: Floats | float = 0.0
     offset: tuple[int, int] = (ZEROS, ZEROS)  # a column for each status
-    logged: bool = False  # the exponential of that is reported
+    logged: bool = False  # whether it is a log, whose exponential is reported
     subject: str = ""  # what it is the odds of, for messages
 
 
-class Factor(NamedTuple):
+class ConditionalDensity(NamedTuple):
+    """One conditional density of the joint model: of the status, a covariate or the pattern."""
+
     family: int
     predictors: list[Predictor]
-    response: int = ZEROS
+    response: int = ZEROS  # the column that it is the density of; the status needs none
 
 
 class Block(NamedTuple):
@@ -70,15 +76,15 @@ class Block(NamedTuple):
 class Layout(NamedTuple):
     """A model as the core takes it."""
 
-    factors: list[tuple[int, int, int]]  # family, number of predictors, response
-    start: Ints
-    column: Ints
-    offset: Ints
+    densities: list[tuple[int, int, int]]  # family, number of predictors, response
+    start: Ints  # where each predictor's parameters begin, and where the last one's end
+    column: Ints  # (parameter, status)
+    offset: Ints  # (predictor, status)
 
 
 @dataclass(frozen=True)
 class JointModel:
-    """The risk, a factor for each incomplete covariate, and perhaps one for the pattern.
+    """A product of densities: of the status, each incomplete covariate, and perhaps the pattern.
 
     The columns are `linear`'s, the values of each incomplete covariate that has levels, the pattern
     of each row, and then the blocks.
@@ -86,18 +92,18 @@ class JointModel:
 
     link: Link
     linear: LinearColumns
-    factors: Sequence[Factor]
+    densities: Sequence[ConditionalDensity]
     blocks: Sequence[Block]
     pattern: Ints | None = field(default=None, repr=False)  # by row; 0 is the complete one
 
     @cached_property
     def predictors(self) -> list[Predictor]:
-        return [predictor for factor in self.factors for predictor in factor.predictors]
+        return [predictor for density in self.densities for predictor in density.predictors]
 
     @cached_property
     def layout(self) -> Layout:
         return Layout(
-            [(f.family, len(f.predictors), f.response) for f in self.factors],
+            [(d.family, len(d.predictors), d.response) for d in self.densities],
             np.cumsum([0, *(len(predictor.labels) for predictor in self.predictors)]),
             np.concatenate([predictor.columns for predictor in self.predictors]),
             np.array([predictor.offset for predictor in self.predictors]),
@@ -115,19 +121,21 @@ class JointModel:
         """The model of covariates and status alone. Its parameters lead this one's."""
         if self.pattern is None:
             return self
-        return replace(self, factors=self.factors[:-1], blocks=self.blocks[:1], pattern=None)
+        return replace(self, densities=self.densities[:-1], blocks=self.blocks[:1], pattern=None)
 
-    def normals(self, parameters: Floats) -> dict[int, Floats]:
-        """By covariate: the combination of `linear`'s columns that is standard normal."""
-        own, found = iter(self.split(parameters)), {}
-        for factor in self.factors:
-            values = [next(own) for _ in factor.predictors]
-            if factor.family == NORMAL:
+    def standard_residuals(self, parameters: Floats) -> dict[int, Floats]:
+        """By normal covariate, the combination of `linear`'s columns that is standard normal."""
+        by_predictor = iter(self.split(parameters))
+        residuals = {}
+        for density in self.densities:
+            values = [next(by_predictor) for _ in density.predictors]
+            if density.family == NORMAL:
+                coefficients, log_sd = values
                 residual = np.zeros(len(self.linear.labels))
-                residual[factor.predictors[0].columns[:, 0]] = -values[0]
-                residual[factor.response] = 1
-                found[int(self.linear.owner[factor.response])] = residual * np.exp(-values[1])
-        return found
+                residual[density.predictors[0].columns[:, 0]] = -coefficients
+                residual[density.response] = 1
+                residuals[int(self.linear.owner[density.response])] = residual * np.exp(-log_sd)
+        return residuals
 
 
 def with_levels(linear: LinearColumns) -> list[int]:
@@ -136,9 +144,10 @@ def with_levels(linear: LinearColumns) -> list[int]:
 
 
 def pattern_column(linear: LinearColumns) -> int:
+    """The index of the column that holds each row's pattern."""
     return len(linear.labels) + len(with_levels(linear))
 
 
-def for_both(columns: Sequence[int] | Ints) -> Ints:
+def for_both_statuses(columns: Sequence[int] | Ints) -> Ints:
     """Columns that do not depend on the status."""
     return np.repeat(np.asarray(columns, np.int64)[:, None], 2, axis=1)

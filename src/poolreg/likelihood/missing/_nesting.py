@@ -7,10 +7,16 @@ from poolreg._typing import Floats
 from poolreg.likelihood.missing._covariates import Sample
 from poolreg.likelihood.missing._model import JointModel, Predictor
 
+OUTSIDE_SPAN = 1e-6  # a residual, relative to its column, that is too large to be rounding error
 
-def check_nested(smaller: JointModel, theirs: Sample, larger: JointModel, ours: Sample) -> None:
+
+def check_nested(
+    smaller: JointModel, smaller_sample: Sample, larger: JointModel, larger_sample: Sample
+) -> None:
     """Names can mislead, so each predictor is compared with its counterpart by its columns."""
-    if _covariate_labels(smaller) != _covariate_labels(larger) or not _same_gaps(theirs, ours):
+    if _covariate_labels(smaller) != _covariate_labels(larger) or not _same_gaps(
+        smaller_sample, larger_sample
+    ):
         raise DataError(
             "The log-likelihood includes the model of the incomplete covariates, so lr_test needs "
             "two fits that use the same columns, with the same values and gaps. To test a whole "
@@ -22,17 +28,19 @@ def check_nested(smaller: JointModel, theirs: Sample, larger: JointModel, ours: 
             'are both "ignorable", or that both model the same patterns. To test whether a pattern '
             'depends on the status, compare formulas for it with and without "status".'
         )
-    inner, outer = _columns(smaller, theirs), _columns(larger, ours)
-    defined = np.isfinite(inner).all(axis=0) & np.isfinite(outer).all(axis=0)
-    inner, outer = inner[:, defined], outer[:, defined]
-    for own, other in zip(smaller.predictors, larger.predictors, strict=True):
-        (terms, offset), (given, assumed) = _by_status(own, inner), _by_status(other, outer)
-        wanted = np.column_stack([terms, offset - assumed])
-        left = wanted - given @ np.linalg.lstsq(given, wanted, rcond=None)[0]
-        beyond = np.abs(left).max(axis=0) > 1e-6 * np.abs(wanted).max(axis=0).clip(1)
-        if beyond.any():
-            names = np.array(own.labels)[beyond[:-1]].tolist()
-            part = f" for the odds of {own.subject}" if own.subject else ""
+    smaller_columns = _columns(smaller, smaller_sample)
+    larger_columns = _columns(larger, larger_sample)
+    defined = np.isfinite(smaller_columns).all(axis=0) & np.isfinite(larger_columns).all(axis=0)
+    smaller_columns, larger_columns = smaller_columns[:, defined], larger_columns[:, defined]
+    for predictor, counterpart in zip(smaller.predictors, larger.predictors, strict=True):
+        terms, offset = _by_status(predictor, smaller_columns)
+        larger_terms, larger_offset = _by_status(counterpart, larger_columns)
+        wanted = np.column_stack([terms, offset - larger_offset])
+        residual = wanted - larger_terms @ np.linalg.lstsq(larger_terms, wanted, rcond=None)[0]
+        outside = np.abs(residual).max(axis=0) > OUTSIDE_SPAN * np.abs(wanted).max(axis=0).clip(1)
+        if outside.any():
+            names = np.array(predictor.labels)[outside[:-1]].tolist()
+            part = f" for the odds of {predictor.subject}" if predictor.subject else ""
             raise DataError(
                 f"lr_test needs a smaller model that is nested in this one, whose terms{part} "
                 f"cannot make {listing(names) if names else 'the offset'}. Add that to the larger "

@@ -40,7 +40,7 @@ class Missingness:
 
     @classmethod
     def parse(cls, mechanism: "Mechanism | Missingness", records: Records) -> "Missingness":
-        """One that is parsed passes through, so that refits keep its encoding."""
+        """Read a `mechanism`. A parsed one is returned as it is, so refits keep its encoding."""
         if isinstance(mechanism, Missingness):
             return mechanism
         if not isinstance(mechanism, Mapping):
@@ -85,12 +85,13 @@ class Missingness:
                 "modelled against such people. Leave out a covariate that is often missing, or "
                 'use mechanism="ignorable".'
             )
-        found = {frozenset(pattern.lacks): pattern for pattern in patterns[1:]}
+        by_lacks = {frozenset(pattern.lacks): pattern for pattern in patterns[1:]}
         for lacks, formula in self.formulas.items():
-            if lacks in found:
-                _check_observed(formula, found[lacks])
+            if lacks in by_lacks:
+                _check_observed(formula, by_lacks[lacks])
             elif not formula.fitted:  # a resample may have lost a pattern
-                label, labels = " + ".join(sorted(lacks)), [p.label for p in found.values()]
+                label = " + ".join(sorted(lacks))
+                labels = [pattern.label for pattern in by_lacks.values()]
                 raise DataError(
                     f"mechanism has a formula for those who lack just {quote(label)}, and there "
                     f"are none. {suggest(label, labels) if labels else 'Nothing is missing.'}"
@@ -98,7 +99,7 @@ class Missingness:
 
 
 def find_patterns(sample: Sample, records: Records) -> list[Pattern]:
-    """Those that occur, the most complete first."""
+    """The patterns that occur, the most complete first."""
     names = [covariate.name for covariate in sample.covariates]
     specimen = "specimen"
     while specimen in sample.observed:  # an incomplete covariate has that name
@@ -122,6 +123,7 @@ def _has_specimen(records: Records) -> Bools:
 
 
 def _read_key(key: object, columns: Collection[object]) -> frozenset[str]:
+    """What a pattern lacks, from a key of `mechanism`."""
     if isinstance(key, str):
         key = [key] if key in columns else [part.strip(" `") for part in re.split("[+,]", key)]
     if not (isinstance(key, Collection) and key and all(isinstance(name, str) for name in key)):
@@ -155,15 +157,21 @@ def _check_variables(formula: Formula, records: Records) -> None:
 
 
 def _check_observed(formula: Formula, pattern: Pattern) -> None:
-    hidden = [*pattern.covariates, *[STATUS] * (not pattern.has_specimen)]
+    """Refuse a pattern's formula that has a coefficient for something that the pattern lacks."""
+    hidden = list(pattern.covariates)
+    if not pattern.has_specimen:
+        hidden.append(STATUS)
     fitted = {
-        n for term in formula.written for c in term.factors for n in formula.expressions[c].columns
+        name
+        for term in formula.written
+        for code in term.factors
+        for name in formula.expressions[code].columns
     }
     if used := [name for name in hidden if name in fitted]:
+        and_status = f", and {STATUS!r}" if pattern.has_specimen else ""
         raise DataError(
             f"The formula {formula.text!r} for those who lack {quote(pattern.label)} uses "
             f"{listing(used)}, which that pattern does not observe, so it cannot be identified. "
-            "Use only the covariates that it has"
-            f"{f', and {STATUS!r}' * pattern.has_specimen}; or assume a coefficient, as in "
+            f"Use only the covariates that it has{and_status}; or assume a coefficient, as in "
             f"offset(0.5 * {used[0]})."
         )

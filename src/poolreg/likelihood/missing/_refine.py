@@ -14,12 +14,19 @@ from poolreg.likelihood.missing._likelihood import Likelihood
 from poolreg.likelihood.missing._nodes import Nodes, Quadrature
 from poolreg.terms._links import is_built_in
 
-# What a finer rule may change, for up to 2,500 people: any estimate, in standard errors, and the
-# log-likelihood. Both grow with the sample as the error of a given rule does.
-MAX_SHIFT, MAX_CHANGE = 1e-4, 2e-5
+# What a finer rule may change, for up to USUAL_SIZE people: any estimate, in standard errors, and
+# the log-likelihood. Both grow with the sample as the error of a given rule does.
+MAX_SHIFT, MAX_CHANGE, USUAL_SIZE = 1e-4, 2e-5, 2500
 NOTABLE_SHIFT = 0.02  # warn beyond this, when there is no finer rule
+NOTABLE_TAIL = 1e-6  # a smaller probability of values that were left out is not worth a note
+
+ROUGH_TOLERANCE, ROUGH_STEPS = 0.1, 5  # under the coarsest rules, which only give a start
+TOLERANCE = 1e-6  # of the later climbs, which is well within MAX_SHIFT
+ROUNDS, STEPS_PER_ROUND = 24, 8  # rounds are short so that the rules are checked often
+
 STEEP = 100.0  # an interquartile range of the linear predictor at which risk is a step
-ROUNDS, STEPS_PER_ROUND = 24, 8
+QUARTILES = (0.25, 0.75)
+RETRY_RUNG = 3  # a climb that runs off to a step starts again with rules at least this far up
 
 
 class Refined(NamedTuple):
@@ -39,11 +46,15 @@ def solve(risk: Regression, quadrature: Quadrature) -> Refined:
     if not coarsest:
         return Refined(objective, maximise(objective, start, *bounds), 0.0, [])
     rough = maximise(
-        objective, start, *bounds, tolerance=0.1, max_steps=5, trust_last_step=_everywhere(risk)
+        objective,
+        start,
+        *bounds,
+        tolerance=ROUGH_TOLERANCE,
+        max_steps=ROUGH_STEPS,
+        trust_last_step=_defined_everywhere(risk),
     )
-    return refine(
-        risk, quadrature, rough.parameters, {d: rules[1] for d, rules in quadrature.orders.items()}
-    )
+    second = {dimension: ladder[1] for dimension, ladder in quadrature.orders.items()}
+    return refine(risk, quadrature, rough.parameters, second)
 
 
 def refine(
@@ -56,55 +67,70 @@ def refine(
     """Climb a few steps, check each dimension's rule against the next, refine, and go on.
 
     Checks are frequent because a rule that has become too coarse makes maxima of its own. A `pin`
-    holds one coefficient, for its profile.
+    holds one coefficient, for its profile. A dimension's *ladder* is the orders on offer, and its
+    *rung* is the position of the one in use.
     """
     ladders = quadrature.orders
 
     def likelihood(rungs: dict[int, int], anchor: Floats) -> Likelihood:
         orders = {dimension: ladders[dimension][rung] for dimension, rung in rungs.items()}
-        known = (check for check in checks if check.nodes.orders == orders)
-        return next(known, None) or Likelihood(risk.evidence, Nodes(quadrature, orders, anchor))
+        reusable = (check for check in checks if check.nodes.orders == orders)
+        return next(reusable, None) or Likelihood(risk.evidence, Nodes(quadrature, orders, anchor))
 
-    def held(objective: Objective) -> Objective:
+    def pinned(objective: Objective) -> Objective:
         return pin(objective) if pin else objective
 
     rungs = {dimension: ladders[dimension].index(order) for dimension, order in orders.items()}
-    start, shift, evaluations = rough, np.nan, 0
-    size = max(len(quadrature.sample.table) / 2500, 1)
+    start = rough
+    shift = np.nan
+    evaluations = 0
+    relative_size = max(len(quadrature.sample.table) / USUAL_SIZE, 1)
+    max_shift = MAX_SHIFT * np.sqrt(relative_size)
+    max_change = MAX_CHANGE * relative_size
     checks: list[Likelihood] = []  # the last one, which is often the next round's rule
     for _ in range(ROUNDS):
         objective = likelihood(rungs, start)
         checks.clear()
         bounds = objective.lower, objective.upper
         solution = maximise(
-            held(objective),
+            pinned(objective),
             start,
             *bounds,
-            tolerance=1e-6,
+            tolerance=TOLERANCE,
             max_steps=STEPS_PER_ROUND,
-            trust_last_step=_everywhere(risk) and not pin,
+            trust_last_step=_defined_everywhere(risk) and not pin,
         )
         evaluations += solution.evaluations
-        stuck, start = np.array_equal(start, solution.parameters), solution.parameters
+        stuck = np.array_equal(start, solution.parameters)
+        start = solution.parameters
         if not np.isfinite(solution.point.value):
             break
         if _is_a_step(risk, solution):
-            finer = {d: max(rung, min(3, len(ladders[d]) - 2)) for d, rung in rungs.items()}
+            finer = {
+                d: max(rung, min(RETRY_RUNG, len(ladders[d]) - 2)) for d, rung in rungs.items()
+            }
             if finer == rungs:
                 break
             start, rungs = rough, finer  # it may be the fault of a coarse rule
             continue
-        shift, short = 0.0, {}
+        shift = 0.0
+        raised = {}  # the next rung, for each dimension whose rule is too coarse
         for dimension, rung in rungs.items():
             checks = [likelihood(rungs | {dimension: rung + 1}, start)]
-            moved, change = _error(solution, held(checks[0])(start))
+            moved, change = _error(solution, pinned(checks[0])(start))
             shift = max(shift, moved)
-            enough = moved <= MAX_SHIFT * np.sqrt(size) and change <= MAX_CHANGE * size
+            enough = moved <= max_shift and change <= max_change
             if not enough and rung + 2 < len(ladders[dimension]):  # the last rule only checks
-                short[dimension] = rung + 1
-        if not short and (solution.status != "failed" or stuck):
+                raised[dimension] = rung + 1
+        if not raised and (solution.status != "failed" or stuck):
             break
-        rungs |= short
+        rungs |= raised
+    notes = _notes(solution, shift, objective.nodes.undefined)
+    return Refined(objective, solution._replace(evaluations=evaluations), shift, notes)
+
+
+def _notes(solution: Solution, shift: float, undefined: float) -> list[str]:
+    """Say where the finest rule was too coarse, or where a tail was left out of the integrals."""
     notes = []
     if solution.status == "converged" and shift > NOTABLE_SHIFT:
         message = (
@@ -113,16 +139,16 @@ def refine(
             "Use a smoother term, or cut the covariate into levels in a column of its own."
         )
         notes.append(warn(message))
-    if objective.nodes.undefined > 1e-6:
+    if undefined > NOTABLE_TAIL:
         notes.append(
-            f"The formula has no value for up to {objective.nodes.undefined:.1e} of the normal "
+            f"The formula has no value for up to {undefined:.1e} of the normal "
             "distribution of a person's missing covariates. That tail was left out."
         )
-    return Refined(objective, solution._replace(evaluations=evaluations), shift, notes)
+    return notes
 
 
-def _everywhere(risk: Regression) -> bool:
-    """Whether all parameters have a value, so that a last small step need not be tried."""
+def _defined_everywhere(risk: Regression) -> bool:
+    """Whether the likelihood always has a value, so that a last small step need not be tried."""
     return is_built_in(risk.link) and not risk.evidence.parameters
 
 
@@ -137,4 +163,4 @@ def _is_a_step(risk: Regression, solution: Solution) -> bool:
     """Whether the risk is running off to a step, which no rule would be fine enough for."""
     if solution.status == "converged":
         return False
-    return bool(np.ptp(np.quantile(risk.predictor(solution.parameters), [0.25, 0.75])) > STEEP)
+    return bool(np.ptp(np.quantile(risk.predictor(solution.parameters), QUARTILES)) > STEEP)

@@ -25,7 +25,7 @@ class RiskWithGaps(Risk):
     """Complete rows are predicted as in any regression."""
 
     model: JointModel  # of the risk and the covariates
-    parameters: Floats  # its working ones
+    parameters: Floats  # of that model, on the working scale
 
     def predict(self, table: Table, clusters: str) -> Floats:
         gaps = self._gaps(table)
@@ -38,7 +38,8 @@ class RiskWithGaps(Risk):
         return risk
 
     def interval(self, table: Table, alpha: float, clusters: str) -> pd.DataFrame:
-        gaps, z = self._gaps(table), normal_quantile(alpha)
+        gaps = self._gaps(table)
+        z = normal_quantile(alpha)
         if not gaps.any():
             return super().interval(table, alpha, clusters)
         frame = pd.DataFrame(np.nan, range(len(table)), ["estimate", "lower", "upper"])
@@ -51,7 +52,8 @@ class RiskWithGaps(Risk):
         return frame
 
     def means(self, table: Table, shares: Shares, setting: Setting, clusters: str) -> Means:
-        changed, n_groups = with_setting(table, setting), shares.shape[0]
+        changed = with_setting(table, setting)
+        n_groups = shares.shape[0]
         gaps = self._gaps(changed)
         value, gradient = np.zeros(n_groups), np.zeros((n_groups, len(self.parameters)))
         if len(rows := np.flatnonzero(~gaps)):
@@ -82,10 +84,11 @@ class RiskWithGaps(Risk):
         A `setting` changes the risk alone: the gaps follow the covariates that people do have.
         """
         sample = Sample.read(table, self.model.linear.covariates)
-        quadrature = Quadrature(self.model, sample.given(setting or {}))
-        ladders, previous = quadrature.orders, np.full(len(table), np.nan)
-        for step in range(1, max(map(len, ladders.values()), default=2)):
-            orders = {d: ladder[min(step, len(ladder) - 1)] for d, ladder in ladders.items()}
+        quadrature = Quadrature(self.model, sample.with_setting(setting or {}))
+        ladders = quadrature.orders
+        previous = np.full(len(table), np.nan)
+        for rung in range(1, max(map(len, ladders.values()), default=2)):
+            orders = {d: ladder[min(rung, len(ladder) - 1)] for d, ladder in ladders.items()}
             nodes = Nodes(quadrature, orders, self.parameters)
             negative, positive = integrate(nodes, self.parameters).log_weight.T
             logit = positive - negative

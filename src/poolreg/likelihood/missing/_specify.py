@@ -21,10 +21,10 @@ from poolreg.likelihood.missing._model import (
     RISK,
     ZEROS,
     Block,
-    Factor,
+    ConditionalDensity,
     JointModel,
     Predictor,
-    for_both,
+    for_both_statuses,
     pattern_column,
     with_levels,
 )
@@ -35,6 +35,8 @@ from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link, predictor_at
 
 PEOPLE_PER_SLOPE = 5  # the fewest that a pattern needs
+LEAST_SD = 1e-8  # that a normal model starts from, so that its log is finite
+DETERMINED = 1e-11  # the share of a column's sum of squares below which what is left is rounding
 
 
 class Specification:
@@ -52,19 +54,20 @@ class Specification:
         missingness: Missingness,
         patterns: Sequence[Pattern],
     ) -> None:
-        self._sample, self._filled = sample, sample.filled()
+        self._sample = sample
+        self._filled = sample.filled()
         self.notes: list[str] = []
         self._linear = linear = LinearColumns(sample.covariates)
-        modelled = len(patterns) > 1 and not missingness.ignorable
-        _check_size(len(linear.labels) if sample.observed or modelled else 0)
+        models_patterns = len(patterns) > 1 and not missingness.ignorable
+        _check_size(len(linear.labels) if sample.observed or models_patterns else 0)
         formula, self.columns, self.design = _fit(
             formula, self._filled, sample.observed, evidence_of(data).rows.index
         )
         self._blocks = [Block(formula, self.design.scaling, pattern_column(linear) + 1)]
         level = predictor_at(link, evidence_of(data).rough_prevalence())
-        factors = [Factor(RISK, [_of_blocks(self.design, self._blocks, level)])]
+        densities = [ConditionalDensity(RISK, [_block_predictor(self.design, self._blocks, level)])]
         self.missingness = replace(missingness, formulas=dict(missingness.formulas))
-        if sample.observed or modelled:
+        if sample.observed or models_patterns:
             self._linear_columns = linear(sample.values)
             # Complete covariates that others determine add nothing to a linear model.
             n_complete = linear.first[sum(not c.incomplete for c in sample.covariates)]
@@ -72,95 +75,135 @@ class Specification:
                 *_independent(self._linear_columns[:n_complete]),
                 *range(n_complete, len(linear.labels)),
             ]
-        factors += [self._covariate(k) for k, c in enumerate(sample.covariates) if c.incomplete]
+        densities += [self._covariate(k) for k, c in enumerate(sample.covariates) if c.incomplete]
         codes = None
-        if modelled:
+        if models_patterns:
             codes = np.zeros(len(sample.table), np.int64)
             for code, pattern in enumerate(patterns):
                 codes[pattern.rows] = code
             odds = [self._pattern(pattern, len(patterns[0].rows)) for pattern in patterns[1:]]
-            factors.append(Factor(CHOICE, odds, pattern_column(linear)))
-        self.model = JointModel(link, linear, factors, self._blocks, codes)
+            densities.append(ConditionalDensity(CHOICE, odds, pattern_column(linear)))
+        self.model = JointModel(link, linear, densities, self._blocks, codes)
         _check_size(len(self.model.labels))
 
-    def _covariate(self, k: int) -> Factor:
-        """The model of an incomplete covariate, given those before it."""
+    def _covariate(self, k: int) -> ConditionalDensity:
+        """The model of the k-th covariate, which is incomplete, given those before it."""
         linear, values = self._linear, self._sample.values
-        covariate, known = linear.covariates[k], ~np.isnan(values[k])
-        given = [column for column in self._usable if column < linear.first[k]]
-        # A term that the observed rows cannot tell from the others has nothing to add.
-        told = {given[j] for j in _independent(self._linear_columns[given][:, known])}
-        given = [column for column in given if column in told or not self._is_made(column)]
-        x = self._linear_columns[given][:, known]
-        if len(kept := _independent(x)) < len(given) or known.sum() <= len(given):
-            lost = next((c for j, c in enumerate(given) if j not in kept), given[-1])
-            raise DataError(
-                f"{quote(covariate.name)} is observed in too few rows ({known.sum():,}), or in too "
-                f"few kinds of row, to learn how it depends on {quote(linear.labels[lost])}. Merge "
-                "sparse levels, or leave one of the two out."
-            )
-        labels, seen = [linear.labels[c] for c in given], ~np.isnan(values[: k + 1]).any(axis=0)
-        curved = [
-            j
-            for j, c in enumerate(given)
-            if c and not self._is_made(c) and linear.covariates[linear.owner[c]].levels is None
-        ]
+        covariate = linear.covariates[k]
+        regressors = self._regressors(k)
+        # The model is checked on the rows that have this covariate and all those before it.
+        seen = ~np.isnan(values[: k + 1]).any(axis=0)
+        labels = [linear.labels[column] for column in regressors]
+        numbers = [j for j, column in enumerate(regressors) if self._is_plain_number(column)]
         if covariate.levels is not None:
-            whole = np.vstack([self._linear_columns[given], values[k]])[:, seen]
-            self.notes += check_level_model(covariate.name, whole, curved, labels)
-            counts = np.bincount(values[k, known].astype(np.int64))
-            odds = [
-                self._of_linear(f"odds[{label}]", given, np.log(count / counts[0]), quote(label))
-                for label, count in zip(covariate.labels, counts[1:], strict=True)
-            ]
-            return Factor(CHOICE, odds, len(linear.labels) + with_levels(linear).index(k))
-        response = int(linear.first[k])
-        whole = self._linear_columns[[*given, response]][:, seen]
-        if whole.shape[1] > len(given) and len(given) not in _independent(whole):
+            columns = np.vstack([self._linear_columns[regressors], values[k]])[:, seen]
+            self.notes += check_level_model(covariate.name, columns, numbers, labels)
+            return self._choice_density(k, regressors)
+        columns = self._linear_columns[[*regressors, linear.first[k]]][:, seen]
+        if columns.shape[1] > len(regressors) and len(regressors) not in _independent(columns):
             raise DataError(
                 f"The columns are collinear: {quote(covariate.name)} is determined by the other "
                 "covariates wherever it is observed. Fill it in from them, or leave it out."
             )
-        self.notes += check_normal_model(covariate.name, whole, curved, labels)
-        y = self._linear_columns[response, known]
-        start = np.linalg.solve(x @ x.T, x @ y)
-        mean = self._of_linear(f"mean[{covariate.name}]", given, 0.0)
-        mean = replace(
-            mean, jacobian=covariate.scale * mean.jacobian, start=start,
-            shift=covariate.centre * np.eye(len(given))[0],
-        )  # fmt: skip
-        sd = Predictor(
-            [f"sd[{covariate.name}]"], for_both([ONES]), np.eye(1),
-            np.log([max(np.std(y - start @ x), 1e-8)]), np.log(covariate.scale), logged=True,
-        )  # fmt: skip
-        return Factor(NORMAL, [mean, sd], response)
+        self.notes += check_normal_model(covariate.name, columns, numbers, labels)
+        return self._normal_density(k, regressors)
 
-    def _is_made(self, column: int) -> bool:
+    def _regressors(self, k: int) -> list[int]:
+        """The columns that the k-th covariate's model is linear in, if its rows can fit them."""
+        linear = self._linear
+        name = linear.covariates[k].name
+        known = self._sample.observed[name]
+        earlier = [column for column in self._usable if column < linear.first[k]]
+        # A term that the observed rows cannot tell from the others has nothing to add.
+        distinct = {earlier[j] for j in _independent(self._linear_columns[earlier][:, known])}
+        regressors = [c for c in earlier if c in distinct or not self._is_made_by_formula(c)]
+        independent = _independent(self._linear_columns[regressors][:, known])
+        if len(independent) < len(regressors) or known.sum() <= len(regressors):
+            lost = next(
+                (c for j, c in enumerate(regressors) if j not in independent), regressors[-1]
+            )
+            raise DataError(
+                f"{quote(name)} is observed in too few rows ({known.sum():,}), or in too "
+                f"few kinds of row, to learn how it depends on {quote(linear.labels[lost])}. Merge "
+                "sparse levels, or leave one of the two out."
+            )
+        return regressors
+
+    def _choice_density(self, k: int, regressors: list[int]) -> ConditionalDensity:
+        """The log odds of each level against the first, which start at the observed shares."""
+        linear = self._linear
+        covariate = linear.covariates[k]
+        known = self._sample.observed[covariate.name]
+        counts = np.bincount(self._sample.values[k, known].astype(np.int64))
+        odds = [
+            self._linear_predictor(
+                f"odds[{label}]", regressors, np.log(count / counts[0]), quote(label)
+            )
+            for label, count in zip(covariate.labels, counts[1:], strict=True)
+        ]
+        return ConditionalDensity(CHOICE, odds, len(linear.labels) + with_levels(linear).index(k))
+
+    def _normal_density(self, k: int, regressors: list[int]) -> ConditionalDensity:
+        """A linear mean and one standard deviation, which start from least squares."""
+        covariate = self._linear.covariates[k]
+        known = self._sample.observed[covariate.name]
+        response = int(self._linear.first[k])
+        x = self._linear_columns[regressors][:, known]
+        y = self._linear_columns[response, known]
+        start = np.asarray(np.linalg.solve(x @ x.T, x @ y), np.float64)
+        mean = self._linear_predictor(f"mean[{covariate.name}]", regressors, 0.0)
+        mean = replace(
+            mean,
+            jacobian=covariate.scale * mean.jacobian,
+            start=start,
+            shift=covariate.centre * np.eye(len(regressors))[0],
+        )
+        sd = Predictor(
+            labels=[f"sd[{covariate.name}]"],
+            columns=for_both_statuses([ONES]),
+            jacobian=np.eye(1),
+            start=np.log([max(float(np.std(y - start @ x)), LEAST_SD)]),
+            shift=np.log(covariate.scale),
+            logged=True,
+        )
+        return ConditionalDensity(NORMAL, [mean, sd], response)
+
+    def _is_plain_number(self, column: int) -> bool:
+        """Whether a column is a continuous covariate as it stands in the data."""
+        if column == ONES or self._is_made_by_formula(column):
+            return False
+        return self._linear.covariates[self._linear.owner[column]].levels is None
+
+    def _is_made_by_formula(self, column: int) -> bool:
         return bool(column and self._linear.covariates[self._linear.owner[column]].made_by)
 
     def _pattern(self, pattern: Pattern, n_complete: int) -> Predictor:
         """The log odds of a pattern against the complete one."""
-        prefix, key = f"missing[{pattern.label}]", frozenset(pattern.lacks)
-        level, subject = np.log(len(pattern.rows) / n_complete), f"lacking {quote(pattern.label)}"
+        prefix = f"missing[{pattern.label}]"
+        key = frozenset(pattern.lacks)
+        level = np.log(len(pattern.rows) / n_complete)
+        subject = f"lacking {quote(pattern.label)}"
         if key in self.missingness.formulas:
-            predictor = self._of_formula(key, level)
+            predictor = self._formula_predictor(key, level)
             labels = [f"{prefix}:{label}" for label in predictor.labels]
             predictor = replace(predictor, labels=labels, subject=subject)
         else:
             lacked = [
                 k for k, c in enumerate(self._linear.covariates) if c.name in pattern.covariates
             ]
-            given = [
+            regressors = [
                 c
                 for c in self._usable
-                if self._linear.owner[c] not in lacked and not self._is_made(c)
+                if self._linear.owner[c] not in lacked and not self._is_made_by_formula(c)
             ]
-            predictor = self._of_linear(prefix, given, level, subject)
+            predictor = self._linear_predictor(prefix, regressors, level, subject)
             if pattern.has_specimen:
                 label = f"{prefix}:{STATUS}"
+                if label in predictor.labels:  # a covariate has that name
+                    label += "_"
                 predictor = replace(
                     predictor,
-                    labels=[*predictor.labels, label + "_" * (label in predictor.labels)],
+                    labels=[*predictor.labels, label],
                     columns=np.vstack([predictor.columns, [ZEROS, ONES]]),
                     jacobian=scipy.linalg.block_diag(predictor.jacobian, np.eye(1)),
                     start=np.append(predictor.start, 0),
@@ -175,21 +218,25 @@ class Specification:
             )
         return predictor
 
-    def _of_linear(
+    def _linear_predictor(
         self, prefix: str, columns: list[int], level: float, subject: str = ""
     ) -> Predictor:
+        """A predictor that is linear in these columns, and starts constant at `level`."""
         labels = [f"{prefix}:{self._linear.labels[column]}" for column in columns]
         start = level * np.eye(len(columns))[0]
         return Predictor(
-            labels, for_both(columns), self._linear.jacobian(columns), start, subject=subject
+            labels,
+            for_both_statuses(columns),
+            self._linear.jacobian(columns),
+            start,
+            subject=subject,
         )
 
-    def _of_formula(self, key: frozenset[str], level: float) -> Predictor:
-        formula, table, observed = (
-            self.missingness.formulas[key],
-            self._filled,
-            self._sample.observed,
-        )
+    def _formula_predictor(self, key: frozenset[str], level: float) -> Predictor:
+        """The predictor of a pattern that has its own formula. Its blocks join the model's."""
+        formula = self.missingness.formulas[key]
+        table = self._filled
+        observed = self._sample.observed
         statuses: list[int | None] = [None]
         if STATUS in formula.variables:
             statuses = [0, 1]
@@ -201,11 +248,11 @@ class Specification:
         self.missingness.formulas[key] = formula
         for status in statuses:
             self._blocks.append(Block(formula, design.scaling, self._blocks[-1].offset + 1, status))
-        return _of_blocks(design, self._blocks[-len(statuses) :], level)
+        return _block_predictor(design, self._blocks[-len(statuses) :], level)
 
 
-def _of_blocks(design: Design, blocks: Sequence[Block], level: float) -> Predictor:
-    """From one block for both statuses, or one for each."""
+def _block_predictor(design: Design, blocks: Sequence[Block], level: float) -> Predictor:
+    """The predictor that reads one block for both statuses, or one block for each."""
     negative, positive = blocks[0], blocks[-1]
     columns = np.arange(len(design.names))[:, None] + np.array([negative.first, positive.first])
     return Predictor(
@@ -229,13 +276,17 @@ def _fit(
     values = _values(terms)
     finite = np.asarray(np.isfinite(values).all(axis=1))
     if not finite.all():
-        real = np.all([~finite, *(observed[v] for v in formula.variables if v in observed)], axis=0)
+        # A term may have no value at a stand-in. It is an error only at values that were observed,
+        # or if no row is left.
+        at_fault = np.all(
+            [~finite, *(observed[v] for v in formula.variables if v in observed)], axis=0
+        )
         if finite[rows].any():
             rows = rows[finite[rows]]
         else:
-            real = real if real.any() else ~finite
-        if real.any():
-            formula.encode(table.take(np.flatnonzero(real)))  # raises, naming the term
+            at_fault = at_fault if at_fault.any() else ~finite
+        if at_fault.any():
+            formula.encode(table.take(np.flatnonzero(at_fault)))  # raises, naming the term
     return formula, terms, make_design(terms, Rows(rows, len(table)), dense=True)
 
 
@@ -248,7 +299,7 @@ def _independent(columns: Floats) -> list[int]:
     rest = columns @ columns.T
     size, kept = np.diagonal(rest).copy(), []
     for k in range(len(rest)):
-        if rest[k, k] > 1e-11 * size[k]:
+        if rest[k, k] > DETERMINED * size[k]:
             kept.append(k)
             rest -= np.outer(rest[k], rest[k] / rest[k, k])
     return kept
