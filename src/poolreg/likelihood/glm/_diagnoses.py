@@ -21,13 +21,21 @@ from poolreg.fitting._prepare import Prepared
 from poolreg.fitting._solver import Point, Solution, invert, maximise
 from poolreg.terms._links import Link, predictor_at, risk_derivatives
 
+BISECTIONS = 53  # one for each bit of a double's precision
+ALL_INFECTED = 1e-15  # a prevalence this near to 1 is where bisection ends if it finds no root
+HIGHEST_START = 0.99  # of the risk, which keeps the first linear predictor finite
+
 
 class Diagnoses:
-    """What the diagnoses say without covariates. Each pool size is a class with its own prevalence,
-    since a laboratory may give people at higher risk smaller pools."""
+    """What the diagnoses say without covariates.
+
+    Each pool size is a class with its own prevalence, since a laboratory may give people at higher
+    risk smaller pools.
+    """
 
     def __init__(self, data: PooledData, rows: Ints) -> None:
-        tests, sizes = records_of(data).tests, records_of(data).diagnosis_pool_size
+        records = records_of(data)
+        tests, sizes = records.tests, records.diagnosis_pool_size
         assert sizes is not None
         by_row = np.zeros(tests.n_units)
         by_row[tests.a_member] = tests.result[:, 0]
@@ -37,7 +45,8 @@ class Diagnoses:
         self.share = np.bincount(self.size_class, self.positive) / self.count
         specificity, self.sensitivity = evidence_of(data).accuracy(np.empty(0))[0, 0]
         self.error = 1 - specificity
-        # By class, P(positive diagnosis) if infected and if not. A pool of one has no retest.
+        # By class, the chance of a positive diagnosis is `hit` for the infected and `alarm` for the
+        # others. A pool of one has no retest.
         self.hit = self.sensitivity ** np.minimum(self.size, 2)
         self.prevalence = self._match_share()
         self.alarm = self._alarm(self.prevalence)
@@ -48,14 +57,18 @@ class Diagnoses:
         return np.asarray(self.sensitivity - (self.sensitivity - self.error) * clear)
 
     def _alarm(self, prevalence: Floats) -> Floats:
+        """The chance of a positive diagnosis for someone who is not infected, by class."""
         return np.asarray(
             self.error * np.where(self.size > 1, self.pool_positive(prevalence, 1), 1)
         )
 
     def _match_share(self) -> Floats:
-        """By bisection: the expected share rises with the prevalence."""
+        """The prevalence at which the expected share of positive diagnoses is the observed one.
+
+        That share rises with the prevalence, so bisection finds it.
+        """
         prevalence = np.zeros(len(self.size))
-        for step in 0.5 ** np.arange(1, 54):
+        for step in 0.5 ** np.arange(1, BISECTIONS + 1):
             trial = prevalence + step
             expected = trial * self.hit + (1 - trial) * self._alarm(trial)
             prevalence = np.where(expected <= self.share, trial, prevalence)
@@ -63,14 +76,15 @@ class Diagnoses:
 
     def alarm_by_share(self) -> Floats:
         """How `alarm` moves with the observed share; not at all if the prevalence is at 0 or 1."""
-        clear, mates = 1 - self.prevalence, self.size - 1
+        clear = 1 - self.prevalence
+        mates = self.size - 1
         slope = self.error * (self.sensitivity - self.error) * mates
         slope = slope * clear ** np.maximum(mates - 1, 0)
-        inside = (clear > 1e-15) & (clear < 1)
+        inside = (clear > ALL_INFECTED) & (clear < 1)
         return np.where(inside, slope / (self.hit - self.alarm + clear * slope), 0)
 
     def total(self, columns: Floats) -> Floats:
-        """Sums by (column, class)."""
+        """The sum of each column within each class, as (column, class)."""
         sums = [np.bincount(self.size_class, column) for column in columns]
         return np.reshape(sums, (len(columns), len(self.size)))
 
@@ -89,8 +103,10 @@ class Diagnoses:
         for one, other in np.ndindex(2, 2):
             pool = self.sensitivity if one or other else self.pool_positive(self.prevalence, 2)
             # Given the two statuses and the pool's result, the two diagnoses are independent.
-            for shown, chance in (1, pool), (0, 1 - pool):
-                first, second = (shown * retest[s] * weights[s] - centres[s] for s in (one, other))
+            for pool_result, chance in (1, pool), (0, 1 - pool):
+                first, second = (
+                    pool_result * retest[s] * weights[s] - centres[s] for s in (one, other)
+                )
                 variance += (pairs * chance * first) @ second.T
         return variance
 
@@ -112,13 +128,19 @@ class DiagnosisRegression:
 
     def _curve(self, coefficients: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The risk with its two derivatives in the linear predictor, and the residual."""
-        risk, slope, bend = risk_derivatives(self.link, self.predictor(coefficients))
-        return risk, slope, bend, self.diagnoses.positive - self._alarm - self._gain * risk
+        risk, slope, risk_curvature = risk_derivatives(self.link, self.predictor(coefficients))
+        return (
+            risk,
+            slope,
+            risk_curvature,
+            self.diagnoses.positive - self._alarm - self._gain * risk,
+        )
 
     def __call__(self, coefficients: Floats) -> Point:
-        _, slope, bend, residual = self._curve(coefficients)
-        matrix, slope = self.design.matrix.dense, self._gain * slope
-        curvature = slope**2 - residual * self._gain * bend
+        _, slope, risk_curvature, residual = self._curve(coefficients)
+        matrix = self.design.matrix.dense
+        slope = self._gain * slope
+        curvature = slope**2 - residual * self._gain * risk_curvature
         return Point(
             -self._scale * float(np.square(residual).sum()) / 2,
             self._scale * np.einsum("ki,i->k", matrix, slope * residual),
@@ -128,19 +150,21 @@ class DiagnosisRegression:
     def solve(self) -> Solution:
         diagnoses = self.diagnoses
         prevalence = np.average(diagnoses.prevalence, weights=diagnoses.count)
-        level = np.clip(prevalence, diagnoses.positive.mean() / 4, 0.99)
+        level = np.clip(prevalence, diagnoses.positive.mean() / 4, HIGHEST_START)
         return maximise(self, self.design.constant(predictor_at(self.link, level)))
 
     def covariance(self, solution: Solution) -> Floats:
         """The sandwich covariance allows for the estimated prevalence and for pool-mates."""
-        diagnoses, matrix = self.diagnoses, self.design.matrix.dense
+        diagnoses = self.diagnoses
+        matrix = self.design.matrix.dense
         risk, slope, _, residual = self._curve(solution.parameters)
-        # Each person's part in the score is weight * diagnosis - centre.
-        own = matrix * (self._gain * slope)
+        # Each person's part in the score is weight * diagnosis - centre. It acts directly, and
+        # through the share of positives from which the prevalence is estimated.
+        direct = matrix * (self._gain * slope)
         by_alarm = -diagnoses.total(matrix * (slope * (self._gain * (1 - risk) + residual)))
         through_share = by_alarm * diagnoses.alarm_by_share() / diagnoses.count
-        weight = own + through_share[:, diagnoses.size_class]
-        centre = own * (diagnoses.positive - residual)
+        weight = direct + through_share[:, diagnoses.size_class]
+        centre = direct * (diagnoses.positive - residual)
         centre += (through_share * diagnoses.share)[:, diagnoses.size_class]
         parts = weight * diagnoses.positive - centre
         variance = np.einsum("ji,ki->jk", parts, parts)
@@ -165,7 +189,8 @@ def solve_diagnoses(prepared: Prepared) -> Solved:
 def own_posterior(data: PooledData, risk: Floats) -> Floats:
     """P(positive given one's own diagnosis) for each row."""
     rows = evidence_of(data).rows.index
-    diagnoses, posterior = Diagnoses(data, rows), risk.copy()
+    diagnoses = Diagnoses(data, rows)
+    posterior = risk.copy()
     rates = np.stack([diagnoses.alarm, diagnoses.hit])[:, diagnoses.size_class]
     joint = np.where(diagnoses.positive, rates, 1 - rates) * [1 - risk[rows], risk[rows]]
     total = joint.sum(axis=0)

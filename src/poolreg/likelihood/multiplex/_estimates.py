@@ -19,17 +19,18 @@ class JointEstimates(Estimates):
     strength: float
 
     def _delta(self) -> list[int]:
+        """The position of delta, in a list that is empty if the copula has no parameter."""
         return [k for k, name in enumerate(self.names) if name == DELTA]
 
     def straighten(self, values: Floats) -> tuple[Floats, Floats, Floats]:
-        steps, slope, bend = super().straighten(values)
+        steps, slope, curvature = super().straighten(values)
         for k in self._delta():
             strength = self.strength if steps[k] == 0 else self.copula.strength(values[k])
-            _, rate, change = self.copula.delta(strength)
+            _, delta_slope, delta_curvature = self.copula.delta(strength)
             unit = self.jacobian[k, k]
-            steps[k], slope[k] = unit * (strength - self.strength), unit / rate
-            bend[k] = -unit * change / rate**3
-        return steps, slope, bend
+            steps[k], slope[k] = unit * (strength - self.strength), unit / delta_slope
+            curvature[k] = -unit * delta_curvature / delta_slope**3
+        return steps, slope, curvature
 
     def z_values(self) -> Floats:
         """Only a family with independence inside its range, at zero, has a Wald test of it."""
@@ -39,7 +40,7 @@ class JointEstimates(Estimates):
         return z
 
     def intervals(self, alpha: float) -> Floats:
-        """Delta's is made on the scale of the strength, and kept within the family's range."""
+        """Delta's interval is made on the strength's scale, and kept within the family's range."""
         limits = super().intervals(alpha)
         for k in self._delta():
             steps = limits[k] - self.values[k]

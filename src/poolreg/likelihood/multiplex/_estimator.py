@@ -97,7 +97,8 @@ def multiplex_glm(
         )
     )
     solved = _solve(model, margins, records.table)
-    finished, solution = finish(solved), solved.maximum.solution
+    finished = finish(solved)
+    solution = solved.maximum.solution
     formulas = [margin.formula for margin in margins]
     return MultiplexFit(
         data=data,
@@ -116,29 +117,31 @@ def multiplex_glm(
     )
 
 
-def _for_each(given: object, argument: str, records: Records) -> list[Any]:
+def _for_each(value: object, argument: str, records: Records) -> list[Any]:
+    """An argument as a list, with an entry for each infection."""
     names = records.infections
     advice = f"Give one {argument} for all infections, or one for each of {listing(names)}."
-    if isinstance(given, Mapping):
-        if set(given) != set(names):
-            raise DataError(f"{argument} names {listing(list(given)) or 'nothing'}. {advice}")
-        return [given[name] for name in names]
-    if isinstance(given, list | tuple):
-        if len(given) != len(names):
-            raise DataError(f"{argument} is a list of {len(given)}. {advice}")
-        return list(given)
-    return [given] * len(names)
+    if isinstance(value, Mapping):
+        if set(value) != set(names):
+            raise DataError(f"{argument} names {listing(list(value)) or 'nothing'}. {advice}")
+        return [value[name] for name in names]
+    if isinstance(value, list | tuple):
+        if len(value) != len(names):
+            raise DataError(f"{argument} is a list of {len(value)}. {advice}")
+        return list(value)
+    return [value] * len(names)
 
 
 def _prepare_each(
-    given: ByInfection[str | Formula], links: Sequence[Link], data: PooledData
+    formulas: ByInfection[str | Formula], links: Sequence[Link], data: PooledData
 ) -> list[Prepared]:
-    """By infection. Those with the same formula share one design, whatever their links."""
-    records, texts = records_of(data), _for_each(given, "formula", records_of(data))
+    """Prepare each infection's regression. Equal formulas share a design, whatever their links."""
+    records = records_of(data)
+    texts = _for_each(formulas, "formula", records)
     by_formula: dict[str, Prepared] = {}
     prepared = []
     for name, text, link in zip(records.infections, texts, links, strict=True):
-        responses = records.infections if text is given else [name]
+        responses = records.infections if text is formulas else [name]
         formula = Formula.parse(text, records.table, responses)
         if formula.smooths:
             raise DataError(
@@ -153,10 +156,12 @@ def _prepare_each(
 
 def _solve(model: JointRegression, margins: Sequence[Margin], table: Table) -> Solved:
     labels = _label(model, [margin.infection for margin in margins])
-    names, solution = [":".join(label) for label in labels], model.solve()
-    parameters, scalings = solution.parameters, [margin.scaling for margin in margins]
+    names = [":".join(label) for label in labels]
+    solution = model.solve()
+    parameters = solution.parameters
+    scalings = [margin.scaling for margin in margins]
     coefficients, strength = parameters[: model.n_coefficients], model.strength(parameters)
-    of_copula = np.eye(model.copula.n_parameters)
+    copula_jacobian = np.eye(model.copula.n_parameters)
     return Solved(
         evidence=model.evidence,
         maximum=Maximum(model, solution, model.lower, model.upper),
@@ -169,7 +174,9 @@ def _solve(model: JointRegression, margins: Sequence[Margin], table: Table) -> S
         ),
         at_fault=partial(_at_fault, model, margins, table),
         names=names[: model.accuracy.start],
-        jacobian=scipy.linalg.block_diag(*(scaling.jacobian() for scaling in scalings), of_copula),
+        jacobian=scipy.linalg.block_diag(
+            *(scaling.jacobian() for scaling in scalings), copula_jacobian
+        ),
         terms=_term_columns(margins),
         adjustments=[partial(_by_infection, model, solution, labels)],
         aided=model.evidence.validated,
@@ -179,7 +186,7 @@ def _solve(model: JointRegression, margins: Sequence[Margin], table: Table) -> S
 
 
 def _label(model: JointRegression, infections: list[str]) -> list[tuple[str, str]]:
-    """In the solver's order."""
+    """The (infection, term) of each parameter, in the solver's order."""
     labels = [(infections[k], term) for k, d in enumerate(model.designs) for term in d.names]
     labels += [DELTA] * model.copula.n_parameters
     labels += [(infections[p.infection], p.name) for p in model.evidence.parameters]
@@ -194,15 +201,19 @@ def _label(model: JointRegression, infections: list[str]) -> list[tuple[str, str
 def _at_fault(
     model: JointRegression, margins: Sequence[Margin], table: Table, marked: Bools
 ) -> list[str]:
+    """The levels that the marked rows make up. The infections' marks come one after another."""
     return [
         f"{margin.infection}:{level}"
-        for margin, own in zip(margins, np.split(marked, len(margins)), strict=True)
-        for level in margin.formula.levels_among(table, model.evidence.rows.index, own)
+        for margin, rows in zip(margins, np.split(marked, len(margins)), strict=True)
+        for level in margin.formula.levels_among(table, model.evidence.rows.index, rows)
     ]
 
 
 def _allowing_perfect_dependence(model: JointRegression, solution: Solution) -> Solution:
-    """The likelihood is expected to be flat there, so the strength is shown as firmly held."""
+    """Mark a strength at its limit as firmly held there, by an infinite score.
+
+    The likelihood is expected to be flat near perfect dependence, so that is no fault of the fit.
+    """
     k = model.n_coefficients
     if not model.copula.n_parameters or solution.free[k] or solution.parameters[k] == 0:
         return solution
@@ -213,9 +224,14 @@ def _allowing_perfect_dependence(model: JointRegression, solution: Solution) -> 
 def _by_infection(
     model: JointRegression, solution: Solution, labels: list[tuple[str, str]], working: Estimates
 ) -> tuple[Estimates, list[str]]:
-    """Coefficients come first, then delta, then the sensitivities and the specificities."""
-    k, strength = model.n_coefficients, model.strength(solution.parameters)
-    values, jacobian, notes = working.values.copy(), working.jacobian.copy(), []
+    """Label the estimates by infection and term, and convert the strength to delta.
+
+    Coefficients come first, then delta, then the sensitivities and the specificities.
+    """
+    k = model.n_coefficients  # the position of delta
+    strength = model.strength(solution.parameters)
+    values, jacobian = working.values.copy(), working.jacobian.copy()
+    notes = []
     if model.copula.n_parameters:
         values[k], jacobian[k, k], _ = model.copula.delta(strength)
         if edge := working.boundary.get(k):

@@ -99,7 +99,8 @@ class MultiplexFit(LikelihoodFit):
         DataFrame
             Columns estimate, lower and upper. The limits are made on the logit scale.
         """
-        z, table = normal_quantile(alpha), self._table(newdata)
+        z = normal_quantile(alpha)
+        table = self._table(newdata)
         margins = self._margins if infections is None else self._choose(as_list(infections))
         etas, matrices = zip(
             *(m.predictor(table, self._coefficients) for m in margins), strict=True
@@ -113,9 +114,8 @@ class MultiplexFit(LikelihoodFit):
         if self._copula.n_parameters:
             gradient[:, len(self._coefficients)] = slopes[:, -1]
         risk = np.exp(log_chances[:, -1])
-        half_width = (
-            z * risk * np.sqrt(variances(gradient, covariance))
-        )  # the gradient is its log's
+        # The gradient is that of the log risk.
+        half_width = z * risk * np.sqrt(variances(gradient, covariance))
         limits = logit_limits(risk, np.outer([-1, 1], half_width))
         return interval_frame(risk, *limits).set_axis(table.index)
 
@@ -155,7 +155,8 @@ class MultiplexFit(LikelihoodFit):
         return np.stack(risks, axis=1, dtype=float)
 
     def _predict_interval(self, table: Table, alpha: float) -> pd.DataFrame:
-        z, parts = normal_quantile(alpha), []
+        z = normal_quantile(alpha)
+        parts = []
         for margin in self._margins:
             eta, matrix = margin.predictor(table, self._coefficients)
             covariance = self._estimates.working_covariance[margin.span, margin.span]
@@ -166,11 +167,13 @@ class MultiplexFit(LikelihoodFit):
         return log_cells(self._margins, self._coefficients, self._copula, self._strength, table)
 
     def _posterior(self) -> Floats:
-        evidence, count = evidence_of(self.data), len(self._margins)
+        evidence = evidence_of(self.data)
+        count = len(self._margins)
         log_weights = self._log_cells(records_of(self.data).table)
         by_status = weigh(evidence.plan, evidence.outcomes(self._accuracy), log_weights)[1]
-        has = np.arange(1 << count)[:, None] >> np.arange(count) & 1
-        return np.minimum(by_status @ has, 1.0)
+        # A joint status has a bit for each infection.
+        has_infection = np.arange(1 << count)[:, None] >> np.arange(count) & 1
+        return np.minimum(by_status @ has_infection, 1.0)
 
     def _check_nests(self, smaller: LikelihoodFit) -> None:
         if not isinstance(smaller, MultiplexFit) or smaller.infections != self.infections:
@@ -187,13 +190,13 @@ class MultiplexFit(LikelihoodFit):
             check_terms_nest(large.formula, self.data, small.formula, smaller.data)
 
     def _facts(self) -> dict[str, str]:
-        def each(values: list[str]) -> str:
+        def by_infection(values: list[str]) -> str:
             pairs = map("{}: {}".format, self.infections, values)
             return "; ".join(pairs) if len(set(values)) > 1 else values[0]
 
         return {
-            "formula": each([margin.formula.text for margin in self._margins]),
-            "link": each([margin.link.name for margin in self._margins]),
+            "formula": by_infection([margin.formula.text for margin in self._margins]),
+            "link": by_infection([margin.link.name for margin in self._margins]),
             "copula": self._copula.family,
         } | super()._facts()
 

@@ -21,11 +21,17 @@ from poolreg.terms._values import Values, one_column
 from poolreg.terms.smooth._curve import Curve
 from poolreg.terms.smooth._term import SmoothTerm
 
-MAX_ROUNDS = 500
+MAX_ROUNDS = 500  # a fit that has not settled by then has failed
+TOLERANCE = 1e-8  # a change in the details, on the link's scale, that ends the rounds
+TIGHTER = 10  # each round's Newton steps settle to this many times less than the details moved
+LEAST_SHARE = 1e-6  # of the information that the tests keep, so that the weights stay positive
 
 
 class Detail(NamedTuple):
-    """At each distinct position. Variances and df treat the individuals as independent."""
+    """What a smooth adds to its few-knot curve, at each distinct position.
+
+    The variances and degrees of freedom treat the individuals as independent.
+    """
 
     basis: Curve
     position: Floats
@@ -48,7 +54,9 @@ class _Curve:
 
     def __init__(self, term: SmoothTerm, x: Floats, penalty: float) -> None:
         assert isinstance(term.basis, Curve)
-        self.basis, self.block, self.penalty = term.basis, term.curved[0], penalty
+        self.basis = term.basis
+        self.block = term.curved[0]
+        self.penalty = penalty
         self.position, first, self.of_row = np.unique(
             self.basis.position(x), return_index=True, return_inverse=True
         )
@@ -71,15 +79,18 @@ class _Curve:
         coarse = self.rows.times(self.split @ self.spline.values[self.knot])
         change = self.spline.values - coarse - self.detail
         size = float(np.abs(change).max())
-        self.detail = self.detail + change / max(size, 1)
+        self.detail = self.detail + change / max(size, 1)  # a long step is shortened to 1
         return size
 
     def finish(self, share: float) -> Detail:
-        """`share` is how much of the information in the true statuses the tests keep."""
+        """The detail, with its slopes and variances.
+
+        `share` is how much of the information in the true statuses the tests keep.
+        """
         weight = share * self.weight
         spline = smoothing_spline_details(self.position, self.detail, weight, self.penalty)
-        through = self.spline.values[self.knot]
-        coarse = interpolate.CubicSpline(self.basis.knots, through, bc_type="natural")
+        at_knots = self.spline.values[self.knot]
+        coarse = interpolate.CubicSpline(self.basis.knots, at_knots, bc_type="natural")
         slopes = self.spline.slopes - coarse(self.position, 1)
         information = self.rows.products(weight)[1]
         penalty = np.diag(np.r_[0, 0, self.penalty * self.basis.roughness[0]])
@@ -97,7 +108,7 @@ def covariate(term: SmoothTerm, values: Values) -> Floats:
 
 
 def detail_of(term: SmoothTerm, detail: Detail, values: Values) -> tuple[Floats, Floats]:
-    """What it adds to the predictor of any rows, and the variance of that."""
+    """What a detail adds to the predictor of any rows, and the variance of that."""
     return detail(covariate(term, values))
 
 
@@ -116,7 +127,8 @@ def refine(
         for term, penalty in zip(owners, penalties, strict=False)
         if term.call.exact
     }
-    offset, coarse = model.offset, solution
+    offset = model.offset
+    coarse = solution
     for _ in range(MAX_ROUNDS):
         moved = 0.0
         for curve in curves.values():
@@ -126,15 +138,15 @@ def refine(
             moved = max(moved, curve.step(solution.parameters, *working))
             detail = np.sum([c.detail[c.of_row] for c in curves.values()], axis=0)
             model.offset = detail if offset is None else offset + detail
-        solution = model.solve(penalties, solution.parameters, max(moved / 10, 1e-8))
+        solution = model.solve(penalties, solution.parameters, max(moved / TIGHTER, TOLERANCE))
         if not solution.point.usable:  # the details took a user's link outside [0, 1]
             model.offset = offset
             return coarse._replace(status="failed"), {}
-        if moved < 1e-8 or solution.status != "converged":
+        if moved < TOLERANCE or solution.status != "converged":
             break
     else:
         solution = solution._replace(status="failed")
     # The mean squared score is the information about one individual's own predictor.
     score, weight = model.working_values(solution.parameters)
-    share = float(np.clip((score**2 / model.frequency).sum() / weight.sum(), 1e-6, 1))
+    share = float(np.clip((score**2 / model.frequency).sum() / weight.sum(), LEAST_SHARE, 1))
     return solution, {label: curve.finish(share) for label, curve in curves.items()}
