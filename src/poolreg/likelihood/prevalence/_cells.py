@@ -15,7 +15,8 @@ from poolreg.kernels._config import settings
 from poolreg.likelihood.prevalence._segments import Separate
 from poolreg.likelihood.prevalence._strata import Strata
 
-METHODS = ("firth", "mle", "mir")  # these two are in the core's order
+# Both are in the core's order.
+METHODS = ("firth", "mle", "mir")
 INTERVALS = ("skew-score", "score", "lrt", "wald")
 IMPLAUSIBLE = 0.01  # the chance of a false alarm about the assay, over all strata
 
@@ -30,6 +31,12 @@ def z_without_positives(z: float) -> float:
 
 
 class Cells(Separate):
+    """The likelihood of master pools.
+
+    A cell is the pools of one size and assay in one stratum. Its row holds the size, the number of
+    pools, the number positive, the sensitivity and the specificity.
+    """
+
     def __init__(
         self,
         data: PooledData,
@@ -42,7 +49,8 @@ class Cells(Separate):
 
         Only the `used` tests count.
         """
-        tests, self._strata = records_of(data).tests, strata
+        tests = records_of(data).tests
+        self._strata = strata
         self.warnings: list[str] = []
         self._cells, self._starts = _prevalence.gather(
             strata.of_unit[tests.a_member[used]], len(strata), tests.size[used],
@@ -51,22 +59,23 @@ class Cells(Separate):
 
     @classmethod
     def copies(cls, data: PooledData, strata: Strata) -> Callable[[Floats], "Cells"]:
-        """What makes all the strata again for each row of values of the estimated accuracy."""
+        """A function that repeats the strata for each row of values of the estimated accuracy."""
         evidence = evidence_of(data)
         count = len(evidence.tests.assays)
         # Cells are gathered by their rates, so a specificity stands in for each assay's label.
         labels = np.c_[np.arange(1, count + 1) / count, np.ones(count)]
-        one = cls(data, strata, evidence.tests.assay, labels)
-        assay = np.rint(one._cells[:, 4] * count).astype(np.int64) - 1
+        template = cls(data, strata, evidence.tests.assay, labels)
+        assay = np.rint(template._cells[:, 4] * count).astype(np.int64) - 1
 
-        def given(accuracies: Floats) -> "Cells":
-            many, cells = copy(one), np.tile(one._cells, (len(accuracies), 1, 1))
+        def at_accuracies(accuracies: Floats) -> "Cells":
+            repeated = copy(template)
+            cells = np.tile(template._cells, (len(accuracies), 1, 1))
             cells[:, :, 3:] = evidence.accuracy(accuracies)[:, assay, 0, ::-1]
-            starts = one._starts[1:] + len(assay) * np.arange(len(accuracies))[:, None]
-            many._cells, many._starts = cells.reshape(-1, 5), np.append(0, starts)
-            return many
+            starts = template._starts[1:] + len(assay) * np.arange(len(accuracies))[:, None]
+            repeated._cells, repeated._starts = cells.reshape(-1, 5), np.append(0, starts)
+            return repeated
 
-        return given
+        return at_accuracies
 
     def estimate(self, method: str, interval: str, z: float) -> Floats:
         """Rows of estimates, lower limits and upper limits."""
@@ -77,15 +86,15 @@ class Cells(Separate):
 
     def estimate_by_default(self, method: str, interval: str, z: float) -> Floats:
         """`estimate`, where an estimate of 0 has at least the exact limit for no positive pool."""
-        found = self.estimate(method, interval, z)
-        if (at_zero := found[0] == 0).any():
-            kinds = np.diff(self._starts)
-            negative = copy(self)
-            negative._cells = self._cells[np.repeat(at_zero, kinds)] * [1, 1, 0, 1, 1]
-            negative._starts = np.append(0, np.cumsum(kinds[at_zero]))
+        estimates = self.estimate(method, interval, z)
+        if (at_zero := estimates[0] == 0).any():
+            n_cells = np.diff(self._starts)
+            negative = copy(self)  # those strata, with no pool positive
+            negative._cells = self._cells[np.repeat(at_zero, n_cells)] * [1, 1, 0, 1, 1]
+            negative._starts = np.append(0, np.cumsum(n_cells[at_zero]))
             exact = negative.estimate("mle", "lrt", z_without_positives(z))[2]
-            found[2, at_zero] = np.maximum(found[2, at_zero], exact)
-        return found
+            estimates[2, at_zero] = np.maximum(estimates[2, at_zero], exact)
+        return estimates
 
     def moments(self, strata: Ints, logit: Floats) -> Floats:
         """Rows of the log-likelihood, and the score in prevalence, its variance and skewness."""
@@ -97,28 +106,33 @@ class Cells(Separate):
     def peak(self) -> Floats:
         return _prevalence.maximum(self._cells, self._starts, settings()).T
 
-    def _exact(self, found: Floats, z: float) -> Floats:
-        """Clopper and Pearson's limits for the share of positive pools, as prevalences."""
-        kinds = np.diff(self._starts)
-        if (kinds > 1).any():
-            where = describe(self._strata.keys, int(np.argmax(kinds > 1)))
+    def _exact(self, estimates: Floats, z: float) -> Floats:
+        """Replace the limits in `estimates` by exact ones.
+
+        They are those of the share of positive pools, converted to prevalences. See Clopper and
+        Pearson, "The use of confidence or fiducial limits illustrated in the case of the binomial".
+        """
+        n_cells = np.diff(self._starts)
+        if (n_cells > 1).any():
+            where = describe(self._strata.keys, int(np.argmax(n_cells > 1)))
             raise DataError(
                 f'interval="exact" needs each stratum\'s pools to be of one size and assay, and '
                 f'in {where} they are not. Use the default, "skew-score".'
             )
         size, pools, positive, sensitivity, specificity = self._cells.T
-        tail, tested = special.ndtr(-z), np.flatnonzero(kinds)
-        most = self._most(positive, pools, 1 - specificity, tail, "positive", "specificity")
-        least = 1 - self._most(
+        tail = special.ndtr(-z)
+        tested = np.flatnonzero(n_cells)
+        upper = self._upper_limit(positive, pools, 1 - specificity, tail, "positive", "specificity")
+        lower = 1 - self._upper_limit(
             pools - positive, pools, 1 - sensitivity, tail, "negative", "sensitivity"
         )
-        infected = (np.stack([least, most]) - (1 - specificity)) / (sensitivity + specificity - 1)
+        infected = (np.stack([lower, upper]) - (1 - specificity)) / (sensitivity + specificity - 1)
         infected[0, positive == 0], infected[1, positive == pools] = 0, 1
         with np.errstate(divide="ignore"):
-            found[1:, tested] = -np.expm1(np.log1p(-infected.clip(0, 1)) / size)
-        return found
+            estimates[1:, tested] = -np.expm1(np.log1p(-infected.clip(0, 1)) / size)
+        return estimates
 
-    def _most(
+    def _upper_limit(
         self, count: Floats, pools: Floats, error: Floats, tail: float, result: str, rate: str
     ) -> Floats:
         """The upper limit for the chance of a result, which the assay's `error` alone can give.
@@ -135,6 +149,7 @@ class Cells(Separate):
                 "probably higher than stated, and the limits are then too narrow."
             )
             self.warnings.append(warn(message))
-        count, low = count.copy(), chance <= tail
-        count[low] = np.floor(special.bdtrik(tail, pools[low], error[low])) + 1
+        count = count.copy()
+        too_low = chance <= tail
+        count[too_low] = np.floor(special.bdtrik(tail, pools[too_low], error[too_low])) + 1
         return np.where(count < pools, special.betainccinv(count + 1, pools - count, tail), 1)

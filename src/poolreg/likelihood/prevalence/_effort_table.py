@@ -27,90 +27,109 @@ from poolreg.likelihood.prevalence._effort import Effort
 def read_effort(
     records: Records, names: list[str], species: str, effort: Frame, whole: Table
 ) -> Effort:
-    """From a table. It may have periods that the records lack, in which nothing was caught.
+    """Read a table of effort. It may have periods that the records lack, when nothing was caught.
 
     `whole` is what the records were selected from, and shows which dates have results.
     """
-    table, given = by_day(records.all_rows, names), Table.read(effort, "effort")
-    given, n = by_day(given, given.frame.columns), len(table)
+    table = by_day(records.all_rows, names)
+    effort_table = Table.read(effort, "effort")
+    effort_table = by_day(effort_table, effort_table.frame.columns)
+    n_records = len(table)
     try:
-        nights = given.numbers("trap_nights")
-        given.refuse("trap_nights", ~(nights >= 0), "It must hold numbers of at least 0.")
-        periods = _group_both(table, given, names)
-        kind = next((name for name in (species, "species") if name in given.frame), None)
-        for name in given.frame.columns:
-            for meant in ["caught"] + [species, "species"] * (kind is None):
-                if as_word(name) == as_word(meant) and meant not in given.frame:
-                    raise DataError(f"Rename the column {quote(name)} to {quote(meant)}.")
-        if kind is None and "caught" in given.frame:
-            raise DataError(f"It has the column 'caught', so it needs {quote(species)} too.")
-        period, count = periods.of_row[n:], len(periods.frame)
-        unit = _same_nights(given, kind, table, names)
-        of_unit = np.zeros((2, unit.max() + 1))
-        of_unit[:, unit] = period, nights
-        given.refuse(
+        nights = effort_table.numbers("trap_nights")
+        effort_table.refuse("trap_nights", ~(nights >= 0), "It must hold numbers of at least 0.")
+        periods = _group_both(table, effort_table, names)
+        n_periods = len(periods.frame)
+        species_column = _species_column(effort_table, species)
+        unit = _same_nights(effort_table, species_column, table, names)
+        period_of_unit = np.zeros(unit.max() + 1, np.int64)
+        nights_of_unit = np.zeros(unit.max() + 1)
+        period_of_unit[unit], nights_of_unit[unit] = periods.of_row[n_records:], nights
+        effort_table.refuse(
             "trap_nights",
-            of_unit[1, unit] != nights,
+            nights_of_unit[unit] != nights,
             "Another species has another number there. Give all the nights for each species, "
             "including those on which it was absent.",
         )
-        trap_nights = np.bincount(of_unit[0].astype(np.int64), of_unit[1], count).astype(float)
-        stated = np.full(len(given), np.nan)
-        if "caught" in given.frame:
-            stated = given.numbers("caught")
-            given.refuse("caught", stated < 0, "It must hold numbers of at least 0.")
+        trap_nights = np.bincount(period_of_unit, nights_of_unit, n_periods).astype(float)
+        stated = np.full(len(effort_table), np.nan)
+        if "caught" in effort_table.frame:
+            stated = effort_table.numbers("caught")
+            effort_table.refuse("caught", stated < 0, "It must hold numbers of at least 0.")
     except DataError as error:
         raise DataError(f"In effort: {error}") from None
-    lacking = (trap_nights == 0) & (np.bincount(periods.of_row[:n], minlength=count) > 0)
+    lacking = (trap_nights == 0) & (
+        np.bincount(periods.of_row[:n_records], minlength=n_periods) > 0
+    )
     if lacking.any():
         raise DataError(
             f"effort has no trap-nights for {describe(periods.frame, int(lacking.argmax()))}, "
             "which is in the data. Add them, and check that both tables spell it alike."
         )
-    periods.warnings.extend(_check_dates(whole, given, names, nights * np.isnan(stated)))
+    periods.warnings.extend(_check_dates(whole, effort_table, names, nights * np.isnan(stated)))
     kinds = group_rows(table, [species])
-    if kind is None:  # the rows hold no catch, so any species serves
-        kinds = kinds._replace(of_row=np.pad(kinds.of_row, (0, len(given))))
+    if species_column is None:  # the rows hold no catch, so any species serves
+        kinds = kinds._replace(of_row=np.pad(kinds.of_row, (0, len(effort_table))))
     else:
-        kinds = _group_both(table, Table(given.column(kind).to_frame(species)), [species])
+        kinds = _group_both(
+            table, Table(effort_table.column(species_column).to_frame(species)), [species]
+        )
     caught = _with_stated(periods, kinds, records.caught, stated)
     return Effort(periods, trap_nights, kinds, caught)
 
 
-def _same_nights(given: Table, kind: str | None, table: Table, names: list[str]) -> Ints:
-    """Rows that differ only in their species, and its catch, are the same nights.
+def _species_column(effort: Table, species: str) -> str | None:
+    """The effort table's column of species, if it has one. Misspelt columns are refused."""
+    column = next((name for name in (species, "species") if name in effort.frame), None)
+    expected = ["caught", species, "species"] if column is None else ["caught"]
+    for name in effort.frame.columns:
+        for meant in expected:
+            if as_word(name) == as_word(meant) and meant not in effort.frame:
+                raise DataError(f"Rename the column {quote(name)} to {quote(meant)}.")
+    if column is None and "caught" in effort.frame:
+        raise DataError(f"It has the column 'caught', so it needs {quote(species)} too.")
+    return column
+
+
+def _same_nights(effort: Table, species_column: str | None, table: Table, names: list[str]) -> Ints:
+    """Number each row's set of nights. Rows that differ only in species and catch share a set.
 
     A column that separates species' rows, though no species needs it to tell its own rows apart,
     may describe the catch. It is trusted only if it is a stratum, or a label that the records have.
     """
-    own = [kind] if kind else []
-    others = [name for name in given.frame.columns if name not in (kind, "caught", "trap_nights")]
+    species_key = [species_column] if species_column else []
+    others = [
+        name
+        for name in effort.frame.columns
+        if name not in (species_column, "caught", "trap_nights")
+    ]
 
-    def number(columns: list[str]) -> Ints:
-        return group_rows(given, columns).of_row
+    def group_of_row(columns: list[str]) -> Ints:
+        return group_rows(effort, columns).of_row
 
-    if (again := pd.Series(number([*others, *own])).duplicated()).any():
+    if (repeated := pd.Series(group_of_row([*others, *species_key])).duplicated()).any():
         raise DataError(
-            f"Nothing tells {given.where(int(again.argmax()))} from an earlier row. Give "
+            f"Nothing tells {effort.where(int(repeated.argmax()))} from an earlier row. Give "
             "their total, or a column such as the trap that shows them to be different nights."
         )
-    unit, strata = number(others), {*names, *(source_of(name, table) for name in names)}
+    unit = group_of_row(others)
+    strata = {*names, *(source_of(name, table) for name in names)}
     doubtful = [
         name
         for name in others
-        if kind
+        if species_column
         and name not in strata
-        and not (name in table.frame and holds_dates(given.column(name)))
-        if name not in table.frame or given.column(name).dtype.kind in "iuf"
+        and not (name in table.frame and holds_dates(effort.column(name)))
+        if name not in table.frame or effort.column(name).dtype.kind in "iuf"
     ]
     spare = []
-    for name in sorted(doubtful, key=lambda n: (n in table.frame, -given.column(n).nunique())):
+    for name in sorted(doubtful, key=lambda n: (n in table.frame, -effort.column(n).nunique())):
         rest = [other for other in others if other != name and other not in spare]
-        if number([*rest, *own]).max() + 1 == len(given):
+        if group_of_row([*rest, *species_key]).max() + 1 == len(effort):
             spare.append(name)
     needed = [name for name in others if name not in spare]
-    if (fewer := number(needed).max()) < unit.max():
-        culprits = [name for name in spare if number([*needed, name]).max() > fewer]
+    if (fewer := group_of_row(needed).max()) < unit.max():
+        culprits = [name for name in spare if group_of_row([*needed, name]).max() > fewer]
         raise DataError(
             f"The rows of different species differ in {listing(culprits)}, so they would count as "
             f"different nights: {unit.max() + 1:,} sets in place of {fewer + 1:,}. Remove any "
@@ -120,26 +139,26 @@ def _same_nights(given: Table, kind: str | None, table: Table, names: list[str])
     return unit
 
 
-def _check_dates(table: Table, given: Table, names: list[str], nights: Floats) -> list[str]:
+def _check_dates(table: Table, effort: Table, names: list[str], nights: Floats) -> list[str]:
     """Warns of `nights` before the first record or after the last, whose results may be to come."""
-    times = [name for name in names if name in given.frame and date_call(name, table)]
+    times = [name for name in names if name in effort.frame and date_call(name, table)]
     sources = {source_of(name, table) for name in names if date_call(name, table)}
-    for name in given.frame.columns.intersection(table.frame.columns):
-        if name in sources or holds_dates(given.column(name)):
+    for name in effort.frame.columns.intersection(table.frame.columns):
+        if name in sources or holds_dates(effort.column(name)):
             times.insert(0, name)
     for name in times:
         if date_call(name, table):
             with quietly():
-                keys = _group_both(table, given, [name])
+                keys = _group_both(table, effort, [name])
             both = pd.Series(keys.of_row).where(keys.frame[name].notna().to_numpy()[keys.of_row])
         else:
-            both = _days_of_both(table.column(name), given.column(name))
+            both = _days_of_both(table.column(name), effort.column(name))
         seen, listed = both[: len(table)], both[len(table) :]
         outside = ((listed < seen.min()) | (listed > seen.max())).to_numpy() & (nights > 0)
         if outside.any():
             message = (
                 f"By {quote(name)}, effort has trap-nights before the first record or after the "
-                f"last, in {given.where(outside)}. They count as having caught nothing, which "
+                f"last, in {effort.where(outside)}. They count as having caught nothing, which "
                 "lowers the index. If their results are still to come, leave them out of effort. "
                 "If the traps were empty, give a row of size 0 in the data, or a 'caught' of 0."
             )
@@ -148,7 +167,10 @@ def _check_dates(table: Table, given: Table, names: list[str], nights: Floats) -
 
 
 def _days_of_both(above: "pd.Series[Any]", below: "pd.Series[Any]") -> "pd.Series[Any]":
-    """Either may settle the other's order of day and month. Blank if they cannot be read."""
+    """The days of one column and then the other, or blanks if they cannot be read.
+
+    Either may settle the other's order of day and month.
+    """
     for parts in [above, below], [pd.concat([above.astype(object), below.astype(object)])]:
         with suppress(DataError):
             moments = np.concatenate([read_dates(part)[0] for part in parts])
@@ -158,7 +180,8 @@ def _days_of_both(above: "pd.Series[Any]", below: "pd.Series[Any]") -> "pd.Serie
 
 def _with_stated(periods: Keys, kinds: Keys, recorded: Floats, stated: Floats) -> Floats:
     """The catch by row. Where effort states one, it replaces what the records hold."""
-    n, cell = len(recorded), periods.of_row * len(kinds.frame) + kinds.of_row
+    n = len(recorded)
+    cell = periods.of_row * len(kinds.frame) + kinds.of_row
     by_row = np.r_[recorded, np.nan_to_num(stated)]
     is_stated = np.isin(cell, cell[n:][~np.isnan(stated)])
     caught = np.where(is_stated & (np.arange(len(cell)) < n), 0, by_row)
@@ -175,19 +198,22 @@ def _with_stated(periods: Keys, kinds: Keys, recorded: Floats, stated: Floats) -
 
 def _group_both(table: Table, below: Table, names: list[str]) -> Keys:
     """Group the rows of both tables. `below` has a date function's dates, or its numbers."""
-    columns, order, warnings = {}, [], []
+    columns = {}
+    order, warnings = [], []
     for name in names:
         call = date_call(name, table)
         if name in below.frame:
             above = with_by(table, [name]).column(name)
             columns[name] = _append(above, below.column(name))
             if year := year_of(name, table):
+                # Weeks or months that run over a new year are put in time order, by a first key
+                # that says whether each comes after the new year.
                 warnings = group_rows(table, names).warnings
                 order.append(f"<{year}>")
                 years = with_by(table, [year]).column(year)
                 last, first = above[years == years.max()].max(), above[years < years.max()].min()
-                turn = (first + last) / 2 if pd.notna(first) and last < first else 0
-                columns[order[-1]] = pd.to_numeric(columns[name], errors="coerce") <= turn
+                new_year = (first + last) / 2 if pd.notna(first) and last < first else 0
+                columns[order[-1]] = pd.to_numeric(columns[name], errors="coerce") <= new_year
         elif call and call.column in below.frame:
             dates = [read_dates(t.column(call.column), call.dayfirst, t)[0] for t in (table, below)]
             columns.setdefault(call.column, pd.Series(np.concatenate(dates)))

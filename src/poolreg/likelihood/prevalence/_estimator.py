@@ -76,7 +76,8 @@ def prevalence(
     if interval is not None:
         check_offered("interval", interval, (*INTERVALS, "exact"))
     check_per(per)
-    z, levels = normal_quantile(alpha), names_in(cluster)
+    z = normal_quantile(alpha)
+    levels = names_in(cluster)
     if cluster is not None and (
         not levels or method == "mir" or interval in ("score", "lrt", "exact")
     ):
@@ -89,16 +90,16 @@ def prevalence(
         strata = Strata.of(records_of(data), keys)
         if not levels or not strata.n_tests.any():
             fitted = fit_strata(data, strata, method, interval, z)
-            estimates, others, notes = fitted.estimates, fitted.accuracy, fitted.notes
+            estimates, extra_columns, notes = fitted.estimates, fitted.accuracy, fitted.notes
             warnings: list[str] = []
         else:
             with quietly():
                 plain = fit_strata(data, strata, "mle", None, z)
-            estimates, others, warnings = over_clusters(strata, plain, levels, alpha)
+            estimates, extra_columns, warnings = over_clusters(strata, plain, levels, alpha)
             notes = {"method": "mle", "interval": "logit-t"}
         counts = np.array([strata.n_individuals, strata.n_tests, strata.n_positive], np.int64)
         names = "estimate", "lower", "upper", "n_individuals", "n_tests", "n_positive"
-        columns = dict(zip(names, [*estimates * per, *counts], strict=True)) | others
+        columns = dict(zip(names, [*estimates * per, *counts], strict=True)) | extra_columns
         return make_table(keys.frame, columns, notes, [*keys.warnings, *warnings])
 
     return for_each_infection(data, "prevalence", analyse)

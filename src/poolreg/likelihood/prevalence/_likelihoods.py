@@ -14,6 +14,7 @@ from poolreg.data._accuracy import CEILING
 from poolreg.data._pooled import PooledData, evidence_of, records_of
 from poolreg.fitting._accuracy import flat_accuracy
 from poolreg.fitting._convergence import flat_direction
+from poolreg.fitting._core import TINY
 from poolreg.fitting._design import make_design
 from poolreg.fitting._profile import Maximum
 from poolreg.fitting._regression import Regression
@@ -29,7 +30,9 @@ from poolreg.likelihood.prevalence._strata import Strata
 from poolreg.terms._columns import Columns
 from poolreg.terms._links import as_link
 
-MAX_LINKED_STRATA = 100
+MAX_LINKED_STRATA = 100  # each one's profile refits all the others, so the cost grows steeply
+TIE = 1e-11  # a boundary wins if its log-likelihood is no more than this below the mode's
+RUN_OFF = 12  # a logit this far from its first guess is on its way to a prevalence of 0 or 1
 
 
 class Blocks(Separate):
@@ -58,21 +61,21 @@ class Blocks(Separate):
         return values
 
     def at(self, strata: Ints, logit: Floats) -> Floats:
-        """A pass for each time that a stratum repeats."""
-        found = np.empty((2, len(strata)))
-        turn = pd.Series(strata).groupby(strata).cumcount().to_numpy()
-        for now in turn == np.arange(turn.max() + 1)[:, None]:
+        """As for `Separate`. It takes one pass for each time that a stratum repeats."""
+        results = np.empty((2, len(strata)))
+        occurrence = pd.Series(strata).groupby(strata).cumcount().to_numpy()
+        for in_pass in occurrence == np.arange(occurrence.max() + 1)[:, None]:
             full = self._strata.guess.copy()
-            full[strata[now]] = logit[now]
+            full[strata[in_pass]] = logit[in_pass]
             values, posterior = self._pass(full)
             value, negative, positive = map(self._sums, (values, *posterior.T))
             score = positive / special.expit(full) - negative / special.expit(-full)
-            found[:, now] = value[strata[now]], score[strata[now]]
-        return found
+            results[:, in_pass] = value[strata[in_pass]], score[strata[in_pass]]
+        return results
 
     def slope(self, logit: Floats) -> Floats:
         """The log odds that one EM step gains, which has the score's sign."""
-        negative, positive = (self._sums(part) + 1e-300 for part in self._pass(logit)[1].T)
+        negative, positive = (self._sums(part) + TINY for part in self._pass(logit)[1].T)
         return np.asarray((np.log(positive / negative) - logit) * self._strata.n_individuals)
 
     def peak(self) -> Floats:
@@ -81,26 +84,28 @@ class Blocks(Separate):
         height = self.value(mode.clip(LOWEST, HIGHEST))
         for edge in LOWEST, HIGHEST:
             at_edge = self.value(np.full(len(mode), edge))
-            higher = at_edge >= height - 1e-11
+            higher = at_edge >= height - TIE
             mode, height = np.where(higher, edge * np.inf, mode), np.where(higher, at_edge, height)
         return np.stack([mode, height])
 
 
 class Copies(Separate):
-    """`Blocks` again for each row of values of the estimated accuracy."""
+    """One copy of `Blocks` for each row of values of the estimated accuracy."""
 
     def __init__(self, data: PooledData, strata: Strata, accuracies: Floats) -> None:
-        self._each, self._count = [Blocks(data, strata, row) for row in accuracies], len(strata)
+        self._copies = [Blocks(data, strata, row) for row in accuracies]
+        self._count = len(strata)
 
     def at(self, strata: Ints, logit: Floats) -> Floats:
-        found, (copy, own) = np.empty((2, len(strata))), np.divmod(strata, self._count)
+        results = np.empty((2, len(strata)))
+        copy, stratum = np.divmod(strata, self._count)
         for k, rows in enumerate(np.split(copy.argsort(), np.bincount(copy).cumsum()[:-1])):
             if len(rows):
-                found[:, rows] = self._each[k].at(own[rows], logit[rows])
-        return found
+                results[:, rows] = self._copies[k].at(stratum[rows], logit[rows])
+        return results
 
     def peak(self) -> Floats:
-        return np.hstack([each.peak() for each in self._each])
+        return np.hstack([blocks.peak() for blocks in self._copies])
 
 
 class Profiles:
@@ -118,32 +123,35 @@ class Profiles:
         empty = make_design(Columns([], [], None, 0), evidence_of(data).rows)
         design = replace(empty, names=[""] * count, matrix=empty.matrix._replace(bands=[band]))
         self._model = Regression(data, design, as_link("logit"))
-        self._strata, self._tested = strata, np.flatnonzero(strata.n_tests)
-        self._kept = np.r_[self._tested, count : len(self._model.lower)]
-        self._lower, self._upper = self._model.lower[self._kept], self._model.upper[self._kept]
+        self._strata = strata
+        self._tested = np.flatnonzero(strata.n_tests)
+        # The parameters that are fitted: the tested strata's logits, and any accuracy.
+        self._fitted = np.r_[self._tested, count : len(self._model.lower)]
+        self._lower, self._upper = self._model.lower[self._fitted], self._model.upper[self._fitted]
         accuracy = evidence_of(data).start
         self._start = np.r_[strata.guess[self._tested], accuracy]
         self._solution = maximise(self._objective, self._start, self._lower, self._upper)
         self._maximum = Maximum(self._objective, self._solution, self._lower, self._upper)
         logits = self._solution.parameters[: len(self._tested)]
-        self._interior = np.abs(logits - strata.guess[self._tested]) < 12
+        self._interior = np.abs(logits - strata.guess[self._tested]) < RUN_OFF
         self._evidence = evidence_of(data)
         self._start = np.where(
             np.r_[self._interior, self._solution.free[len(logits) :]],
             self._solution.parameters,
             self._start,
         )
-        self._known: dict[tuple[int, float], float] = {}
+        self._cache: dict[tuple[int, float], float] = {}
 
     def _objective(self, parameters: Floats) -> Point:
         full = np.zeros(len(self._model.lower))
-        full[self._kept] = parameters
+        full[self._fitted] = parameters
         value, score, information = self._model(full)
-        return Point(value, score[self._kept], information[np.ix_(self._kept, self._kept)])
+        return Point(value, score[self._fitted], information[np.ix_(self._fitted, self._fitted)])
 
     def accuracy(self) -> tuple[Floats, list[str]]:
         """The estimates of any accuracy, and warnings. Raises if the strata are not identified."""
-        solution, count = self._solution, len(self._tested)
+        solution = self._solution
+        count = len(self._tested)
         values = solution.parameters[count:]
         if not len(values):
             inside = solution._replace(
@@ -164,12 +172,13 @@ class Profiles:
         return np.where(values >= CEILING, 1.0, values), notes
 
     def value(self, logit: Floats) -> Floats:
+        """Each stratum's profile log-likelihood at its logit."""
         values = np.zeros(len(logit))
         for k, stratum in enumerate(self._tested.tolist()):
             key = k, float(logit[stratum])
-            if key not in self._known:
-                self._known[key] = self._maximum.holding(*key, self._start).point.value
-            values[stratum] = self._known[key]
+            if key not in self._cache:
+                self._cache[key] = self._maximum.holding(*key, self._start).point.value
+            values[stratum] = self._cache[key]
         return values
 
     def maximum(self) -> Floats:
@@ -180,31 +189,37 @@ class Profiles:
 
     def held(self, segments: Segments, start: Floats) -> tuple[Floats, Floats]:
         """As for `Separate`, with every other stratum and any accuracy free."""
-        found = [self._held(segments.take(np.array([k])), t) for k, t in enumerate(start)]
-        values, places = np.transpose(found)
+        maxima = [self._held(segments.take(np.array([k])), t) for k, t in enumerate(start)]
+        values, places = np.transpose(maxima)
         return values, segments.logits(places)
 
     def _held(self, segment: Segments, start: float) -> tuple[float, float]:
-        """The pair's first place in the parameters holds t, and its second is idle."""
+        """The highest log-likelihood on one segment, and the t there.
+
+        The pair's first place in the parameters holds t, and its second is idle.
+        """
         pair = np.searchsorted(self._tested, segment.strata[:, 0])
 
         def objective(parameters: Floats) -> Point:
-            t, full = parameters[pair[:1]], parameters.copy()
+            t = parameters[pair[:1]]
+            full = parameters.copy()
             full[pair] = logits = segment.logits(t)[:, 0]
             value, score, information = self._objective(full)
-            rise = segment.span[:, 0] * special.expit(t) * special.expit(-t)
-            slope = rise / (special.expit(logits) * special.expit(-logits))
-            bend = slope**2 * np.tanh(logits / 2) - slope * np.tanh(t / 2)
+            # The chain rule, with the first two derivatives of the logits in t.
+            prevalence_slope = segment.span[:, 0] * special.expit(t) * special.expit(-t)
+            slope = prevalence_slope / (special.expit(logits) * special.expit(-logits))
+            curvature = slope**2 * np.tanh(logits / 2) - slope * np.tanh(t / 2)
             jacobian = np.eye(len(full))
             jacobian[np.ix_(pair, pair)] = np.c_[slope, np.zeros(2)]
             information = jacobian.T @ information @ jacobian
-            information[pair[0], pair[0]] -= score[pair] @ bend
+            information[pair[0], pair[0]] -= score[pair] @ curvature
             return Point(value, score @ jacobian, information)
 
-        first, lower, upper = self._start.copy(), self._lower.copy(), self._upper.copy()
-        first[pair], lower[pair], upper[pair] = (start, 0), LOWEST, HIGHEST
-        idle = np.arange(len(first)) == pair[1]
-        solution = maximise(objective, first, lower, upper, held=idle)
+        initial, lower, upper = self._start.copy(), self._lower.copy(), self._upper.copy()
+        initial[pair] = start, 0
+        lower[pair], upper[pair] = LOWEST, HIGHEST
+        idle = np.arange(len(initial)) == pair[1]
+        solution = maximise(objective, initial, lower, upper, held=idle)
         return solution.point.value, solution.parameters[pair[0]]
 
 
@@ -212,24 +227,25 @@ Likelihood: TypeAlias = Cells | Blocks | Profiles | Shared
 
 
 def likelihood_of(data: PooledData, strata: Strata) -> Likelihood:
-    """The simplest that the design allows."""
+    """The simplest likelihood that the design allows."""
     evidence = evidence_of(data)
     if len(strata) == 1:
         evidence.check_one_risk()
     if not strata.mixed and not evidence.parameters:
         return separate(data, strata, np.empty(0))
-    few, gridded = len(strata) <= FEW_STRATA, len(evidence.parameters) in ORDERS
+    few = len(strata) <= FEW_STRATA
+    gridded = len(evidence.parameters) in ORDERS  # few enough accuracies to put on a grid
     tested_once = not strata.mixed and evidence.tests.depth.max() <= 1
     if tested_once and (few or gridded):
         return Shared(evidence, strata, Cells.copies(data, strata))
-    most = MAX_LINKED_STRATA if evidence.unaided() else FEW_STRATA
-    if strata.mixed or len(strata) <= most or not gridded:
+    max_profiled = MAX_LINKED_STRATA if evidence.unaided() else FEW_STRATA
+    if strata.mixed or len(strata) <= max_profiled or not gridded:
         return Profiles(data, strata)
     return Shared(evidence, strata, partial(Copies, data, strata))
 
 
 def separate(data: PooledData, strata: Strata, accuracy: Floats) -> Cells | Blocks:
-    """For strata that share no pool, at these values of any estimated accuracy."""
+    """The likelihood of strata that share no pool, at these values of any estimated accuracy."""
     evidence = evidence_of(data)
     rates = evidence.by_test(accuracy) if evidence.tests.depth.max() <= 1 else None
     return Blocks(data, strata, accuracy) if rates is None else Cells(data, strata, *rates)

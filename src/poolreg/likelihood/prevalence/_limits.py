@@ -12,6 +12,7 @@ from poolreg.data._accuracy import CEILING
 from poolreg.data._approximation import check_error
 from poolreg.data._describe import describe_sums
 from poolreg.data._pooled import PooledData, evidence_of, focused
+from poolreg.fitting._core import TINY
 from poolreg.likelihood.prevalence._cells import Cells, z_without_positives
 from poolreg.likelihood.prevalence._likelihoods import (
     Blocks,
@@ -21,7 +22,7 @@ from poolreg.likelihood.prevalence._likelihoods import (
     separate,
 )
 from poolreg.likelihood.prevalence._master_pools import MasterPools, find_master_pools
-from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root
+from poolreg.likelihood.prevalence._roots import FIRST_STEP, HIGHEST, LOWEST, nearest_root
 from poolreg.likelihood.prevalence._shared import Shared
 from poolreg.likelihood.prevalence._strata import Strata
 
@@ -30,6 +31,8 @@ NOT_SIMPLE = (
     "retests, overlapping pools, dilution, validated or estimated accuracy, or pools that mix "
     "strata"
 )
+FINE_STEP = 0.05  # the first step of a search that starts from limits that are nearly right
+WALD_STEP = 0.005  # in the logit, of the second difference that gives the information
 
 
 class Fitted(NamedTuple):
@@ -44,10 +47,14 @@ class Fitted(NamedTuple):
 def fit_strata(
     data: PooledData, strata: Strata, method: str, interval: str | None, z: float
 ) -> Fitted:
-    """`interval` is None for the default, which suits each stratum's own design."""
+    """Estimate each stratum's prevalence, with limits at z standard errors.
+
+    `interval` is None for the default, which suits each stratum's own design.
+    """
     if not data.exact:
         data = _focused(data, strata)
-    evidence, likelihood = evidence_of(data), likelihood_of(data, strata)
+    evidence = evidence_of(data)
+    likelihood = likelihood_of(data, strata)
     if isinstance(likelihood, Cells) and not evidence.dilutes:
         estimates = _of_master_pools(likelihood, method, interval, z)
         notes = {"method": method, "interval": interval or DEFAULT, "warnings": likelihood.warnings}
@@ -77,7 +84,8 @@ def _with_dilution(
     """A sensitivity that depends on the pool's size has the defaults of any dilution."""
     method = "mle" if method == "firth" else method
     if interval in (None, DEFAULT):
-        interval, estimates = "lrt", cells.estimate_by_default(method, "lrt", z)
+        interval = "lrt"
+        estimates = cells.estimate_by_default(method, interval, z)
     else:
         estimates = cells.estimate(method, str(interval), z)
     note = f'"{method}" and "{interval}" were used, for dilution.'
@@ -98,20 +106,20 @@ def _by_likelihood(
             f'"mir", "score" and "exact" are not defined with {NOT_SIMPLE}. Use the defaults, '
             'which are then "mle" and "lrt".'
         )
-    evidence, used = evidence_of(data), "wald" if interval == "wald" else "lrt"
+    evidence = evidence_of(data)
+    used = "wald" if interval == "wald" else "lrt"
     note = f'"mle" and "{used}" were used, as the design has {NOT_SIMPLE}.'
     note += "".join(f" The likelihood is {text}." for text in describe_sums(evidence).values())
     accuracy: dict[str, float] = {}
     warnings = check_error(evidence)
     if isinstance(likelihood, Profiles | Shared):
-        values, more = likelihood.accuracy()
-        warnings += more
+        values, accuracy_warnings = likelihood.accuracy()
+        warnings += accuracy_warnings
         accuracy = dict(zip(evidence.parameter_labels, values.tolist(), strict=True))
     estimates = _from_likelihood(likelihood, strata, interval, z)
     if evidence.focus and evidence.focus.saturated and isinstance(likelihood, Blocks):
-        estimates[[0, 2]] = np.where(
-            _reach_one(data, likelihood, strata, estimates[0], z), 1, estimates[[0, 2]]
-        )
+        is_one = _equal_one(data, likelihood, strata, estimates[0], z)
+        estimates[[0, 2]] = np.where(is_one, 1, estimates[[0, 2]])
     notes = {"method": "mle", "interval": used, "note": note, "warnings": warnings}
     return Fitted(likelihood, None, estimates, accuracy, notes, data)
 
@@ -132,31 +140,43 @@ def _with_master_pools(
     if interval in (None, DEFAULT):
         estimates[1, uncertain] = np.minimum(estimates[1], alone[1])[uncertain]
         estimates[2, uncertain] = np.maximum(estimates[2], alone[2])[uncertain]
-    notes, own = dict(fitted.notes), {"method": method, "interval": interval or DEFAULT}
-    if known.any() and any(notes[name] != used for name, used in own.items()):
-        others = (strata.n_tests > 0) & ~known
-        for name, used in own.items():
-            notes[name] = ", ".join(dict.fromkeys([notes[name]] * int(others.any()) + [used]))
-        kept = 'Strata with none of that keep "{method}" and "{interval}".'.format(**own)
-        notes["note"] = f"{notes['note']} {kept}" if others.any() else ""
+    notes = dict(fitted.notes)
+    of_master = {"method": method, "interval": interval or DEFAULT}
+    if known.any() and any(notes[name] != used for name, used in of_master.items()):
+        if ((strata.n_tests > 0) & ~known).any():  # other strata used what the notes say
+            for name, used in of_master.items():
+                notes[name] = ", ".join(dict.fromkeys([notes[name], used]))
+            notes["note"] += (
+                f' Strata with none of that keep "{method}" and "{interval or DEFAULT}".'
+            )
+        else:
+            notes |= of_master | {"note": ""}
     return fitted._replace(estimates=estimates, notes=notes)
 
 
-def _reach_one(
+def _equal_one(
     data: PooledData, likelihood: Blocks, strata: Strata, estimate: Floats, z: float
 ) -> Bools:
-    """Whether estimates, and upper limits, are 1. A sample misses the likelihood there."""
+    """Whether each estimate is 1, and whether each upper limit is, as two rows.
+
+    A wide design's sampled likelihood is poor at a prevalence of 1, so the exact one is used there.
+    """
     evidence = evidence_of(data)
-    chances, stratum = evidence.log_chances(np.empty(0)), strata.of_unit[evidence.tests.a_member]
-    at_one, most = (
-        np.bincount(stratum, each, len(strata)) for each in (chances[:, 1], chances.max(axis=1))
+    chances = evidence.log_chances(np.empty(0))
+    stratum = strata.of_unit[evidence.tests.a_member]
+    at_one = np.bincount(stratum, chances[:, 1], len(strata))
+    ceiling = np.bincount(stratum, chances.max(axis=1), len(strata))  # no log-likelihood is higher
+    at_estimate = likelihood.value(special.logit(np.nan_to_num(estimate)).clip(LOWEST, HIGHEST))
+    return np.asarray(
+        (at_one >= np.minimum(at_estimate, ceiling) - [[0], [z**2 / 2]]) & (strata.n_tests > 0)
     )
-    top = likelihood.value(special.logit(np.nan_to_num(estimate)).clip(LOWEST, HIGHEST))
-    return np.asarray((at_one >= np.minimum(top, most) - [[0], [z**2 / 2]]) & (strata.n_tests > 0))
 
 
 def _focused(data: PooledData, strata: Strata) -> PooledData:
-    """On a rough fit. Each stratum gets half a positive more, to serve its upper limit too."""
+    """The data, with its sampled sums focused on a rough fit.
+
+    Each stratum gets half a positive more, so that the sums serve its upper limit too.
+    """
     rough = likelihood_of(data, strata)
     assert not isinstance(rough, Cells)
     with quietly():
@@ -166,22 +186,27 @@ def _focused(data: PooledData, strata: Strata) -> PooledData:
 
 
 def given_accuracy(data: PooledData, strata: Strata, fitted: Fitted, z: float) -> Floats:
-    """Its estimates and limits, were any estimated accuracy known. Mixed strata keep their own."""
+    """A fit's estimates, with the limits that they would have were any estimated accuracy known.
+
+    Strata that share pools keep their limits.
+    """
     if not fitted.accuracy or strata.mixed:
         return fitted.estimates
     likelihood = separate(data, strata, np.minimum(list(fitted.accuracy.values()), CEILING))
     if isinstance(likelihood, Cells):
-        found = likelihood.estimate_by_default("mle", DEFAULT, z)
+        if_known = likelihood.estimate_by_default("mle", DEFAULT, z)
     else:
-        found = _from_likelihood(likelihood, strata, None, z)
-    return np.stack([fitted.estimates[0], *found[1:]])
+        if_known = _from_likelihood(likelihood, strata, None, z)
+    return np.stack([fitted.estimates[0], *if_known[1:]])
 
 
 def _from_likelihood(
     likelihood: Blocks | Profiles | Shared, strata: Strata, interval: str | None, z: float
 ) -> Floats:
-    tested, best = strata.n_tests > 0, likelihood.maximum()
-    start, estimate = np.where(np.isfinite(best), best, strata.guess), special.expit(best)
+    tested = strata.n_tests > 0
+    best = likelihood.maximum()
+    start = np.where(np.isfinite(best), best, strata.guess)
+    estimate = special.expit(best)
     # On a boundary Wald's interval shrinks to a point; the likelihood ratio's cannot.
     by_ratio = tested & (np.isinf(best) | (interval != "wald"))
     at_zero = (best == -np.inf) & (interval in (None, DEFAULT))
@@ -196,30 +221,35 @@ def _from_likelihood(
 def _likelihood_ratio(
     likelihood: Blocks | Profiles | Shared, best: Floats, start: Floats, z: Floats, wanted: Bools
 ) -> Floats:
-    """Where the root of each stratum's deviance is its `z`."""
+    """Rows of lower and upper limits, where the root of each stratum's deviance is its `z`."""
 
     def limits(value: Callable[[Floats], Floats], starts: Floats, step: float) -> Floats:
         at_best = best.clip(LOWEST, HIGHEST)
-        top, found = value(at_best), []
+        best_value = value(at_best)
+        roots = []
         for target, near in zip((z, -z), starts, strict=True):
 
             def signed_root(logit: Floats, target: Floats = target) -> Floats:
-                fall = np.maximum(top - value(logit), 0)
-                return np.asarray(np.sign(best - logit) * np.sqrt(2 * fall) - target)
+                drop = np.maximum(best_value - value(logit), 0)
+                return np.asarray(np.sign(best - logit) * np.sqrt(2 * drop) - target)
 
             sought = wanted & (best != -target * np.inf)
-            found.append(nearest_root(signed_root, np.where(sought, near, at_best), sought, step))
-        return np.array(found)
+            roots.append(nearest_root(signed_root, np.where(sought, near, at_best), sought, step))
+        return np.array(roots)
 
-    starts, step = np.stack([start, start]), 0.4
+    starts = np.stack([start, start])
+    step = FIRST_STEP
     if isinstance(likelihood, Shared):
-        starts, step = limits(likelihood.as_known, starts, step).clip(LOWEST, HIGHEST), 0.05
+        # The limits for a known accuracy take far less time, and are near.
+        starts = limits(likelihood.as_known, starts, step).clip(LOWEST, HIGHEST)
+        step = FINE_STEP
     lower, upper = special.expit(limits(likelihood.value, starts, step))
     return np.stack([np.where(best > -np.inf, lower, 0), np.where(best < np.inf, upper, 1)])
 
 
 def _wald(likelihood: Blocks | Profiles | Shared, estimate: Floats, at: Floats, z: float) -> Floats:
-    below, here, above = (likelihood.value(at + step) for step in (-0.005, 0, 0.005))
-    information = np.maximum(2 * here - below - above, 1e-300) / 0.005**2
+    """Rows of Wald's lower and upper limits, from the curvature at the logits `at`."""
+    below, here, above = (likelihood.value(at + step) for step in (-WALD_STEP, 0, WALD_STEP))
+    information = np.maximum(2 * here - below - above, TINY) / WALD_STEP**2
     error = estimate * (1 - estimate) / np.sqrt(information)
     return np.asarray(estimate + np.outer([-z, z], error)).clip(0, 1)

@@ -22,11 +22,13 @@ class MasterPools(NamedTuple):
 
 
 def find_master_pools(data: PooledData, strata: Strata, accuracy: Floats) -> MasterPools | None:
-    """At these values of any estimated accuracy. None if there is no such stratum."""
+    """Those strata, at these values of any estimated accuracy; or None if there are none."""
     evidence = evidence_of(data)
-    tests, count = evidence.tests, len(strata)
+    tests = evidence.tests
+    count = len(strata)
     rates = evidence.accuracy(accuracy)[:, 0]
     usable = rates.sum(axis=1) > 1  # not a dilution assay's NaN, nor a fit worse than chance
+    # An assay is estimated if its accuracy is blank whenever the parameters are.
     estimated = np.isnan(evidence.accuracy(np.full(len(accuracy), np.nan)).sum(axis=(1, 2)))
 
     of_test, of_member = strata.of_unit[tests.a_member], strata.of_unit[tests.member]

@@ -8,9 +8,18 @@ from poolreg._typing import Bools, Floats, Ints
 
 LOWEST, HIGHEST = -40.0, 30.0  # a root beyond these is a prevalence of 0 or 1
 
+# Steps outwards grow slowly while they are moderate, so as not to pass the nearest root. Shorter
+# and longer ones grow fast.
+FIRST_STEP, LONG_STEP = 0.4, 2
+SLOW_GROWTH, FAST_GROWTH = 1.5, 3
+
+TOLERANCE = 1e-10  # of a bracket's width or the function's value: far below any printed digit
+HALVE_AFTER = 8  # iterations, after which every other one halves the bracket
+MAX_ITERATIONS = 200  # more than those halvings need to reach the tolerance
+
 
 def nearest_root(
-    function: Callable[[Floats], Floats], start: Floats, wanted: Bools, step: float = 0.4
+    function: Callable[[Floats], Floats], start: Floats, wanted: Bools, step: float = FIRST_STEP
 ) -> Floats:
     """Where a function that falls through zero does so, or ±infinity if it never does.
 
@@ -18,37 +27,41 @@ def nearest_root(
     back towards zero, so a bracket over the whole range could hold the wrong root or none.
     """
     a, at_a = start.copy(), function(start)
-    b, at_b, direction = a.copy(), at_a.copy(), np.sign(at_a)
+    b, at_b = a.copy(), at_a.copy()
+    direction = np.sign(at_a)
     searching = wanted & (direction != 0)
     while searching.any():
         a[searching], at_a[searching] = b[searching], at_b[searching]
         b[searching] = np.clip(b + direction * step, LOWEST, HIGHEST)[searching]
         at_b = np.where(searching, function(b), at_b)
         searching &= (at_b * direction > 0) & (b > LOWEST) & (b < HIGHEST)
-        step *= 1.5 if 0.4 <= step < 2 else 3
+        step *= SLOW_GROWTH if FIRST_STEP <= step < LONG_STEP else FAST_GROWTH
     beyond = wanted & (at_b * direction > 0)
 
-    # Anderson and Björck's false position, with a halving now and then to guarantee progress.
+    # False position, with a halving now and then to guarantee progress. See Anderson and Björck,
+    # "A new high order method of regula falsi type for computing a root of an equation".
     active = wanted & ~beyond & (at_b != 0)
-    for iteration in range(200):
+    for iteration in range(MAX_ITERATIONS):
         if not active.any():
             break
         with np.errstate(all="ignore"):
-            share = 0.5 if iteration > 8 and iteration % 2 else at_b / (at_b - at_a)
+            share = 0.5 if iteration > HALVE_AFTER and iteration % 2 else at_b / (at_b - at_a)
             c = np.where(active, b + share * (a - b), b)
             at_c = np.where(active, function(c), at_b)
-            crossed, damping = at_c * at_b < 0, 1 - at_c / at_b
+            crossed = at_c * at_b < 0
+            damping = 1 - at_c / at_b
             at_a = np.where(crossed, at_b, at_a * np.where(damping > 0, damping, 0.5))
         a = np.where(crossed, b, a)
-        active &= (np.abs(c - a) > 1e-10) & (np.abs(at_c) > 1e-10)
+        active &= (np.abs(c - a) > TOLERANCE) & (np.abs(at_c) > TOLERANCE)
         b, at_b = c, at_c
     return np.where(beyond, np.copysign(np.inf, direction), b)
 
 
 def where_moved(function: Callable[[Ints, Floats], Floats]) -> Callable[[Floats], Floats]:
-    """From a function of some places and their arguments, one of all, which redoes only what moved.
+    """Turn a function of some positions and their arguments into a function of all the arguments.
 
-    Most roots are found long before the last.
+    It evaluates only those that moved since its last call, as most roots are found long before the
+    last.
     """
     last: list[Floats] = []
 

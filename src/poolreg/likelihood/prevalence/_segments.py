@@ -9,6 +9,10 @@ from scipy import special
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, nearest_root, where_moved
 
+# These are added to a prevalence and to its complement, so that the logit is finite at a segment's
+# ends. A double resolves far less near 1 than near 0.
+LEAST_INFECTED, LEAST_CLEAR = 1e-40, 1e-15
+
 
 class Segments(NamedTuple):
     """For each pair of strata, prevalences `least + span * expit(t)`. Arrays are (2, pair)."""
@@ -33,7 +37,7 @@ class Segments(NamedTuple):
     def logits(self, t: Floats) -> Floats:
         infected = self.least + self.span * special.expit(t)
         clear = np.maximum(1 - self.least - self.span, 0) + self.span * special.expit(-t)
-        return np.asarray(np.log(infected + 1e-40) - np.log(clear + 1e-15))
+        return np.asarray(np.log(infected + LEAST_INFECTED) - np.log(clear + LEAST_CLEAR))
 
     def start(self, guess: Floats) -> Floats:
         """A value of t: the guess for the stratum whose prevalence is nearest to expit(t)."""
@@ -60,15 +64,16 @@ class Separate(ABC):
     def held(self, segments: Segments, start: Floats) -> tuple[Floats, Floats]:
         """The highest log-likelihood on each segment, and the logits there."""
 
-        def both(own: Segments, t: Floats) -> Floats:
-            return self.at(own.strata.ravel(), own.logits(t).ravel()).reshape(2, 2, -1)
+        def at_both(chosen: Segments, t: Floats) -> Floats:
+            return self.at(chosen.strata.ravel(), chosen.logits(t).ravel()).reshape(2, 2, -1)
 
         def slope(pairs: Ints, t: Floats) -> Floats:
-            own = segments.take(pairs)
-            score = (both(own, t)[1] * own.span).sum(axis=0)
-            return np.asarray(np.arcsinh(score * special.expit(start[pairs])))  # near to linear
+            chosen = segments.take(pairs)
+            score = (at_both(chosen, t)[1] * chosen.span).sum(axis=0)
+            # On this scale the score is nearly linear in t, which suits the search for its root.
+            return np.asarray(np.arcsinh(score * special.expit(start[pairs])))
 
         mode = nearest_root(where_moved(slope), start, np.ones(len(start), bool))
         places = np.stack(np.broadcast_arrays(mode.clip(LOWEST, HIGHEST), LOWEST, HIGHEST))
-        heights = np.stack([both(segments, t)[0].sum(axis=0) for t in places])
+        heights = np.stack([at_both(segments, t)[0].sum(axis=0) for t in places])
         return heights.max(axis=0), segments.logits(np.choose(heights.argmax(axis=0), places))

@@ -10,6 +10,8 @@ from poolreg._typing import Floats, Ints
 from poolreg.data._keys import Keys
 from poolreg.data._records import Records
 
+NO_TESTS = 1e-9  # added to both counts, so that a stratum with no test has a mean pool size of 1
+
 
 @dataclass(frozen=True)
 class Strata:
@@ -27,26 +29,24 @@ class Strata:
 
     @classmethod
     def of(cls, records: Records, keys: Keys) -> "Strata":
-        tests, count = records.tests, len(keys.frame)
+        tests = records.tests
+        count = len(keys.frame)
         of_row = keys.of_row[records.places] if records.with_empty else keys.of_row
         of_unit = tests.of_units(of_row)
         stratum = of_unit[tests.a_member]
         one_each = len(tests.member) == len(tests)
         mixed = not one_each and bool((stratum[tests.test] != of_unit[tests.member]).any())
         test: Ints | slice = slice(None)
-        if mixed:
+        if mixed:  # a test counts once in each stratum that it has a member from
             test, stratum = np.divmod(pd.unique(tests.test * count + of_unit[tests.member]), count)
         people = (tests.depth > 0) * tests.individuals
         frequency = tests.frequency[test]
-        n_tests, n_positive, specimens = (
-            np.bincount(stratum, weights, count).astype(float)
-            for weights in (
-                frequency,
-                frequency * tests.result[test, 0],
-                frequency * tests.size[test],
-            )
-        )
+        n_tests = np.bincount(stratum, frequency, count).astype(float)
+        n_positive = np.bincount(stratum, frequency * tests.result[test, 0], count).astype(float)
+        specimens = np.bincount(stratum, frequency * tests.size[test], count).astype(float)
+        # The guess is the prevalence that gives this share of positives in pools of the mean size.
         share = (n_positive + 0.5) / (n_tests + 1)
-        guess = special.logit(-np.expm1(np.log1p(-share) * (n_tests + 1e-9) / (specimens + 1e-9)))
+        log_clear = np.log1p(-share) * (n_tests + NO_TESTS) / (specimens + NO_TESTS)
+        guess = special.logit(-np.expm1(log_clear))
         n_individuals = np.bincount(of_unit, people, count).astype(float)
         return cls(keys.frame, of_row, of_unit, mixed, n_individuals, n_tests, n_positive, guess)

@@ -27,7 +27,7 @@ def make_table(
     notes: Mapping[str, Any],
     warnings: Sequence[str],
 ) -> pd.DataFrame:
-    """`warnings` join any among the `notes`."""
+    """A table of results. Its attrs are the `notes`, with `warnings` added to any among them."""
     table = labelled(keys, columns)
     issued = [*warnings, *notes.get("warnings", [])]
     table.attrs = {name: value for name, value in {**notes, "warnings": issued}.items() if value}
@@ -44,7 +44,7 @@ def for_each_infection(
         return analyse(data)
     tables, notes = [], []
     for k, name in enumerate(infections):
-        alone, aside = one_infection(data, k)
+        alone, n_unused = one_infection(data, k)
         try:
             if alone.n_tests:
                 check_likelihood_data(alone, estimator)
@@ -55,21 +55,21 @@ def for_each_infection(
             raise DataError("Rename the column 'infection': the result has one of that name.")
         table.insert(0, "infection", name)
         tables.append(table)
-        if aside:
+        if n_unused:
             notes.append(
-                f"For {quote(name)}, {aside:,} retests within pools negative for it were not "
+                f"For {quote(name)}, {n_unused:,} retests within pools negative for it were not "
                 "used, as they followed from other results."
             )
     result = pd.concat(tables, ignore_index=True)
 
-    def each(name: str) -> list[Any]:
+    def distinct(name: str) -> list[Any]:
         return list(dict.fromkeys(t.attrs[name] for t in tables if name in t.attrs))
 
     attrs: dict[Any, Any] = {
-        name: ", ".join(dict.fromkeys(", ".join(each(name)).split(", ")))
+        name: ", ".join(dict.fromkeys(", ".join(distinct(name)).split(", ")))
         for name in ("method", "interval")
     }
-    attrs["note"] = " ".join([*each("note"), *notes])
+    attrs["note"] = " ".join([*distinct("note"), *notes])
     attrs["warnings"] = list(dict.fromkeys(w for t in tables for w in t.attrs.get("warnings", [])))
     result.attrs = {name: value for name, value in attrs.items() if value}
     return result

@@ -19,6 +19,7 @@ KNOWN_ABUNDANCE = (
     "The limits of the vector index take abundance as known: they allow for the uncertainty of "
     "prevalence, and not for that of the catch."
 )
+LEAST_DIVISOR = 1e-100  # stands for a sum of zero, and is large enough that no square overflows
 
 
 def vector_index(
@@ -65,7 +66,8 @@ def vector_index(
        abundance  trap_nights
     0       30.0            3
     """
-    names, records = names_in(by), records_of(data)
+    names = names_in(by)
+    records = records_of(data)
     records.table.column(species)
     outer = [name for name in names if name != species]
     if effort is None and trap_night is not None:
@@ -83,7 +85,9 @@ def vector_index(
 def index_with(
     data: PooledData, counted: Effort, names: list[str], species: str, alpha: float
 ) -> pd.DataFrame:
-    z, records = normal_quantile(alpha), records_of(data)
+    """The vector index, given the trap-nights and the catch."""
+    z = normal_quantile(alpha)
+    records = records_of(data)
     keys, row_of_cell, nights = _rows(counted, names, species)
     # A cell is a species in a period. Those of the records are the strata.
     cell = counted.periods.of_row * len(counted.species.frame) + counted.species.of_row
@@ -94,37 +98,43 @@ def index_with(
     def analyse(data: PooledData) -> pd.DataFrame:
         strata = Strata.of(records_of(data), cells)
         fitted = fit_strata(data, strata, "firth", None, z)
-        prevalence, own = np.tile([[np.nan], [0], [1]], (2, 1, len(caught)))
+        # Rows of estimates and limits by cell; the second take any estimated accuracy as known.
+        prevalence, if_known = np.tile([[np.nan], [0], [1]], (2, 1, len(caught)))
         prevalence[:, recorded] = fitted.estimates
-        own[:, recorded] = given_accuracy(data, strata, fitted, z)
+        if_known[:, recorded] = given_accuracy(data, strata, fitted, z)
         unknown = np.isnan(prevalence[0]) & (caught > 0)
         total, untested = (np.bincount(row_of_cell, caught * w)[: len(keys)] for w in (1, unknown))
-        parts, own = np.nan_to_num([prevalence, own]) * caught * ~unknown
-        found = _sum_with_limits(own, row_of_cell)
+        parts, parts_if_known = np.nan_to_num([prevalence, if_known]) * caught * ~unknown
+        sums = _sum_with_limits(parts_if_known, row_of_cell)
         if fitted.accuracy:
-            found = _with_shared_error(found, parts, own, row_of_cell)
-        found = found[:, : len(keys)]
-        found[2] += untested
-        found[0, (untested == total) & (total > 0)] = np.nan
+            sums = _with_shared_error(sums, parts, parts_if_known, row_of_cell)
+        sums = sums[:, : len(keys)]
+        sums[2] += untested
+        sums[0, (untested == total) & (total > 0)] = np.nan
         warnings = list(counted.periods.warnings)
         if unknown.any():
             kinds = np.unique(np.flatnonzero(unknown) % len(counted.species.frame))
-            message = (
-                f"In {(untested > 0).sum():,} row(s) of the vector index, a species was caught but "
-                f"none of it tested for {listing(records_of(data).infections)}: "
-                f"{listing(counted.species.frame[species].to_numpy(object)[kinds])}. The estimate "
-                "counts none of those as infected, and the upper limit counts all. Leave out "
-                "species that are not vectors, or use longer periods."
+            untested_species = counted.species.frame[species].to_numpy(object)[kinds]
+            warnings.append(
+                _warn_untested(data, int((untested > 0).sum()), listing(untested_species))
             )
-            warnings.append(warn(message))
         with np.errstate(invalid="ignore"):  # no trap was set
-            rates = np.vstack([found, total]) / nights
+            rates = np.vstack([sums, total]) / nights
         columns = dict(zip(("estimate", "lower", "upper", "abundance"), rates, strict=True))
         columns["trap_nights"] = nights if (nights % 1).any() else nights.astype(np.int64)
         note = " ".join(filter(None, [KNOWN_ABUNDANCE, fitted.notes.get("note")]))
         return make_table(keys, columns | fitted.accuracy, fitted.notes | {"note": note}, warnings)
 
     return for_each_infection(data, "vector_index", analyse)
+
+
+def _warn_untested(data: PooledData, n_rows: int, species: str) -> str:
+    return warn(
+        f"In {n_rows:,} row(s) of the vector index, a species was caught but none of it tested "
+        f"for {listing(records_of(data).infections)}: {species}. The estimate counts none of those "
+        "as infected, and the upper limit counts all. Leave out species that are not vectors, or "
+        "use longer periods."
+    )
 
 
 def _rows(effort: Effort, names: list[str], species: str) -> tuple[pd.DataFrame, Ints, Floats]:
@@ -157,17 +167,18 @@ def _sum_with_limits(parts: Floats, row: Ints) -> Floats:
     """
     total, low = (np.bincount(row, part) for part in parts[:2])
     below, above = (np.bincount(row, (limit - parts[0]) ** 2) for limit in parts[1:])
-    half = below / np.maximum(2 * low, 1e-100)
-    other_root = np.maximum(total + half + np.sqrt(half * (half + 2 * total)), 1e-100)
+    half = below / np.maximum(2 * low, LEAST_DIVISOR)
+    other_root = np.maximum(total + half + np.sqrt(half * (half + 2 * total)), LEAST_DIVISOR)
     return np.stack([total, (low > 0) * total**2 / other_root, total + np.sqrt(above)])
 
 
-def _with_shared_error(sums: Floats, parts: Floats, own: Floats, row: Ints) -> Floats:
-    """Widens `sums` of `own`, which take the accuracy as known, by what its error adds to `parts`.
+def _with_shared_error(sums: Floats, parts: Floats, if_known: Floats, row: Ints) -> Floats:
+    """Widen the limits of `sums` by what the error of an estimated accuracy adds to the `parts`.
 
-    That error moves every species the same way, so its reaches add up, and not their squares.
+    `sums` are those of `if_known`, the parts with the accuracy taken as known. Its error moves
+    every species the same way, so the added half-widths are summed, and not their squares.
     """
-    added = np.sqrt(np.maximum((parts[1:] - parts[0]) ** 2 - (own[1:] - parts[0]) ** 2, 0))
+    added = np.sqrt(np.maximum((parts[1:] - parts[0]) ** 2 - (if_known[1:] - parts[0]) ** 2, 0))
     below, above = np.hypot(sums[1:] - sums[0], [np.bincount(row, side) for side in added])
     lower = np.maximum(sums[0] - below, np.bincount(row, parts[1]))
     return np.stack([sums[0], lower, sums[0] + above])
