@@ -13,8 +13,8 @@ from scipy import special, stats
 import poolreg as pr
 from poolreg._errors import quietly
 from poolreg.fitting.sampling import _nuts
-from poolreg.fitting.sampling._gradient import Gradient
 from poolreg.fitting.sampling._nuts import check_chains, libraries
+from poolreg.fitting.sampling._posterior import Gradient
 from poolreg.results import _draws
 from poolreg.results._sampling import posterior_of
 from tests.oracles.differences import jacobian

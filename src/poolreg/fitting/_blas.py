@@ -22,7 +22,10 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """OpenBLAS's threads spin after each call, on the cores that the next pass needs."""
+    """Limit BLAS to one thread, and restore its setting when the last fit under way ends.
+
+    OpenBLAS's threads spin after each call, on the cores that the next pass needs.
+    """
     with _lock:
         _limits.append(_controller().limit(limits=1, user_api="blas"))
     try:

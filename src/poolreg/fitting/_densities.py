@@ -7,6 +7,7 @@ import numpy as np
 
 from poolreg._errors import DataError, quote
 
+# The families that each kind of parameter may have.
 COEFFICIENT = "norm", "t", "cauchy"
 ACCURACY = ("beta",)
 SPREAD = "halfnorm", "halfcauchy", "gamma", "lognorm"
@@ -27,44 +28,52 @@ class Density(NamedTuple):
                 f"with its parameters given, as in stats.norm(0, 1); not {family or quote(frozen)}."
             )
         keys = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        given = {"loc": 0, "scale": 1} | dict(zip(keys, frozen.args, strict=False)) | frozen.kwds
-        values = [given[key] for key in keys]
-        numbers = all(np.ndim(value) == 0 and np.isreal(value) for value in values)
-        if not numbers or not np.isfinite(values).all() or min(*values[:-2], values[-1], 1) <= 0:
+        positional = dict(zip(keys, frozen.args, strict=False))
+        arguments = {"loc": 0, "scale": 1} | positional | frozen.kwds
+        values = [arguments[key] for key in keys]
+        are_numbers = all(np.ndim(value) == 0 and np.isreal(value) for value in values)
+        if (
+            not are_numbers
+            or not np.isfinite(values).all()
+            or min(*values[:-2], values[-1], 1) <= 0
+        ):
             raise DataError(
-                f"The prior on {quote(name)} has the parameters {given}. Each must be one finite "
-                "number, and all but loc positive."
+                f"The prior on {quote(name)} has the parameters {arguments}. Each must be one "
+                "finite number, and all but loc positive."
             )
         *shapes, centre, scale = map(float, values)
         return cls(family, tuple(shapes), centre, scale)
 
     def __str__(self) -> str:
-        standard = self.family in ACCURACY
         shown = [f"{shape:g}" for shape in self.shapes]
-        shown += [] if standard else [f"loc={self.centre:g}", f"scale={self.scale:g}"]
+        if self.family not in ACCURACY:
+            shown += [f"loc={self.centre:g}", f"scale={self.scale:g}"]
         return f"{self.family}({', '.join(shown)})"
 
     def __call__(self, x: float) -> tuple[float, float, float]:
-        """The log density, its slope, and minus its curvature. Halved ones are mirrored at 0."""
+        """The log density, its slope, and minus its second derivative.
+
+        The half-normal and half-Cauchy are mirrored at 0.
+        """
         z = (x - self.centre) / self.scale
         if self.family in ("norm", "halfnorm"):
-            value, slope, bend = -z * z / 2, -z, 1.0
+            value, slope, curvature = -z * z / 2, -z, 1.0
         elif self.family in ("t", "cauchy", "halfcauchy"):
             (df,) = self.shapes or (1.0,)
             weight = (df + 1) / (df + z * z)
-            value, slope = -(df + 1) / 2 * math.log1p(z * z / df), -weight * z
-            bend = weight * (df - z * z) / (df + z * z)
+            value = -(df + 1) / 2 * math.log1p(z * z / df)
+            slope = -weight * z
+            curvature = weight * (df - z * z) / (df + z * z)
         elif z <= 0:
             return -math.inf, 0.0, 0.0
         elif self.family == "gamma":
             power = self.shapes[0] - 1
-            value, slope, bend = power * math.log(z) - z, power / z - 1, power / z / z
-        else:
-            log, precision = math.log(z), self.shapes[0] ** -2
+            value, slope, curvature = power * math.log(z) - z, power / z - 1, power / z / z
+        else:  # lognormal
+            log = math.log(z)
+            precision = self.shapes[0] ** -2
             rate = 1 + precision * log
-            value, slope, bend = (
-                -log - precision * log * log / 2,
-                -rate / z,
-                (precision - rate) / z / z,
-            )
-        return value, slope / self.scale, bend / self.scale / self.scale
+            value = -log - precision * log * log / 2
+            slope = -rate / z
+            curvature = (precision - rate) / z / z
+        return value, slope / self.scale, curvature / self.scale / self.scale

@@ -9,6 +9,7 @@ References
 ----------
 Wang and Leng, "Unified lasso estimation by least squares approximation".
 Efron, Hastie, Johnstone and Tibshirani, "Least angle regression".
+Hui, Warton and Foster, "Tuning parameter selection for the adaptive lasso using ERIC".
 """
 
 from collections.abc import Iterator
@@ -25,6 +26,10 @@ CRITERIA = ("bic", "aic", "eric")
 # A penalty stays this far, relatively, from one at which a term enters or leaves, so that rounding
 # cannot decide which terms are in.
 MARGIN = 1e-6
+SETTLED = MARGIN / 100  # a relative change in the penalties that ends the first rounds
+LEAST_GAIN = 1e-4  # in the criterion, for the last rounds to go on
+MAX_ROUNDS = 30  # of each kind, in case they cycle
+MAX_PIECES_PER_TERM = 100  # a path with more is going round in circles, on rounding error
 
 
 class Piece(NamedTuple):
@@ -63,14 +68,14 @@ class Lasso:
         current = Candidate(np.zeros(self.n_groups), np.ones(len(self.group)), np.inf)
         if self.n_groups == 1:
             return self._round(current, holding=False)
-        for _ in range(30):
+        for _ in range(MAX_ROUNDS):
             before, current = current, self._round(current, holding=True)
-            if np.allclose(current.penalties, before.penalties, rtol=MARGIN / 100, atol=0):
+            if np.allclose(current.penalties, before.penalties, rtol=SETTLED, atol=0):
                 break
         current = self._round(current, holding=False)
-        for _ in range(30):
+        for _ in range(MAX_ROUNDS):
             candidate = self._round(current, holding=False)
-            if candidate.value > current.value - 1e-4:
+            if candidate.value > current.value - LEAST_GAIN:
                 break
             current = candidate
         return current
@@ -97,24 +102,26 @@ class Lasso:
             penalty = self._best_on(piece, moving)
             shares = piece.level + penalty * piece.slope
             chosen = np.where(np.arange(self.n_groups) == k, penalty, penalties)
-            candidates.append(Candidate(chosen, shares, self._judge(chosen, shares)))
+            candidates.append(Candidate(chosen, shares, self._criterion_at(chosen, shares)))
         alike = groupby(candidates, lambda candidate: (candidate.shares[moving] != 0).tolist())
         return [min(run, key=attrgetter("value")) for _, run in alike]
 
     def _walk(self, signs: Floats, base: Floats, rate: Floats) -> Iterator[Piece]:
         """Follow the solution for penalties base + t * rate, from its `signs` at t = 0."""
         t = 0.0
-        for _ in range(100 * (len(signs) + 1)):
+        for _ in range(MAX_PIECES_PER_TERM * (len(signs) + 1)):
             active = signs != 0
             line = np.zeros((len(signs), 2))
             sides = np.stack([self._target - signs * base, -signs * rate], axis=1)
             line[active] = np.linalg.solve(self.curvature[np.ix_(active, active)], sides[active])
             level, slope = line.T
-            pull, drift = self._target - self.curvature @ level, -self.curvature @ slope
+            # Minus the gradient of the loss is score + t * score_slope.
+            score = self._target - self.curvature @ level
+            score_slope = -self.curvature @ slope
             # What must stay positive, as gap + t * change: an active share keeps its sign, and the
-            # pull on any other stays below its penalty in both directions.
-            gap = np.stack([signs * level, base - pull, base + pull], axis=1)
-            change = np.stack([signs * slope, rate - drift, rate + drift], axis=1)
+            # score of any other stays below its penalty in both directions.
+            gap = np.stack([signs * level, base - score, base + score], axis=1)
+            change = np.stack([signs * slope, rate - score_slope, rate + score_slope], axis=1)
             change[active, 1:] = 0
             times = np.divide(-gap, change, np.full(gap.shape, np.inf), where=change < 0)
             last = max(times.min(initial=np.inf), t)
@@ -123,21 +130,28 @@ class Lasso:
             if last == np.inf:
                 return
             term, event = divmod(int(times.argmin()), 3)
-            signs, t = np.where(np.arange(len(signs)) == term, (0, 1, -1)[event], signs), last
+            new_sign = (0, 1, -1)[event]  # the term leaves, or enters with either sign
+            signs = np.where(np.arange(len(signs)) == term, new_sign, signs)
+            t = last
         raise DataError("The terms are too nearly collinear to select among. Remove some.")
 
     def _best_on(self, piece: Piece, moving: Bools) -> float:
         """The penalty at which the criterion is least. The loss along a piece is quadratic."""
-        pushed = self.curvature @ piece.slope
-        bend, lean = piece.slope @ pushed, (piece.level - 1) @ pushed
+        gradient_slope = self.curvature @ piece.slope
+        loss_curvature = piece.slope @ gradient_slope
+        loss_slope = (piece.level - 1) @ gradient_slope
         margin = min(MARGIN * piece.first, (piece.last - piece.first) / 2)
-        if piece.last == np.inf or bend <= 0:
+        if piece.last == np.inf or loss_curvature <= 0:
             return piece.first + margin
-        n_terms = np.count_nonzero(piece.signs[moving]) * (self.criterion == "eric")
-        least = float((np.sqrt(lean**2 + 2 * bend * n_terms) - lean) / (2 * bend))
+        # Only under "eric" does the cost of a term depend on the penalty.
+        n_terms = np.count_nonzero(piece.signs[moving]) if self.criterion == "eric" else 0
+        least = float(
+            (np.sqrt(loss_slope**2 + 2 * loss_curvature * n_terms) - loss_slope)
+            / (2 * loss_curvature)
+        )
         return max(min(least, piece.last * (1 - MARGIN)), piece.first + margin)
 
-    def _judge(self, penalties: Floats, shares: Floats) -> float:
+    def _criterion_at(self, penalties: Floats, shares: Floats) -> float:
         n_terms = np.bincount(self.group[shares != 0], minlength=self.n_groups)
         if self.criterion == "eric":  # a group that has yet to be tuned has no penalty
             costs = np.log(self.n / np.where(penalties > 0, penalties, 1))

@@ -14,7 +14,7 @@ CHUNK = 8192  # rows, to bound the memory of temporary arrays
 
 
 class Matrix(NamedTuple):
-    """The matrix is [dense.T, *bands] @ expand."""
+    """The matrix is [dense.T, *bands] @ expand. The columns in brackets are the *stored* ones."""
 
     dense: Floats  # (column, row)
     bands: Sequence[Band] = ()
@@ -32,35 +32,40 @@ class Matrix(NamedTuple):
         return coefficients if self.expand is None else np.asarray(self.expand @ coefficients)
 
     def from_stored(self, vector: Floats, matrix: Floats) -> tuple[Floats, Floats]:
-        """A score and information in the stored columns, and any later parameters, as ours."""
+        """Convert a score and information from the stored columns, keeping later parameters."""
         return self.rows_from_stored(vector), self.rows_from_stored(self.rows_from_stored(matrix).T)
 
     def rows_from_stored(self, values: Floats) -> Floats:
+        """Convert the leading rows from stored columns to coefficients, and keep any later rows."""
         if self.expand is None:
             return values
         count = self.n_stored
-        own = np.asarray(self.expand.T @ values[:count])
-        return own if len(values) == count else np.concatenate([own, values[count:]])
+        converted = np.asarray(self.expand.T @ values[:count])
+        return converted if len(values) == count else np.concatenate([converted, values[count:]])
 
     def sums(self, weights: scipy.sparse.csr_array) -> Floats:
         """weights @ X."""
         return self.rows_from_stored((weights @ self.stored()).toarray().T).T
 
     def times(self, coefficients: Floats) -> Floats:
-        """A value for each row."""
-        stored, before = self.to_stored(coefficients), len(self.dense)
+        """X @ coefficients: a value for each row."""
+        stored = self.to_stored(coefficients)
+        before = len(self.dense)
         total: Floats = np.einsum("k,ki->i", stored[:before], self.dense)
         for band in self.bands:
-            own = np.append(stored[before : before + band.n_columns], 0)
+            # A row that is not in the band has a `first` of -1, and so reads the appended zero.
+            of_band = np.append(stored[before : before + band.n_columns], 0)
             for k in range(band.width):
-                part = own[k:][band.first]
+                part = of_band[k:][band.first]
                 total += part if band.values is None else part * band.values[:, k]
             before += band.n_columns
         return total
 
     def row(self, k: int) -> Floats:
-        stored, (columns, values) = np.zeros(self.n_stored), self.entries(slice(k, k + 1))
-        stored[: len(self.dense)], stored[columns[0]] = self.dense[:, k], values[0]
+        columns, values = self.entries(slice(k, k + 1))
+        stored = np.zeros(self.n_stored)
+        stored[: len(self.dense)] = self.dense[:, k]
+        stored[columns[0]] = values[0]
         return self.rows_from_stored(stored)
 
     def products(self, weights: Floats) -> tuple[Floats, Floats]:
@@ -69,7 +74,8 @@ class Matrix(NamedTuple):
 
     def entries(self, rows: slice = slice(None)) -> tuple[Ints, Floats]:
         """The bands' non-zeros as stored columns and values, by (row, entry)."""
-        n, before = len(self.dense.T[rows]), len(self.dense)
+        n = len(self.dense.T[rows])
+        before = len(self.dense)
         columns: list[Ints] = [np.empty((n, 0), np.int64)]
         values: list[Floats] = [np.empty((n, 0))]
         for band in self.bands:
@@ -82,7 +88,7 @@ class Matrix(NamedTuple):
         return np.hstack(columns), np.hstack(values)
 
     def stored(self) -> scipy.sparse.csr_array:
-        """(row, stored column), with as many entries in each row."""
+        """A sparse matrix of (row, stored column), with equally many entries in each row."""
         columns, values = self.entries()
         leading = np.broadcast_to(np.arange(len(self.dense)), self.dense.T.shape)
         columns, values = np.hstack([leading, columns]), np.hstack([self.dense.T, values])
@@ -92,17 +98,19 @@ class Matrix(NamedTuple):
         )
 
     def variances(self, covariance: Floats) -> Floats:
-        """Of each row times the coefficients, which lead the parameters of this covariance."""
+        """The variance of each row times the coefficients, which come first in `covariance`."""
         if self.expand is not None:
             leading = slice(self.expand.shape[1])
             covariance = self.to_stored(self.to_stored(covariance[leading, leading]).T)
         total = variances(self.dense.T, covariance)
-        for first in range(0, len(total) * bool(self.bands), CHUNK):
+        if not self.bands:
+            return total.clip(0)
+        for first in range(0, len(total), CHUNK):
             rows = slice(first, first + CHUNK)
             columns, values = self.entries(rows)
             among = covariance[columns[:, :, None], columns[:, None, :]]
             across = covariance[columns, : len(self.dense)]
-            each = np.einsum("ijk,ik->ij", among, values)
-            each += 2 * np.einsum("ijk,ki->ij", across, self.dense[:, rows])
-            total[rows] += np.einsum("ij,ij->i", each, values)
+            by_entry = np.einsum("ijk,ik->ij", among, values)
+            by_entry += 2 * np.einsum("ijk,ki->ij", across, self.dense[:, rows])
+            total[rows] += np.einsum("ij,ij->i", by_entry, values)
         return total.clip(0)

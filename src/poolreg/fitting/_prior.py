@@ -12,13 +12,13 @@ from poolreg.fitting._densities import Density
 
 @dataclass(frozen=True)
 class Prior:
-    """Its parts add up. Values are log densities, up to a constant."""
+    """A sum of log densities, each up to a constant."""
 
     text: str
     normal: tuple[Floats, Floats] | None = None  # P and b, in -x'Px / 2 - b'x
-    named: Sequence[tuple[Floats, Density]] = ()  # each of a row times the coefficients
-    counts: Floats | None = None  # a beta's, as right and wrong results by accuracy parameter
-    flat: Sequence[str] = ()  # the coefficients that have none
+    named: Sequence[tuple[Floats, Density]] = ()  # each is the density of a row @ coefficients
+    counts: Floats | None = None  # beta priors, as right and wrong results for each accuracy
+    flat: Sequence[str] = ()  # the coefficients that have no prior
     # By place among the parameters of the random terms. `Joint` adds these.
     spreads: Mapping[int, Density] = field(default_factory=dict)
 
@@ -29,20 +29,22 @@ class Prior:
         total = 0.0
         if self.normal:
             precision, shift = self.normal
-            own = slice(len(shift))
-            pull = precision @ parameters[own] + shift
-            total -= share * float((pull + shift) @ parameters[own]) / 2
-            score[own] -= share * pull
+            leading = slice(len(shift))
+            gradient = precision @ parameters[leading] + shift
+            total -= share * float((gradient + shift) @ parameters[leading]) / 2
+            score[leading] -= share * gradient
             if information is not None:
-                information[own, own] += share * precision
+                information[leading, leading] += share * precision
         for row, density in self.named:
-            own = slice(len(row))
-            value, slope, bend = density(float(row @ parameters[own]))
+            leading = slice(len(row))
+            value, slope, curvature = density(float(row @ parameters[leading]))
             total += share * value
-            score[own] += share * slope * row
+            score[leading] += share * slope * row
             if information is not None:
                 used = np.flatnonzero(row)
-                information[np.ix_(used, used)] += np.outer(share * bend * row[used], row[used])
+                information[np.ix_(used, used)] += np.outer(
+                    share * curvature * row[used], row[used]
+                )
         if self.counts is not None:
             accuracy = parameters[-self.counts.shape[1] :]
             total += add_counts(score, information, accuracy, *share * self.counts)

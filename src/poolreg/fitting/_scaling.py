@@ -25,17 +25,20 @@ class Scaling:
     sparse: Sequence[int] = ()  # the blocks that stay sparse, in the order of their bands
     dense_places: Ints | None = None  # of the other columns, if there are such blocks
     expand: scipy.sparse.csr_array | Floats | None = None  # see Matrix
-    # (column, column): the columns that add up to each one's own rows. None for the first alone.
+    # As (column, column): those that add up to the indicator of the rows in which each column is
+    # centred, and so absorb its centre. None if the first, the intercept, does so for all.
     carriers: scipy.sparse.csr_array | None = None
 
     def apply(self, terms: Columns) -> Matrix:
         """Working columns for any rows."""
-        dense, places = terms.matrix(without=self.sparse), self._places
+        dense = terms.matrix(without=self.sparse)
+        places = self._places
         dense -= self.centre[places]
         dense *= self.scale[places]
         return Matrix((dense @ self.rotation).T, self.bands(terms), self.expand)
 
     def bands(self, terms: Columns, rows: Ints | slice = slice(None)) -> list[Band]:
+        """The sparse blocks in these rows, centred and scaled."""
         bands = []
         for block in (terms.blocks[k] for k in self.sparse):
             assert isinstance(block, Sparse)
@@ -43,7 +46,8 @@ class Scaling:
             count, first, values = block.band
             if values is not None:
                 values = values[rows] if isinstance(rows, slice) else values.take(rows, axis=0)
-                values = values if (centre, scale) == (0, 1) else (values - centre) * scale
+                if (centre, scale) != (0, 1):
+                    values = (values - centre) * scale
             bands.append(Band(count, first[rows], values))
         return bands
 

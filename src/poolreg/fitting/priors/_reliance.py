@@ -21,22 +21,22 @@ def one_sided(evidence: Evidence, formula: Formula, table: Table) -> str:
     if not cleared.any() or not tests.result.any():
         return "everyone"
     levels = partial(formula.whole_levels, table, evidence.rows.index)
-    found = levels(cleared)[0] + levels(~cleared)[0]
-    return listing(found) if found else ""
+    names = levels(cleared)[0] + levels(~cleared)[0]
+    return listing(names) if names else ""
 
 
 def led_by_prior(regression: Regression, solution: Solution) -> str:
     """Lists the coefficients and accuracies that owe over half their variance to the prior."""
     count, size = regression.n_coefficients, len(solution.parameters)
     accuracy = regression.evidence.parameter_labels
-    own = np.r_[:count, size - len(accuracy) : size]
-    covariance = invert(solution.point.information, solution.free)[np.ix_(own, own)]
-    rows: Floats = np.eye(len(own))
+    places = np.r_[:count, size - len(accuracy) : size]  # without any random terms' parameters
+    covariance = invert(solution.point.information, solution.free)[np.ix_(places, places)]
+    rows: Floats = np.eye(len(places))
     rows[:count, :count] = regression.design.scaling.jacobian()
     rows /= np.abs(rows).max(axis=1, keepdims=True)
     moves = rows @ covariance
-    owed = (moves @ regression.log_prior(solution.parameters[own]).information * moves).sum(axis=1)
-    found = np.array([*regression.design.names, *accuracy], object)[
-        owed > (moves * rows).sum(1) / 2
-    ]
-    return listing(found) if len(found) else ""
+    prior_information = regression.log_prior(solution.parameters[places]).information
+    from_prior = (moves @ prior_information * moves).sum(axis=1)
+    variances = (moves * rows).sum(axis=1)
+    names = np.array([*regression.design.names, *accuracy], object)[from_prior > variances / 2]
+    return listing(names) if len(names) else ""
