@@ -15,7 +15,7 @@ from scipy import special
 
 import poolreg as pr
 from poolreg.cli import main
-from poolreg.simulation._mosquitoes import TRAP_SD, mosquito_export, true_logit
+from poolreg.simulation._example import TRAP_SD, mosquito_export, true_logit
 
 GUIDE = Path(__file__).resolve().parents[1] / "docs" / "surveillance.md"
 POOLS = "--size Count --result WNV"

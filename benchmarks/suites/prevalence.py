@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 
 import poolreg as pr
-from poolreg.simulation._mosquitoes import mosquito_export
+from poolreg.simulation._example import mosquito_export
 
 
 def traps(strata):

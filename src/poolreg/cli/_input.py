@@ -9,10 +9,9 @@ import pandas as pd
 
 from poolreg._errors import DataError, listing, names_rows, warn
 from poolreg._typing import Ints
-from poolreg.cli._assay import assay_of
 from poolreg.cli._files import say
 from poolreg.cli._labels import with_dates
-from poolreg.cli._records import MEANINGS, input_files
+from poolreg.cli._records import MEANINGS, assay_of, input_files
 from poolreg.cli._where import Where, matching, parse_where
 from poolreg.data._by_individual import read_individuals
 from poolreg.data._by_test import read_pools

@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 
 import poolreg as pr
-from poolreg.cli._assay import add_assay, assay_of
 from poolreg.cli._files import as_records
 from poolreg.cli._output import Answer, add_output, deliver
+from poolreg.cli._records import add_assay, assay_of
 
 CLEAR_BELOW, CALL_ABOVE = 0.01, 0.99  # the defaults of `pr.decode`, which is imported late
 

@@ -22,7 +22,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _export(path: Path) -> None:
-    from poolreg.simulation._mosquitoes import mosquito_export
+    from poolreg.simulation._example import mosquito_export
 
     if path.suffix.lower() != ".csv" or path.exists():
         raise pr.DataError("--export takes the name of a .csv file that does not exist yet.")

@@ -2,7 +2,7 @@
 
 import argparse
 
-from poolreg.cli._assay import add_assay, assay_of
+from poolreg.cli._records import add_assay, assay_of
 from poolreg.cli._strata import add_alpha
 
 

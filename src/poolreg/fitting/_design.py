@@ -19,21 +19,21 @@ import scipy.sparse
 
 from poolreg._errors import DataError
 from poolreg._typing import Bools, Floats, Ints
-from poolreg.fitting._collinearity import nearly_collinear, orthogonalise, well_conditioned
 from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._scaling import Scaling
 from poolreg.kernels import _evidence
 from poolreg.kernels._engine import Rows
 from poolreg.terms._columns import Columns, Dense, Sparse
+from poolreg.terms._rank import GRAM_ROUNDING, dependence_in_gram, orthogonalise, well_conditioned
 
 FEW_COLUMNS = 4  # so few take less time in full than by an index
 RIDGE = 1e-6  # for each row; it keeps X'X invertible where a prior allows collinear columns
 SAMPLE = 251  # rows that give a column's location and scale; a prime, so as to miss most cycles
 
-# X'X has half the digits of X. If a column has less than the first share of its square that is new,
+# X'X has half the digits of X. If a column has less than this share of its square that is new,
 # a small design is made again in full, where a QR factorisation can tell it from the others. A
-# design too large for that is refused only below the second.
-DOUBTFUL_SHARE, COLLINEAR_SHARE = 1e-7, 1e-11
+# design too large for that is refused only where what is new is rounding.
+DOUBTFUL_SHARE = 1e-7
 SMALL = 2**24  # rows times columns
 
 # Up to this many coefficients, or from this density, a full matrix multiplies faster than a sparse.
@@ -99,12 +99,12 @@ def make_design(
 
     if has_sparse_factors:  # otherwise the rank has been checked already
         small = n_rows * n_columns <= SMALL
-        share = DOUBTFUL_SHARE if small else COLLINEAR_SHARE
-        if error := nearly_collinear(gram.copy(), terms.names, share):
+        share = DOUBTFUL_SHARE if small else GRAM_ROUNDING
+        if dependence := dependence_in_gram(gram, share):
             if small:
                 return make_design(terms, rows, dense=True, any_rank=any_rank)
             if not any_rank:
-                raise error
+                raise dependence.error(terms.names)
             gram += RIDGE * n_rows * np.eye(n_columns)
     offset = None if terms.offset is None else terms.offset[rows.index]
     return Design(terms.names, matrix, offset, gram, scaling, terms.has_intercept, roughness)

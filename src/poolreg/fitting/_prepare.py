@@ -20,7 +20,7 @@ from poolreg.data._table import Table
 from poolreg.fitting._design import Design, make_design
 from poolreg.fitting._regression import Regression
 from poolreg.fitting._sandwich import Sandwich
-from poolreg.fitting.priors._read import Given, prior_names, read_prior
+from poolreg.fitting.priors._read import PriorArgument, prior_names, read_prior
 from poolreg.fitting.priors._reliance import one_sided
 from poolreg.terms._additive import fit_additive, with_effects
 from poolreg.terms._columns import Columns
@@ -35,7 +35,7 @@ class Model(NamedTuple):
     formula: Formula
     link: Link
     effects: tuple[Formula, ...] = ()  # on the left of each random term's bar
-    prior: Given = None
+    prior: PriorArgument = None
     cluster: Names | None = None  # for sandwich errors
 
     @property
@@ -78,7 +78,7 @@ def read_model(
     link: str | Link,
     *,
     random: bool = False,
-    prior: Given = None,
+    prior: PriorArgument = None,
     cluster: Names | None = None,
 ) -> Model:
     """Parses the arguments. `random` admits random effects."""

@@ -20,8 +20,8 @@ from poolreg._errors import DataError, warn
 from poolreg._typing import Bools, Floats, Ints
 from poolreg.data._assay import AnyAssay, Assay, CountAssay, binomial
 from poolreg.data._describe import describe_sizes
-from poolreg.moments._departures import bands_that_differ, losses_are_linked
 from poolreg.moments._pools import Pools
+from poolreg.moments._randomness import bands_that_differ, losses_are_linked
 
 LEAST_GAIN = 1e-12  # a smaller gain is rounding error, which must not be divided by
 Q_STEP = 1e-7  # of the finite difference that gives a derivative in q

@@ -8,10 +8,7 @@ from poolreg._errors import DataError, listing
 from poolreg._typing import Floats
 from poolreg.terms._columns import Columns
 from poolreg.terms._formula import Formula
-
-# Columns are collinear if their correlation matrix has an eigenvalue this near to zero.
-COLLINEAR = 1e-11
-LEAST_LOADING = 1e-4  # in that eigenvector, for a column to be named as one of those at fault
+from poolreg.terms._rank import dependence_in_gram
 
 
 @dataclass(frozen=True)
@@ -31,14 +28,13 @@ class Whitening:
         unit = (x - centre[:, None]) / spread[:, None]
         deviation = unit.std(axis=1)
         unit /= deviation[:, None]
-        values, vectors = np.linalg.eigh(unit @ unit.T / x.shape[1])
-        if values[0] < COLLINEAR:
-            tied = [
-                name for name, v in zip(names, vectors[:, 0], strict=True) if abs(v) > LEAST_LOADING
-            ]
+        correlations = unit @ unit.T / x.shape[1]
+        if dependence := dependence_in_gram(correlations):
+            tied = [names[k] for k in (*dependence.on, dependence.column)]
             raise DataError(
                 f"{listing(tied)} are collinear, with each other or with a constant. Leave one out."
             )
+        values, vectors = np.linalg.eigh(correlations)
         return cls(centre, spread * deviation, vectors / np.sqrt(values) @ vectors.T)
 
     def apply(self, x: Floats) -> Floats:

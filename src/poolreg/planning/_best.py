@@ -1,12 +1,14 @@
-"""The search over protocols."""
+"""The search over protocols, and its picture: the price in sensitivity of saving tests."""
 
 from itertools import combinations, combinations_with_replacement, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from poolreg._errors import DataError, listing, quote, warn
+from poolreg._plotting import COLOURS, panels
 from poolreg._typing import Bools, Floats
 from poolreg.data._assay import PERFECT, AnyAssay
 from poolreg.planning._evaluate import characteristics, read_assays
@@ -149,3 +151,34 @@ def _ranked(table: pd.DataFrame, min_sensitivity: float) -> pd.DataFrame:
         )
     order = np.argsort(eligible.tests_per_person.to_numpy().round(DIGITS), kind="stable")
     return eligible.take(order).reset_index(drop=True)
+
+
+def plot(candidates: pd.DataFrame, ax: Any = None) -> Any:
+    """Draw tests against sensitivity, with a colour for each kind of protocol.
+
+    Parameters
+    ----------
+    candidates : DataFrame
+        From `best`, or some of its rows.
+    ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib axes
+
+    Examples
+    --------
+    >>> pr.planning.plot(pr.planning.best(0.02, assay=pr.Assay(0.95, 0.99))).get_ylabel()
+    'Tests per person'
+    """
+    needed = {"protocol", "stages", "sensitivity", "tests_per_person"}
+    if not needed <= set(getattr(candidates, "columns", ())):
+        raise DataError("candidates must be a table from pr.planning.best.")
+    (ax,) = panels(ax)
+    names = candidates.protocol.map(lambda protocol: type(protocol).__name__)
+    kinds = names.where(names != "Hierarchical", candidates.stages.astype(str) + " stages")
+    for colour, (kind, rows) in zip(COLOURS, candidates.groupby(kinds), strict=False):
+        ax.scatter(rows.sensitivity, rows.tests_per_person, s=12, color=colour, label=kind)
+    ax.set(xlabel="Sensitivity", ylabel="Tests per person")
+    ax.legend(frameon=False)
+    return ax

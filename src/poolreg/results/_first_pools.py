@@ -75,7 +75,7 @@ class FirstPools:
         )
 
     def bins(self, values: np.ndarray, most: int) -> Ints:
-        """Runs of pools by `values`, with about equal variances of their counts. Ties stay together."""
+        """Runs of pools by `values`, whose counts vary about equally. Ties stay together."""
         distinct, place = np.unique(values, return_inverse=True)
         variance = np.bincount(place, self.frequency * self.chance * (1 - self.chance))
         count = int(np.clip(variance.sum() / VARIANCE_PER_BIN, 2, most))

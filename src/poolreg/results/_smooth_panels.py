@@ -144,7 +144,7 @@ class TermPanels:
         """A term's maps share their axes and colours."""
         from matplotlib.ticker import MaxNLocator
 
-        codes, equal = term.call.covariates, term.call.function == "s"
+        codes, equal = term.call.covariates, term.call.kind.is_map
         points, groups = self._frame[[self._names[code] for code in codes]], self._groups(term)
         grid = np.meshgrid(*(_padded(points[name], equal) for name in points))
         layers: list[Floats] = []

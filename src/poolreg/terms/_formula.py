@@ -20,6 +20,7 @@ from poolreg.terms._names import Names, callers_scope
 from poolreg.terms._syntax import Code, Product, parse_sides
 from poolreg.terms._values import Labels, Numbers, Value, Values, one_column
 from poolreg.terms.smooth._call import SmoothCall
+from poolreg.terms.smooth._kinds import FUNCTIONS
 from poolreg.terms.smooth._term import SmoothTerm
 
 _FILL_IN = "Fill it in, or leave the row out."
@@ -331,8 +332,8 @@ def _split_by_kind(terms: tuple[Product, ...]) -> tuple[list[Product], list[Code
 
 
 def _kind(code: Code) -> str:
-    """The function that the code calls. te() counts as s(), unless the caller has a te()."""
-    if code.function == "te" and not callable(callers_scope().get("te")):
+    """The function that the code calls. Any smooth counts as s(), unless the caller has its name."""
+    if code.function in FUNCTIONS and not callable(callers_scope().get(code.function)):
         return "s"
     return code.function
 

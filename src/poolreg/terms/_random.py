@@ -13,11 +13,11 @@ from poolreg.data._clusters import DRAW, Clusters
 from poolreg.data._table import Table
 from poolreg.terms._bars import RandomCall
 from poolreg.terms._formula import Formula
+from poolreg.terms._rank import dependence_in_qr
 from poolreg.terms._syntax import INTERCEPT
 
 MAX_CORRELATED = 6  # columns of one random effect, whose parameters grow as the square of that
-EIGENVALUE_ROUNDING = 1e-9  # how far below zero a correlation matrix's eigenvalue may be computed
-COLLINEAR = 1e-12  # relative; if earlier columns leave less of a column, the rest is rounding
+EIGENVALUE_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -117,13 +117,11 @@ def random_terms(
 
 def _basis(values: Floats, names: list[str], label: str) -> Floats:
     triangle = np.linalg.qr(values, mode="r") / np.sqrt(len(values))
-    pivots = np.diagonal(triangle)
-    if (
-        len(pivots) < len(names)
-        or not (np.abs(pivots) > COLLINEAR * np.abs(triangle).max(axis=0)).all()
-    ):
+    if dependence_in_qr(triangle, np.linalg.norm(triangle, axis=0)):
         raise DataError(
             f"The random effects of {label} ({listing(names)}) are collinear among those tested. "
             "Remove one."
         )
-    return np.asarray(scipy.linalg.solve_triangular(triangle, np.diag(np.sign(pivots))))
+    return np.asarray(
+        scipy.linalg.solve_triangular(triangle, np.diag(np.sign(np.diagonal(triangle))))
+    )

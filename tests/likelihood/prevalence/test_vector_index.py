@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import poolreg as pr
-from poolreg.simulation._mosquitoes import mosquito_export
+from poolreg.simulation._example import mosquito_export
 from tests.oracles import prevalence as oracle
 
 LIMITS = ["estimate", "lower", "upper"]

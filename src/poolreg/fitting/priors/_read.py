@@ -14,11 +14,11 @@ from poolreg.fitting.priors._weak import EFFECT_SD, LEVEL_SD, weak_precision
 from poolreg.terms._formula import Formula
 from poolreg.terms._random import RandomTerm
 
-Given: TypeAlias = str | Mapping[str, Any] | None
+PriorArgument: TypeAlias = str | Mapping[str, Any] | None
 WEAK_SPREAD = Density("halfnorm", (), 0.0, EFFECT_SD)
 
 
-def prior_names(prior: Given) -> list[str]:
+def prior_names(prior: PriorArgument) -> list[str]:
     """Checks the kind of argument, and returns what a dict names."""
     if isinstance(prior, Mapping) and prior:
         return list(prior)
@@ -31,7 +31,7 @@ def prior_names(prior: Given) -> list[str]:
 
 
 def read_prior(
-    prior: Given,
+    prior: PriorArgument,
     regression: Regression,
     formula: Formula,
     table: Table,

@@ -10,7 +10,7 @@ from poolreg.data._table import Columns
 from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._finish import Solved, finish
 from poolreg.fitting._prepare import Model, check_likelihood_data, encode, prepare, read_model
-from poolreg.fitting.priors._read import Given, prior_names
+from poolreg.fitting.priors._read import PriorArgument, prior_names
 from poolreg.likelihood.glm._diagnoses import solve_diagnoses
 from poolreg.likelihood.glm._fit import DiagnosisFit, GLMFit
 from poolreg.likelihood.glm._mixed import fit_mixed
@@ -27,7 +27,7 @@ def glm(
     data: PooledData,
     *,
     link: str | Link = "logit",
-    prior: Given = None,
+    prior: PriorArgument = None,
     cluster: Columns | None = None,
 ) -> GLMFit:
     """Regress each individual's risk on their covariates, by maximum likelihood.

@@ -33,10 +33,10 @@ from poolreg.likelihood.missing._patterns import STATUS, Missingness, Pattern
 from poolreg.terms._columns import Columns
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link, predictor_at
+from poolreg.terms._rank import independent_columns
 
 PEOPLE_PER_SLOPE = 5  # the fewest that a pattern needs
 LEAST_SD = 1e-8  # that a normal model starts from, so that its log is finite
-DETERMINED = 1e-11  # the share of a column's sum of squares below which what is left is rounding
 
 
 class Specification:
@@ -72,7 +72,7 @@ class Specification:
             # Complete covariates that others determine add nothing to a linear model.
             n_complete = linear.first[sum(not c.incomplete for c in sample.covariates)]
             self._usable = [
-                *_independent(self._linear_columns[:n_complete]),
+                *independent_columns(self._linear_columns[:n_complete]),
                 *range(n_complete, len(linear.labels)),
             ]
         densities += [self._covariate(k) for k, c in enumerate(sample.covariates) if c.incomplete]
@@ -100,7 +100,9 @@ class Specification:
             self.notes += check_level_model(covariate.name, columns, numbers, labels)
             return self._choice_density(k, regressors)
         columns = self._linear_columns[[*regressors, linear.first[k]]][:, seen]
-        if columns.shape[1] > len(regressors) and len(regressors) not in _independent(columns):
+        if columns.shape[1] > len(regressors) and len(regressors) not in independent_columns(
+            columns
+        ):
             raise DataError(
                 f"The columns are collinear: {quote(covariate.name)} is determined by the other "
                 "covariates wherever it is observed. Fill it in from them, or leave it out."
@@ -115,9 +117,11 @@ class Specification:
         known = self._sample.observed[name]
         earlier = [column for column in self._usable if column < linear.first[k]]
         # A term that the observed rows cannot tell from the others has nothing to add.
-        distinct = {earlier[j] for j in _independent(self._linear_columns[earlier][:, known])}
+        distinct = {
+            earlier[j] for j in independent_columns(self._linear_columns[earlier][:, known])
+        }
         regressors = [c for c in earlier if c in distinct or not self._is_made_by_formula(c)]
-        independent = _independent(self._linear_columns[regressors][:, known])
+        independent = independent_columns(self._linear_columns[regressors][:, known])
         if len(independent) < len(regressors) or known.sum() <= len(regressors):
             lost = next(
                 (c for j, c in enumerate(regressors) if j not in independent), regressors[-1]
@@ -292,17 +296,6 @@ def _fit(
 
 def _values(terms: Columns) -> Floats:
     return terms.matrix() if terms.offset is None else np.c_[terms.matrix(), terms.offset]
-
-
-def _independent(columns: Floats) -> list[int]:
-    """The columns, of (column, row), that those before them do not determine."""
-    rest = columns @ columns.T
-    size, kept = np.diagonal(rest).copy(), []
-    for k in range(len(rest)):
-        if rest[k, k] > DETERMINED * size[k]:
-            kept.append(k)
-            rest -= np.outer(rest[k], rest[k] / rest[k, k])
-    return kept
 
 
 def _check_size(count: int) -> None:

@@ -28,13 +28,11 @@ from poolreg.fitting.random._averages import average_risk, widening
 from poolreg.fitting.random._marginal import ZERO, Marginal, solve_marginal
 from poolreg.fitting.random._posterior_means import posterior_risks
 from poolreg.kernels._engine import Band
-from poolreg.likelihood.prevalence._cluster_checks import (
+from poolreg.likelihood.prevalence._cluster_limits import (
+    bounded_limits,
     rests_on_saturated,
     robust_errors,
     size_correction,
-)
-from poolreg.likelihood.prevalence._cluster_limits import (
-    bounded_limits,
     upper_without_positives,
 )
 from poolreg.likelihood.prevalence._limits import Fitted

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from poolreg._typing import Floats, Ints
-from poolreg.moments._departures import LEVEL
 from poolreg.moments._extent import Extent
 from poolreg.moments._pseudo import Pseudo
+from poolreg.moments._randomness import LEVEL
 from poolreg.moments.curve import _plugin
 from poolreg.moments.curve._covariates import Points
 from poolreg.moments.curve._cross_validation import cross_validate

@@ -7,9 +7,9 @@ import numpy as np
 from poolreg._errors import warn
 from poolreg._typing import Floats, Ints
 from poolreg.data._records import Records, Roster
-from poolreg.moments._departures import size_bands
 from poolreg.moments._pools import Pools, read_pools, unused_rows
 from poolreg.moments._pseudo import pseudo_responses
+from poolreg.moments._randomness import size_bands
 
 MOST_RISK = 0.99  # at which variances are compared, since they may vanish at a risk of 1
 

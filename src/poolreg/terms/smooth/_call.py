@@ -11,11 +11,8 @@ from poolreg.terms._expression import Expression
 from poolreg.terms._names import Names
 from poolreg.terms._syntax import Code, Parsed
 from poolreg.terms._values import one_column
+from poolreg.terms.smooth._kinds import KINDS, Kind
 
-# By function and number of covariates: the default and the largest k.
-SIZES = {("s", 1): (30, 200), ("s", 2): (50, 500), ("te", 2): (8, 40)}
-# The least k leaves one curved column beside the constant and the straight ones.
-LEAST_FOR_CURVE, LEAST_FOR_SURFACE = 3, 4
 _FROM_R = (
     " For a cyclic curve write s(x, period=365.25), and for a random effect (1 | site); the "
     "other bases need no option."
@@ -30,6 +27,10 @@ class SmoothCall(NamedTuple):
     sizes: tuple[int, ...]  # knots on each axis, or a surface's coefficients
     periods: tuple[float | None, ...]
     exact: bool  # knots='all'
+
+    @property
+    def kind(self) -> Kind:
+        return KINDS[self.function, len(self.covariates)]
 
     @property
     def codes(self) -> tuple[Code, ...]:
@@ -50,17 +51,17 @@ class SmoothCall(NamedTuple):
         parsed, function = code.parse(), code.function
         assert isinstance(parsed.tree, ast.Call)
         covariates = tuple(_column_or_code(parsed, node) for node in parsed.tree.args)
-        if (function, len(covariates)) not in SIZES:
+        if (function, len(covariates)) not in KINDS:
             raise DataError(
                 f"Cannot read {code.label}. s() takes one covariate or two, and te() two. Name "
                 "the options, as in s(x, k=20)."
             )
-        options = _options(code, parsed.tree)
+        kind, options = KINDS[function, len(covariates)], _options(code, parsed.tree)
         by = _column_or_code(parsed, options["by"]) if "by" in options else None
-        periods = _periods(code, _constants(parsed, options.get("period"), table), len(covariates))
+        periods = _periods(code, _constants(parsed, options.get("period"), table), kind)
         k = _constants(parsed, options.get("k"), table)
-        exact = k == ["all"] and len(covariates) == 1 and not by and not any(periods)
-        sizes = _sizes(code, [] if exact else k, len(covariates))
+        exact = k == ["all"] and kind is KINDS["s", 1] and not by and not any(periods)
+        sizes = _sizes(code, [] if exact else k, kind)
 
         arguments = [covariate.label for covariate in covariates]
         if by:
@@ -82,31 +83,22 @@ def _options(code: Code, call: ast.Call) -> dict[str | None, ast.expr]:
     return options
 
 
-def _n_axes(code: Code) -> int:
-    """te() has a size and a period for each covariate, and s() has one of each in all."""
-    return 2 if code.function == "te" else 1
-
-
-def _periods(
-    code: Code, written: list[float | str | None], n_covariates: int
-) -> tuple[float | None, ...]:
+def _periods(code: Code, written: list[float | str | None], kind: Kind) -> tuple[float | None, ...]:
     """The period of each axis, or None, from what was written for period=."""
-    axes = _n_axes(code)
+    axes = kind.n_axes
     periods = written or [None] * axes
     if len(periods) != axes or not all(p is None or _positive(p) for p in periods):
         example = "s(x, period=365.25)" if axes == 1 else "te(x, z, period=(365.25, None))"
         raise DataError(f"A period is a positive number, as in {example}; not {code.label}.")
-    if any(periods) and n_covariates > axes:
+    if any(periods) and kind.is_map:
         raise DataError(f"{code.label} cannot have a period. Use te(x, z, period=(12, None)).")
     return tuple(None if p is None else float(p) for p in periods)
 
 
-def _sizes(code: Code, written: list[float | str | None], n_covariates: int) -> tuple[int, ...]:
+def _sizes(code: Code, written: list[float | str | None], kind: Kind) -> tuple[int, ...]:
     """The size of each axis, from what was written for k=."""
-    axes = _n_axes(code)
-    default, most = SIZES[code.function, n_covariates]
-    least = LEAST_FOR_SURFACE if n_covariates > axes else LEAST_FOR_CURVE
-    sizes = written or [default]
+    axes, least, most = kind.n_axes, kind.least_k, kind.most_k
+    sizes = written or [kind.default_k]
     if len(sizes) == 1:
         sizes = sizes * axes
     if len(sizes) != axes or not all(k in range(least, most + 1) for k in sizes):

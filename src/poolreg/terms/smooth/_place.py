@@ -8,12 +8,8 @@ from poolreg._errors import DataError, listing, quote, warn
 from poolreg._typing import Floats
 from poolreg.terms._syntax import Code
 from poolreg.terms._values import Values, one_column
-from poolreg.terms.smooth._basis import Basis
 from poolreg.terms.smooth._call import SmoothCall
-from poolreg.terms.smooth._curve import Curve, choose_knots
-from poolreg.terms.smooth._cycle import Cycle
-from poolreg.terms.smooth._surface import Surface
-from poolreg.terms.smooth._tensor import Tensor
+from poolreg.terms.smooth._curve import choose_knots
 from poolreg.terms.smooth._term import SmoothTerm, Straight
 
 MAX_COEFFICIENTS = 2000  # of one term
@@ -63,7 +59,7 @@ def place_smooths(
                 _check_spread(call, [each[codes == k] for each in x], where, in_level=True)
         else:
             _check_spread(call, x, "among those tested", in_level=False)
-        basis = _basis(call, x)
+        basis = call.kind.place(x, call.sizes, call.periods)
 
         names = [_known_as(c.label, each, seen) for c, each in zip(call.covariates, x, strict=True)]
         by_number = [call.by.label] if call.by and by_levels is None else []
@@ -96,16 +92,6 @@ def _on_a_line(x: Floats, z: Floats, tolerance: float) -> bool:
     return bool(abs(np.asarray(np.corrcoef(x, z))[0, 1]) > 1 - tolerance)
 
 
-def _basis(call: SmoothCall, x: Sequence[Floats]) -> Basis:
-    if call.function == "s" and len(x) == 2:
-        return Surface.place(x, call.sizes[0])
-    margins = tuple(
-        Curve.place(covariate, size) if period is None else Cycle.place(period, size)
-        for covariate, size, period in zip(x, call.sizes, call.periods, strict=True)
-    )
-    return Tensor(margins) if call.function == "te" else margins[0]
-
-
 def _check_size(call: SmoothCall, levels: list[object] | None) -> None:
     count = int(np.prod(call.sizes)) * (1 if levels is None else len(levels))
     if levels is not None and call.by and count > MAX_COEFFICIENTS:
@@ -122,8 +108,7 @@ def _check_spread(call: SmoothCall, x: Sequence[Floats], where: str, *, in_level
     `where` describes these rows in the message. `in_level` says that they are one level's of by=.
     """
     or_merge = " Or merge that level with another." if in_level else ""
-    is_surface = call.function == "s" and len(x) == 2
-    if not is_surface:
+    if not call.kind.is_map:
         for code, covariate, period in zip(call.covariates, x, call.periods, strict=True):
             if period is not None:
                 covariate = (covariate / period).round(PHASE_DIGITS) % 1
@@ -181,7 +166,7 @@ def _looks_like_groups(number: Floats, has_plain_smooth: bool) -> bool:
     span = np.ptp(number)
     from_zero = np.abs(number).min()
     if has_plain_smooth:
-        return bool(from_zero > span * (VERY_FAR_FROM_ZERO if is_whole else np.inf))
+        return bool(is_whole and from_zero > span * VERY_FAR_FROM_ZERO)
     return bool((is_whole and span < SPAN_OF_CODES) or from_zero > span * FAR_FROM_ZERO)
 
 
@@ -196,7 +181,7 @@ def _about_coordinates(call: SmoothCall, values: Values) -> list[str]:
                 f"{code.label} has the value {outlier:g}, far from all the rest, which can flatten "
                 f"{call.label}. Correct it, or leave it out."
             ]
-    if call.function == "te" or spreads.max() <= UNLIKE * spreads.min():
+    if not call.kind.is_map or spreads.max() <= UNLIKE * spreads.min():
         return []
     return [
         f"{call.label} takes its coordinates to be on one scale, but one spreads over "
