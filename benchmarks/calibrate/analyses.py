@@ -62,7 +62,8 @@ def glm(study):
 
 
 def gam(study):
-    return regression(study, pr.gam("~ s(x, k=10) + arm", study.data), slope=False)
+    fit = pr.gam("~ s(x, k=10) + arm", study.data)
+    return regression(study, fit, slope=False) | checks(fit)
 
 
 def glm_missing(study):
@@ -86,7 +87,7 @@ def mixed(study, fit, *, slope):
     own = pd.Series(study.frame.risk * study.frame.people).groupby(study.frame.site).sum()
     own /= study.frame.people.groupby(study.frame.site).sum()
     sites = {"each site": lambda: misses(fit.average(by="site"), own.to_numpy())}
-    return regression(study, fit, slope=slope) | sites
+    return regression(study, fit, slope=slope) | sites | checks(fit)
 
 
 def mixed_glm(study):

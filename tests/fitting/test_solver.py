@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from poolreg.fitting._boundary import boundary_profiles, release
+from poolreg.fitting._boundary import allow_for_bounds, boundary_profiles
 from poolreg.fitting._profile import Maximum, Profile, profile_limits
 from poolreg.fitting._regression import warm_start
 from poolreg.fitting._solver import Point, invert, maximise
-from poolreg.likelihood.prevalence._peaks import peaks, summits
+from poolreg.likelihood.prevalence._peaks import maxima_by_climbing, maxima_on_grid
 from poolreg.likelihood.prevalence._roots import nearest_root, where_moved
 
 
@@ -70,13 +70,14 @@ def test_a_curved_valley():
     assert_allclose(maximise(objective, np.array([-1.2, 1, -0.5])).parameters, 1, atol=1e-9)
 
 
-def test_a_saddle_is_left():
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0, np.inf), (-np.inf, 0)])
+def test_a_saddle_is_left(bounds):
     def objective(x):
         a, b = x
         value = a**2 - a**4 - b**2
         return Point(value, np.array([2 * a - 4 * a**3, -2 * b]), np.diag([12 * a**2 - 2, 2]))
 
-    solution = maximise(objective, np.zeros(2))
+    solution = maximise(objective, np.zeros(2), *bounds)
     assert solution.status == "converged"
     assert_allclose(np.abs(solution.parameters), [0.5**0.5, 0], atol=1e-9)
 
@@ -147,7 +148,7 @@ def test_the_profile_of_an_estimate_at_its_bound(aided):
     profiles, right = boundary_profiles(maximum, aided), np.expm1(-(1.96**2) / 100)
     assert list(profiles) == [1] and profiles[1].distance(1.96) == pytest.approx(right, rel=5e-3)
     covariance = invert(maximum.solution.point.information, maximum.solution.free)
-    added = release(covariance, maximum.solution, profiles, aided) - covariance
+    added = allow_for_bounds(covariance, maximum.solution, profiles, aided) - covariance
     assert_allclose(added, aided * (right / 1.96) ** 2 * np.array([[4, 2], [2, 1]]), rtol=1e-2)
 
 
@@ -173,8 +174,10 @@ def test_many_summits_at_once():
         gap = x - tops[which]
         return which - np.cosh(gap[..., 0] + gap[..., 1] / 2) - gap[..., 1] ** 2
 
-    heights, places = summits(height, np.zeros((6, 2)), np.full(2, 1e-4))
+    heights, places = maxima_by_climbing(height, np.zeros((6, 2)), np.full(2, 1e-4))
     assert_allclose(heights, np.arange(6) - 1, atol=1e-8)
     assert_allclose(places, tops, atol=1e-5)
     grid = np.stack(np.meshgrid(*map(np.polynomial.chebyshev.chebpts1, (13, 9)), indexing="ij"), -1)
-    assert_allclose(peaks(np.array([height(k, grid) for k in range(6)])), heights, atol=1e-7)
+    assert_allclose(
+        maxima_on_grid(np.array([height(k, grid) for k in range(6)])), heights, atol=1e-7
+    )

@@ -299,3 +299,23 @@ def test_a_likelihood_ratio_needs_the_same_results():
         pr.glm("~ x", LAYOUTS["pools"].build(f, KNOWN)) for f in (frame, frame[::-1])
     )
     assert larger.lr_test(reordered) == pytest.approx(larger.lr_test(same))
+
+
+@pytest.mark.parametrize(("estimator", "term"), [(pr.glm, "x"), (pr.gam, "s(x, k=6)")])
+def test_a_check_ranks_pools_without_their_fitted_effects(estimator, term):
+    """Of ten right models, hardly any should fail."""
+
+    def pvalue(seed):
+        rng, site = np.random.default_rng(seed), np.arange(600) // 10
+        data = pools_at_sites(rng, rng.normal(-2.5, 0.8, 60)[site], 5, site=site, x=rng.random(600))
+        return estimator(f"~ {term} + (1 | site)", data).check(seed=0).table.pvalue["risk"]
+
+    assert sum(pvalue(seed) < 0.05 for seed in range(10)) <= 2
+
+
+def test_a_p_value_does_not_depend_on_alpha():
+    x = np.random.default_rng(0).uniform(0, 10, 3000)
+    data = pr.simulate(pd.DataFrame({"x": x}), 0.15 * (x > 6), pr.protocols.Dorfman(4), seed=0)
+    fit = pr.gam("~ s(x)", data)
+    pvalues = [fit.contrast("x", values=[2, 8], alpha=a).pvalue[0] for a in (0.2, 0.05, 0.001)]
+    assert_allclose(pvalues, pvalues[1])

@@ -152,8 +152,7 @@ def clumping(evidence: Evidence, log_weight: Floats, accuracy: Floats) -> float:
     follows the scores of the fitted parameters is taken out, as in Neyman's C(α) test. With several
     infections it is the largest z, less an allowance for looking at each.
 
-    See Neyman, "Optimal asymptotic tests of composite statistical hypotheses", and Liang, "A
-    locally most powerful test for homogeneity with many strata".
+    See Neyman, "Optimal asymptotic tests of composite statistical hypotheses".
     """
     block, accuracy = evidence.plan.blocks(), np.minimum(accuracy, CEILING)
     log_weight = log_weight - special.logsumexp(log_weight, axis=1, keepdims=True)

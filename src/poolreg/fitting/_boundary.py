@@ -95,7 +95,7 @@ def _from_one_refit(maximum: Maximum, k: int, step: Floats) -> Edge | None:
     return Edge(step[k] * (drops / drop) ** (1 / power), drops)
 
 
-def release(
+def allow_for_bounds(
     covariance: Floats, solution: Solution, profiles: dict[int, Edge], aided: Bools
 ) -> Floats:
     """A covariance that allows for the error of a validated accuracy whose estimate is 1.

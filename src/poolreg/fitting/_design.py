@@ -28,7 +28,7 @@ from poolreg.terms._rank import GRAM_ROUNDING, dependence_in_gram, orthogonalise
 
 FEW_COLUMNS = 4  # so few take less time in full than by an index
 RIDGE = 1e-6  # for each row; it keeps X'X invertible where a prior allows collinear columns
-SAMPLE = 251  # rows that give a column's location and scale; a prime, so as to miss most cycles
+SAMPLE = 251  # rows that give a column's location and scale
 
 # X'X has half the digits of X. If a column has less than this share of its square that is new,
 # a small design is made again in full, where a QR factorisation can tell it from the others. A
@@ -45,7 +45,10 @@ class Design:
     names: list[str]
     matrix: Matrix  # its rows are positions
     offset: Floats | None
-    gram: Floats  # X'X of the unpenalised columns, and n times the identity for the others
+    # X'X of the unpenalised columns, with a small ridge if a prior let them be collinear, and n
+    # times the identity for the others. It is the yardstick by which `diagnose` calls a direction
+    # flat.
+    gram: Floats
     scaling: Scaling
     has_intercept: bool
     roughness: Floats  # (penalty, column): the diagonal of each
@@ -113,7 +116,8 @@ def make_design(
 def _sparse_blocks(terms: Columns, penalised: Bools, dense: bool) -> dict[int, Sparse]:
     """Those that stay sparse, by their numbers.
 
-    The core takes narrow bands as whole columns if they come first, so those are put first.
+    The core takes a band that is mostly non-zero as whole columns, if it comes first. So the
+    densest are put first.
     """
     blocks = [
         (k, block)
@@ -145,7 +149,7 @@ def _full_columns(
     values, gram = rows.gather(columns, centre[places], scale[places])
 
     rotation, among = np.eye(len(places)), np.ix_(unpenalised, unpenalised)
-    subtracted = (centre * scale)[places[unpenalised]]
+    subtracted = (centre * scale)[places[unpenalised]]  # from each column, by its centring
     if not well_conditioned(gram[among], subtracted, n_rows):
         names = [terms.names[k] for k in places[unpenalised]]
         try:
@@ -201,16 +205,18 @@ def _with_sparse(
     factors = [b for b in terms.blocks if not isinstance(b, Dense) and not penalised[b.places[0]]]
     carriers: Any = scipy.sparse.lil_array((len(centre), len(centre)))
     carriers[0] = 1  # a full column is centred over all rows, so its carrier is the intercept
+    # Without an intercept, full columns are not centred, and that row has no effect.
     for block in sparse.values():
-        if penalised[block.places[0]] or block.band.width > 1 or block.band.values is None:
+        numbers = block.band.values  # None for a plain factor
+        if numbers is None or block.band.width > 1 or penalised[block.places[0]]:
             continue
-        margin = _margin(block, factors, terms.has_intercept)
+        carried_by = _find_carriers(block, factors, terms.has_intercept)
         centre[block.places], scale[block.places] = _centres_and_scales(
-            [block.band.values[:, 0]], rows, centred=margin is not None
+            [numbers[:, 0]], rows, centred=carried_by is not None
         )
-        if margin is not None:
+        if carried_by is not None:
             carriers[0, block.places] = 0
-            carriers[np.ix_(margin.places, block.places)] = margin.sums
+            carriers[np.ix_(carried_by.places, block.places)] = carried_by.sums
     expand = _expansion(full.places, list(sparse.values()), len(centre))
     scaling = Scaling(
         centre,
@@ -241,15 +247,22 @@ def _expansion(
     return expand.toarray() if in_full else expand
 
 
-class _Margin(NamedTuple):
-    """Columns that add up to the indicators of a product's levels."""
+class _Carriers(NamedTuple):
+    """A product's carriers: columns that add up to the indicators of its levels."""
 
     places: Ints
     sums: scipy.sparse.csr_array  # (one of those columns, column of the product)
 
 
-def _margin(product: Sparse, factors: Sequence[Sparse], has_intercept: bool) -> _Margin | None:
-    """From the first factor whose levels lie within the product's. A code of -1 has no column."""
+def _find_carriers(
+    product: Sparse, factors: Sequence[Sparse], has_intercept: bool
+) -> _Carriers | None:
+    """From the first factor whose levels lie within the product's. A code of -1 has no column.
+
+    For example, site:x has a column for each of the sites a, b and c, and the factor site has
+    columns for b and c. The carrier of b:x is then b's column, and that of a:x is the intercept
+    less b and c.
+    """
     codes = product.band.first
     for factor in (factor for factor in factors if factor.band.values is None):
         lies_in = np.full(factor.band.n_columns + 1, -1)  # by the factor's code, with -1 last
@@ -259,18 +272,18 @@ def _margin(product: Sparse, factors: Sequence[Sparse], has_intercept: bool) -> 
         if product.coding is not None or factor.coding is not None:
             if _same_coding(product, factor) and np.array_equal(codes, factor.band.first):
                 identity = scipy.sparse.identity(len(factor.places))
-                return _Margin(factor.places, scipy.sparse.csr_array(identity))
+                return _Carriers(factor.places, scipy.sparse.csr_array(identity))
             continue
         of_levels, of_reference = lies_in[:-1], lies_in[-1]
         used = np.flatnonzero(of_levels >= 0)
         sums = scipy.sparse.lil_array((len(lies_in), product.band.n_columns))
         sums[used, of_levels[used]] = 1
         if of_reference < 0:
-            return _Margin(factor.places, scipy.sparse.csr_array(sums[:-1]))
+            return _Carriers(factor.places, scipy.sparse.csr_array(sums[:-1]))
         if has_intercept:  # the reference level is the intercept, in the last row, less the others
             weights = np.append(np.where(of_levels == of_reference, 0, -1), 1)
             sums[:, [of_reference]] = weights[:, None]
-            return _Margin(np.append(factor.places, 0), scipy.sparse.csr_array(sums))
+            return _Carriers(np.append(factor.places, 0), scipy.sparse.csr_array(sums))
     return None
 
 

@@ -1,6 +1,7 @@
-"""The last step of every likelihood estimator: from a maximum to estimates and warnings.
+"""The last step of every likelihood regression: from a maximum to estimates and warnings.
 
-A check that belongs here is written once, and no estimator can forget it.
+A check that belongs here is written once, and no estimator can forget it. Only `prevalence` without
+clusters has no regression to finish, and calls the checks of accuracy itself.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -21,7 +22,7 @@ from poolreg.fitting._accuracy import (
     check_unaided,
     flat_accuracy,
 )
-from poolreg.fitting._boundary import boundary_profiles, release
+from poolreg.fitting._boundary import allow_for_bounds, boundary_profiles
 from poolreg.fitting._convergence import AtFault, Climb, Verdict, diagnose, remedy_under
 from poolreg.fitting._estimates import Estimates
 from poolreg.fitting._prepare import Prepared
@@ -42,8 +43,8 @@ class Solved:
 
     verdict: Verdict = field(default_factory=Verdict)  # so far, with the warnings already issued
     climb: Climb | None  # to be judged, unless the solver has already found it at fault
-    check_maximum: Callable[[], Verdict] = Verdict  # the model's own checks of a converged fit
-    at_fault: AtFault
+    check_maximum: Callable[[], Verdict] | None = None  # the model's own checks of a converged fit
+    at_fault: AtFault  # names the levels that a warning should blame
 
     names: list[str]  # of the parameters that are reported, without the accuracy
     jacobian: Floats  # those, as a function of the working parameters before the accuracy
@@ -97,7 +98,7 @@ def finish(solved: Solved) -> Finished:
     verdict = solved.verdict
     if solved.climb:
         verdict &= diagnose(solved.climb, solved.evidence, solved.at_fault)
-    if verdict.converged:
+    if verdict.converged and solved.check_maximum:
         verdict &= solved.check_maximum()
 
     solution, covariance = solved.maximum.solution, solved.covariance
@@ -121,13 +122,15 @@ def _estimates(solved: Solved, covariance: Floats) -> Estimates:
     jacobian = solved.jacobian
     if accuracy:
         jacobian = scipy.linalg.block_diag(jacobian, np.eye(len(accuracy)))
-    needed = solved.aided.any() or not solved.of_strata
-    profiles = boundary_profiles(solved.maximum, solved.aided) if needed else {}
-    unreported = jacobian.shape[1] - jacobian.shape[0]  # such as the coefficients of smooths
+    needs_profiles = solved.aided.any() or not solved.of_strata
+    profiles = boundary_profiles(solved.maximum, solved.aided) if needs_profiles else {}
+    unreported = (
+        jacobian.shape[1] - jacobian.shape[0]
+    )  # such as smooths', which precede the accuracy
     boundary = {k - unreported: edge for k, edge in profiles.items()}
     values = jacobian @ solution.parameters
     values[list(boundary)] = values[list(boundary)].round()  # an accuracy stops just short of 1
-    covariance = release(covariance, solution, profiles, solved.aided)
+    covariance = allow_for_bounds(covariance, solution, profiles, solved.aided)
     is_accuracy = np.arange(len(names)) >= len(solved.names)
     return Estimates(names, values, jacobian, covariance, is_accuracy, boundary, solved.terms)
 

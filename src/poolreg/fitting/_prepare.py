@@ -1,7 +1,8 @@
-"""The first step of every likelihood estimator: from a formula and data to an objective.
+"""The first step of every likelihood regression: from a formula and data to an objective.
 
-An estimator calls `read_model` once. Each fit, and each refit to other data, then calls `encode`
-and `prepare`, solves the problem in its own way, and hands the result to `finish`.
+An estimator calls `check_likelihood_data` and `read_model` once. Each fit, and each refit to other
+data, then calls `encode` and `prepare`, solves the problem in its own way, and hands the result to
+`finish`.
 """
 
 from collections.abc import Collection, Sequence
@@ -68,7 +69,7 @@ def check_likelihood_data(
             f"{estimator} needs to know who shared a pool. Give pool= to from_diagnoses, or use "
             "pr.glm, which can work from the pool size alone."
         )
-    evidence_of(data).check_size(0)
+    evidence_of(data).check_size(n_parameters=0)  # whether the design leaves room for any model
     evidence_of(data).check_identified(aided)
 
 
@@ -158,13 +159,16 @@ def prepare(encoded: Encoded, data: PooledData) -> Prepared:
     model, table, evidence = encoded.model, encoded.table, evidence_of(data)
     if not model.prior:
         check_informative(records_of(data))
-    if encoded.columns.names and not (model.formula.variables or encoded.random_terms):
+    intercept_only = encoded.columns.names and not (model.formula.variables or encoded.random_terms)
+    if intercept_only:
         evidence.check_one_risk(prior_names(model.prior))
     regression = Regression(data, encoded.design, model.link)
     prior = read_prior(model.prior, regression, model.formula, table, encoded.random_terms)
     regression = regression.under(prior)
     sandwich = None
     if model.cluster is not None:
-        without_spread = one_sided(evidence, model.formula, table) if prior else ""
-        sandwich = Sandwich(regression, table, encoded.columns, model.cluster, without_spread)
+        levels_without_spread = one_sided(evidence, model.formula, table) if prior else ""
+        sandwich = Sandwich(
+            regression, table, encoded.columns, model.cluster, levels_without_spread
+        )
     return Prepared(data, encoded, regression, sandwich)

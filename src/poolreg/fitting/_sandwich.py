@@ -33,7 +33,8 @@ MOST_ROWS = 200  # of different clusters, whose limits are compared so
 class Sandwich:
     """For a regression whose blocks each lie within one cluster.
 
-    `without_spread` names any levels whose results are all alike, which only a prior can fit.
+    `levels_without_spread` names any levels whose results are all alike, which only a prior can
+    fit.
     """
 
     def __init__(
@@ -42,12 +43,12 @@ class Sandwich:
         table: Table,
         terms: Columns,
         cluster: Names,
-        without_spread: str = "",
+        levels_without_spread: str = "",
     ) -> None:
         self.column, rows = one_column(cluster), regression.evidence.rows.index
         of_row = Clusters.of(table, self.column)[1]
         refuse_mixing(regression.evidence, of_row, self.column, "cluster=")
-        self._regression, self._without_spread = regression, without_spread
+        self._regression, self._levels_without_spread = regression, levels_without_spread
         self.codes = np.unique(of_row[rows], return_inverse=True)[1]  # by position
         self._count, label = int(self.codes.max()) + 1, str(self.column)
         self._of_count = check_count(self._count, label)
@@ -81,7 +82,7 @@ class Sandwich:
         scores[:, coefficients.stop :] *= np.sqrt(self._count / (self._count - 1))
         meat = scores.T @ scores + outside
         for k in np.flatnonzero((parameters >= regression.upper) & (np.diagonal(bread) > 0)):
-            meat[k, k] += 1 / bread[k, k] - outside[k, k]  # see `release`
+            meat[k, k] += 1 / bread[k, k] - outside[k, k]  # see `allow_for_bounds`
 
         df = leverage.degrees_of_freedom(estimates.jacobian[~estimates.proportion])
         covariance = bread @ meat @ bread
@@ -116,10 +117,10 @@ class Sandwich:
                 "cannot be trusted there. Merge such levels, or use a random effect in pr.glm "
                 "instead of cluster=."
             )
-        if self._without_spread:
+        if self._levels_without_spread:
             messages.append(
-                f"The results are all alike for {self._without_spread}, so clusters show no spread "
-                "there, and the errors by cluster are far too small. Use the random effect "
+                f"The results are all alike for {self._levels_without_spread}, so clusters show no "
+                "spread there, and the errors by cluster are far too small. Use the random effect "
                 f"(1 | {self.column}) instead of cluster=, and then .sample()."
             )
         if too_alike and not (messages or self._of_count):

@@ -1,4 +1,4 @@
-"""Newton's method with safeguards, which maximises every likelihood.
+"""Newton's method with safeguards, which maximises every regression's likelihood.
 
 Each round proposes Newton's step in the parameters that no bound holds, decides whether the search
 is over, and otherwise shortens the step until the objective rises. See Nocedal and Wright,
@@ -38,7 +38,7 @@ SADDLE = -1e-6  # below this, the objective plainly curves upwards
 CHOLESKY_FROM = 13  # parameters, from which a Cholesky factor is much cheaper than eigenvalues
 LEAST_PIVOT = 1e-4  # of that factor; with a smaller one, the inverse would lose half its digits
 # A parameter with no information must not be scaled up from rounding error, or from zero. The floor
-# is a share of the largest diagonal, unless that is the huge one of a pinned parameter.
+# is a share of the largest diagonal, unless that is the huge one of a stiff penalty.
 NO_INFORMATION, MUCH_INFORMATION, NOT_ZERO = 1e-18, 1e8, 1e-200
 
 
@@ -84,7 +84,7 @@ class Solution(NamedTuple):
     point: Point
     status: Status
     free: Bools  # not held, and not at a bound that it pushes against
-    step: Floats  # the last one proposed
+    step: Floats  # the last one proposed, whether or not it was taken
     evaluations: int
 
     def only(self, kept: Bools | Ints) -> "Solution":
@@ -118,7 +118,7 @@ def maximise(
     max_steps: int = 200,
     trust_last_step: bool = False,
 ) -> Solution:
-    """Climb from `start` until no parameter would move by more than `tolerance`.
+    """Climb from `start` until no parameter would move by over `tolerance`, or nothing is gained.
 
     Parameters should be scaled so that a change of 1 is moderate. Those marked as `held` keep their
     values in `start`. The objective need not be concave.
@@ -157,6 +157,12 @@ class _Search:
         return self._objective(parameters)
 
     def climb(self, tolerance: float, max_steps: int) -> Status:
+        """It ends in one of these ways, unless there is a way out of a saddle.
+
+        - converged: the step is within the tolerance; or it is short, and gains nothing.
+        - drifting: the step stays long, and gains nothing.
+        - failed: a step that should gain does not, or the steps or trials run out.
+        """
         idle = 0  # steps in a row that had nothing to gain
         for _ in range(max_steps):
             self.step, self.free, out_of_saddle = _newton_step(
@@ -173,18 +179,18 @@ class _Search:
                     return "converged" if settled else "drifting"
                 self.step, idle = out_of_saddle, 0
                 # The score is zero at a saddle, so only a rise beyond rounding is progress.
-                if not self._advance(slack=-self.point.rounding):
+                if not self._advance(least_rise=self.point.rounding):
                     return "converged" if settled else "drifting"
             elif self._out_of_reach > MAX_OUT_OF_REACH:
                 return "failed"
-            elif not self._advance(slack=self.point.rounding):
+            elif not self._advance(least_rise=-self.point.rounding):
                 if gain >= STALLED_GAIN:
                     return "failed"
                 return "converged" if length < STALLED_STEP else "drifting"
         return "failed"
 
-    def _advance(self, slack: float) -> bool:
-        """Moves along the step, shortened until the value rises, give or take `slack`.
+    def _advance(self, least_rise: float) -> bool:
+        """Moves along the step, shortened until the value rises as it should, plus `least_rise`.
 
         Returns whether any share of the step did rise.
         """
@@ -193,7 +199,7 @@ class _Search:
         for _ in range(MAX_SHORTENINGS):
             trial = _stop_at_bounds(self.parameters, share * self.step, self._lower, self._upper)
             point = self._evaluate(trial)
-            if _is_progress(self.point, point, trial - self.parameters, slack):
+            if _is_progress(self.point, point, trial - self.parameters, least_rise):
                 break
             share *= SHORTEN
             self._out_of_reach += not point.usable
@@ -227,7 +233,7 @@ def _length(step: Floats) -> float:
     return float(np.abs(step).max(initial=0))
 
 
-def _is_progress(before: Point, after: Point, step: Floats, slack: float) -> bool:
+def _is_progress(before: Point, after: Point, step: Floats, least_rise: float) -> bool:
     """Whether a step rose enough, and did not end on a cliff.
 
     A step can rise overall and yet push an estimated accuracy almost to 1, where the term
@@ -235,9 +241,9 @@ def _is_progress(before: Point, after: Point, step: Floats, slack: float) -> boo
     each one only doubles the distance from 1.
     """
     gain = max(float(before.score @ step), 0)
-    if not (after.usable and after.value >= before.value + SUFFICIENT_RISE * gain - slack):
+    if not (after.usable and after.value >= before.value + SUFFICIENT_RISE * gain + least_rise):
         return False
-    return bool(after.score @ step > -OVERSHOOT * gain - 1)
+    return bool(after.score @ step > -OVERSHOOT * gain - 1)  # with 1, tiny steps always pass
 
 
 def _stop_at_bounds(
@@ -276,14 +282,18 @@ def _newton_step(
         return step, free, None
     out_of_saddle = np.zeros(len(free))
     out_of_saddle[free] = directions[:, 0] / _length(directions[:, 0])
+    if ((at_lower & (out_of_saddle < 0)) | (at_upper & (out_of_saddle > 0))).any():
+        out_of_saddle = -out_of_saddle  # it rises either way
     return step, free, out_of_saddle
 
 
 def _diagonalise(information: Floats, free: Bools) -> tuple[Floats, Floats]:
-    """Curvatures, lowest first, and their directions, among the free parameters.
+    """Curvatures and their directions, among the free parameters.
 
     The inverse of the information is directions @ diag(1 / curvatures) @ directions.T. It is scaled
-    to a unit diagonal first, so that the curvatures do not depend on the parameters' units.
+    to a unit diagonal first, so that the curvatures do not depend on the parameters' units. They
+    are its eigenvalues, lowest first, or all 1 where a Cholesky factor shows it to be positive
+    definite.
     """
     diagonal = np.abs(np.diagonal(information)[free])
     floor = NO_INFORMATION * min(diagonal.max(initial=0), MUCH_INFORMATION) + NOT_ZERO

@@ -34,6 +34,7 @@ class FirstPools:
         test, member = np.searchsorted(chosen, tests.test[listed]), tests.member[listed]
         self.size, self.frequency = tests.size[chosen], tests.frequency[chosen]
         self.positive, self.tests = tests.result[chosen, 0].astype(float), chosen
+        self.row = tests.row[tests.a_member[chosen]]  # of the table, for one of its members
         self.of_unit = np.full(tests.n_units, -1)
         self.of_unit[member] = test
         units = regression.evidence.units

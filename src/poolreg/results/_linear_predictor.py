@@ -12,7 +12,7 @@ from poolreg.data._table import Table
 from poolreg.fitting._estimates import variances
 from poolreg.fitting._matrix import Matrix
 from poolreg.fitting._scaling import Scaling
-from poolreg.fitting.random._effects import Effects
+from poolreg.fitting.random._effects import Effects, EffectsAt
 from poolreg.terms._additive import with_effects
 from poolreg.terms._formula import Formula
 from poolreg.terms._random import RandomTerm
@@ -25,8 +25,7 @@ class Linearised(NamedTuple):
     eta: Floats
     columns: Matrix  # its derivatives in the coefficients, which lead the working parameters
     extra: Floats | float = 0.0  # variance that the parameters do not account for
-    # Where random effects were integrated over: their modes, and its derivatives in them.
-    effects: tuple[Effects, scipy.sparse.csr_array] | None = None
+    effects: EffectsAt | None = None  # where random effects were integrated over
 
     def variances(self, covariance: Floats) -> Floats:
         """By row, from the covariance of the working parameters."""
@@ -36,15 +35,17 @@ class Linearised(NamedTuple):
         through_parameters = self.joint_variances(covariance, 1.0, by_effect @ effects.drift)
         return through_parameters + effects.variances(by_effect)
 
-    def joint_variances(self, covariance: Floats, factor: Floats | float, more: Floats) -> Floats:
-        """By row, of `factor` times the coefficients' part, plus `more` @ the parameters."""
+    def joint_variances(
+        self, covariance: Floats, by_eta: Floats | float, by_parameter: Floats
+    ) -> Floats:
+        """By row, of a function of the predictor and the parameters, from its derivatives."""
         coefficients = slice(self.columns.n_coefficients)
         cross = sum(
-            self.columns.times(covariance[k, coefficients]) * more[:, k]
-            for k in np.flatnonzero(more.any(axis=0))
+            self.columns.times(covariance[k, coefficients]) * by_parameter[:, k]
+            for k in np.flatnonzero(by_parameter.any(axis=0))
         )
-        of_coefficients = factor**2 * self.columns.variances(covariance)
-        total = of_coefficients + 2 * factor * cross + variances(more, covariance)
+        of_coefficients = by_eta**2 * self.columns.variances(covariance)
+        total = of_coefficients + 2 * by_eta * cross + variances(by_parameter, covariance)
         return np.asarray(total).clip(0)
 
     def sums(self, weights: scipy.sparse.csr_array) -> tuple[Floats, Floats]:
@@ -56,7 +57,10 @@ class Linearised(NamedTuple):
         extra = (abs(weights) @ np.sqrt(np.broadcast_to(self.extra, len(self.eta)))) ** 2
         if self.effects is None:
             return gradient, extra
-        effects, by_effect = self.effects[0], scipy.sparse.csr_array(weights @ self.effects[1])
+        effects, by_effect = (
+            self.effects.fitted,
+            scipy.sparse.csr_array(weights @ self.effects.columns),
+        )
         through_effects = by_effect @ effects.drift
         through_effects[:, : gradient.shape[1]] += gradient
         return through_effects, extra + effects.variances(by_effect)
@@ -98,7 +102,7 @@ class LinearPredictor:
             return Linearised(eta, matrix, extra)
         by_effect = self.integrated_effects.rows(table, codes)
         eta = eta + by_effect @ self.integrated_effects.values
-        return Linearised(eta, matrix, extra, (self.integrated_effects, by_effect))
+        return Linearised(eta, matrix, extra, EffectsAt(self.integrated_effects, by_effect))
 
     def reported_coefficients(self) -> Floats:
         """Those of the formula's own columns, smooths included."""

@@ -30,7 +30,10 @@ RESIDUAL_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 
 
 @dataclass(frozen=True)
 class RandomEffects:
-    """A fit's `params` end with those of these terms."""
+    """A fit's `params` end with those of these terms.
+
+    In `glm` the working parameters end with any accuracy instead. So `places` is for the first, and
+    `spans` for the second."""
 
     terms: Sequence[RandomTerm]
     parameters: Floats  # all the working ones

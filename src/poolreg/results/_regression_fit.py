@@ -87,7 +87,7 @@ class RegressionFit(LikelihoodFit):
         """
         check_choice("clusters", clusters, CLUSTERS)
         rows = self._rows(newdata, clusters)
-        self._check_tail(clusters)
+        self._warn_of_tail(clusters)
         return rows.placed(self._risk.predict(rows.table, clusters))
 
     def predict_interval(
@@ -99,7 +99,7 @@ class RegressionFit(LikelihoodFit):
         """
         check_choice("clusters", clusters, CLUSTERS)
         rows = self._rows(newdata, clusters)
-        self._check_tail(clusters)
+        self._warn_of_tail(clusters)
         self._check_limits(clusters)
         return rows.placed(self._predict_interval(rows.table, alpha, clusters))
 
@@ -217,7 +217,7 @@ class RegressionFit(LikelihoodFit):
         if names:
             self._check_limits(clusters)
         if (
-            not self._check_tail(clusters)
+            not self._warn_of_tail(clusters)
             and by_default
             and newdata is None
             and clusters == "average"
@@ -266,7 +266,7 @@ class RegressionFit(LikelihoodFit):
         records, table = records_of(self.data), self._population(None)
         values = values_to_set(variable, values, records.table, self._formula, self._variables)
         weights = row_weights(table, None, records)
-        if not self._check_tail("average"):
+        if not self._warn_of_tail("average"):
             self._check_groups([variable])
 
         def make(risk: Risk, level: float) -> pd.DataFrame:
@@ -282,7 +282,9 @@ class RegressionFit(LikelihoodFit):
         return Averager(means, risk.estimates, self.converged, shortfall)
 
     def _shortfall(self, predictor: LinearPredictor) -> tuple[Table, Floats, Floats]:
-        """See `Averager`. Limits may be centred on another predictor than the fitted one."""
+        """By row: the risk, and the infections that it expects less those that the tests imply.
+
+        Limits may be centred on another predictor than the fitted one."""
         records, centre = records_of(self.data), replace(self, _predictor=predictor)
         people, risk = row_weights(records.all_rows, None, records), centre.predict()
         return records.all_rows, risk, np.nan_to_num(people * (risk - centre.posterior))
@@ -291,10 +293,10 @@ class RegressionFit(LikelihoodFit):
         """The data's own rows, as they are to be averaged over in these groups."""
         return records_of(self.data).all_rows
 
-    def _check_tail(self, clusters: str) -> bool:
+    def _warn_of_tail(self, clusters: str) -> bool:
         """Whether it warned that an average over clusters rests on the normal's tail."""
         applies = self._random and self.converged and clusters == "average"
-        return bool(applies) and self._sampled_clusters.check_tail()
+        return bool(applies) and self._sampled_clusters.warn_of_tail()
 
     def _check_limits(self, clusters: str) -> None:
         if self._random and self.converged and clusters in ("known", WHERE_KNOWN):
@@ -448,8 +450,8 @@ def build(kind: type[Leaf], prepared: Prepared, finished: Finished, **parts: Any
     )
 
 
-def refined(estimator: Callable[[PooledData], Leaf], data: PooledData) -> Leaf:
-    """The estimator's fit. Its refits are refined in the same way.
+def with_focused_sums(estimator: Callable[[PooledData], Leaf], data: PooledData) -> Leaf:
+    """The estimator's fit. Its refits are made in the same way.
 
     A design that is too wide for exact sums is fitted twice: roughly, and then on sums that are
     focused on the rough fit.
@@ -468,4 +470,4 @@ def _refit(estimator: Callable[..., Leaf], data: PooledData, **options: Any) -> 
     """A refit to another fit's own data shares its sample of states, so their errors cancel."""
     if evidence_of(data).focus:
         return estimator(data, **options)
-    return refined(partial(estimator, **options), data)
+    return with_focused_sums(partial(estimator, **options), data)

@@ -56,7 +56,7 @@ class SampledClusters:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(under_normal / np.bincount(group, shares * self.sampled, n_groups))
 
-    def check_tail(self) -> bool:
+    def warn_of_tail(self) -> bool:
         """Warns if the mean over all clusters that might be is far above that of those sampled."""
         everyone = np.zeros(len(self.tested), np.int64)
         # A tail shows under every term's clusters, and sizes that go with risk under only some.

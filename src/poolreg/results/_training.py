@@ -8,7 +8,7 @@ import scipy.sparse
 
 from poolreg._typing import Floats, Ints
 from poolreg.fitting._regression import Regression
-from poolreg.fitting.random._effects import Effects
+from poolreg.fitting.random._effects import EffectsAt
 from poolreg.kernels._engine import Band, Grouping
 
 
@@ -21,8 +21,15 @@ class Training:
     covariance: Floats  # as the model has it, whatever the fit reports
     offset: Floats | None = None  # if it is not the design's
     smooths: Sequence[str] = ()  # labels for the smooths' penalties
-    # Where random effects were integrated over: their modes, and their columns.
-    effects: tuple[Effects, scipy.sparse.csr_array] | None = None
+    # Where random effects were integrated over.
+    effects: EffectsAt | None = None
+    n_penalised_effects: int = (
+        0  # random effects that are instead the last coefficients, as in `gam`
+    )
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.effects or self.n_penalised_effects)
 
     @property
     def accuracy(self) -> Floats:
@@ -31,15 +38,17 @@ class Training:
     @property
     def bands(self) -> Sequence[Band]:
         """The random effects that the regression lacks."""
-        return self.effects[0].joint.bands if self.effects else ()
+        return self.effects.fitted.joint.bands if self.effects else ()
 
     def typical_predictor(self) -> Floats:
-        """Without any integrated effects."""
-        return self.regression.predictor(self.parameters, self.offset)
+        """With all random effects at zero."""
+        parameters, end = self.parameters.copy(), self.regression.n_coefficients
+        parameters[end - self.n_penalised_effects : end] = 0
+        return self.regression.predictor(parameters, self.offset)
 
     def predictor(self) -> Floats:
-        eta = self.typical_predictor()
-        return eta + self.effects[1] @ self.effects[0].values if self.effects else eta
+        eta = self.regression.predictor(self.parameters, self.offset)
+        return eta + self.effects.columns @ self.effects.fitted.values if self.effects else eta
 
     def _gradient(self, by_eta: scipy.sparse.csr_array, by_accuracy: Floats) -> Floats:
         return np.asarray(np.c_[self.regression.design.matrix.sums(by_eta), by_accuracy])
@@ -49,7 +58,10 @@ class Training:
         gradient = self._gradient(by_eta, by_accuracy)
         if not self.effects:
             return np.asarray(gradient @ self.covariance @ gradient.T)
-        effects, by_effect = self.effects[0], scipy.sparse.csr_array(by_eta @ self.effects[1])
+        effects, by_effect = (
+            self.effects.fitted,
+            scipy.sparse.csr_array(by_eta @ self.effects.columns),
+        )
         total = by_effect @ effects.drift
         total[:, effects.joint.fixed] += gradient
         return np.asarray(total @ self.covariance @ total.T + effects.covariance(by_effect))

@@ -332,7 +332,7 @@ def _split_by_kind(terms: tuple[Product, ...]) -> tuple[list[Product], list[Code
 
 
 def _kind(code: Code) -> str:
-    """The function that the code calls. Any smooth counts as s(), unless the caller has its name."""
+    """The function that the code calls. A smooth counts as s(), unless the caller defines it."""
     if code.function in FUNCTIONS and not callable(callers_scope().get(code.function)):
         return "s"
     return code.function

@@ -43,7 +43,7 @@ ROUGH_LOG = 0.5  # an error in the other log penalties that hardly moves the pro
 LIMIT_TOLERANCE = 0.02  # in a log penalty, which is 1% of a standard deviation
 
 
-class Smoothness(NamedTuple):
+class ChosenPenalties(NamedTuple):
     logs: Floats  # of the penalties
     parameters: Floats  # near the penalised maximum
     span: "Span | None" = None  # if some were chosen by restricted likelihood
@@ -210,7 +210,7 @@ def log_determinant(likelihood: Point, diagonal: Floats, free: Bools) -> float:
     return np.nan if failed else 2 * float(np.log(np.diagonal(factor)).sum())
 
 
-def by_restricted_likelihood(model: PenalisedModel, fixed_logs: Floats) -> Smoothness:
+def by_restricted_likelihood(model: PenalisedModel, fixed_logs: Floats) -> ChosenPenalties:
     """Choose the penalties that maximise the restricted likelihood.
 
     A grid search on a quadratic approximation finds the highest mode, and Newton's method its top.
@@ -222,18 +222,18 @@ def by_restricted_likelihood(model: PenalisedModel, fixed_logs: Floats) -> Smoot
     span = Span.of(search, fixed_logs)
     solution = search.solve(np.exp(span.middle), model.start(), START_TOLERANCE)
     if solution.status == "failed":
-        return Smoothness(span.middle, solution.parameters, failed=True)
+        return ChosenPenalties(span.middle, solution.parameters, failed=True)
     at = span.search(Quadratic.of(search, span.middle, solution))
     near = np.abs(at.mode - solution.parameters).max() < FAR and is_built_in(model.regression.link)
     criterion = RestrictedLikelihood(search, at.mode if near else solution.parameters)
     best = maximise(criterion, at.logs, span.lower, span.upper, **SEARCH)
     if not best.point.usable:
-        return Smoothness(span.middle, solution.parameters, failed=True)
+        return ChosenPenalties(span.middle, solution.parameters, failed=True)
     maximum = Maximum(criterion, best, span.lower, span.upper)
-    return Smoothness(best.parameters, criterion.guess(best.parameters), span, maximum)
+    return ChosenPenalties(best.parameters, criterion.guess(best.parameters), span, maximum)
 
 
-def _on_samples(model: PenalisedModel, fixed_logs: Floats) -> Smoothness | None:
+def _on_samples(model: PenalisedModel, fixed_logs: Floats) -> ChosenPenalties | None:
     """For a large model the quadratic approximation is enough, if the fit stays near it.
 
     The first steps are on samples of the blocks, with light penalties.
@@ -253,7 +253,7 @@ def _on_samples(model: PenalisedModel, fixed_logs: Floats) -> Smoothness | None:
             break
         at = span.search(Quadratic.of(whole, logs, solution))
         if (moved := np.abs(at.mode - solution.parameters).max()) < NEAR:
-            return Smoothness(at.logs, at.mode, span)
+            return ChosenPenalties(at.logs, at.mode, span)
         if moved > FAR:
             break
         logs, start = at.logs, at.mode

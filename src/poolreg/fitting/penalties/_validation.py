@@ -14,7 +14,7 @@ from poolreg._typing import Floats
 from poolreg.fitting._solver import Solution, invert
 from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.fitting.penalties._quadratic import concave_part
-from poolreg.fitting.penalties._restricted import Smoothness, Span
+from poolreg.fitting.penalties._restricted import ChosenPenalties, Span
 from poolreg.kernels import _evidence
 from poolreg.kernels._config import settings
 
@@ -34,7 +34,7 @@ LEAST_GAIN = 1e-12  # added to a block's gain, which is divided by and may be ze
 LOG_UNDEFINED, LOG_ZERO = -700, -1e9
 
 
-def by_generalised_cross_validation(model: PenalisedModel, fixed_logs: Floats) -> Smoothness:
+def by_generalised_cross_validation(model: PenalisedModel, fixed_logs: Floats) -> ChosenPenalties:
     """Li and Xie's criterion, on EM's working responses."""
     n = model.frequency.sum()
 
@@ -47,14 +47,14 @@ def by_generalised_cross_validation(model: PenalisedModel, fixed_logs: Floats) -
     return _minimise(model, fixed_logs, loss)
 
 
-def by_cross_validation(model: PenalisedModel, fixed_logs: Floats) -> Smoothness:
+def by_cross_validation(model: PenalisedModel, fixed_logs: Floats) -> ChosenPenalties:
     """Likelihood cross-validation, which leaves out one block of linked individuals at a time."""
     return _minimise(model, fixed_logs, LeftOutBlocks(model))
 
 
 def _minimise(
     model: PenalisedModel, fixed_logs: Floats, loss: Callable[[Solution, Floats], float]
-) -> Smoothness:
+) -> ChosenPenalties:
     """Minimise in one penalty at a time. `loss` takes a fit and its penalty matrix."""
     span = Span.of(model, fixed_logs)
     logs = span.middle.copy()
@@ -85,7 +85,7 @@ def _minimise(
             args=(j,),
             options={"xatol": LOG_TOLERANCE},
         ).x
-    return Smoothness(logs, parameters)
+    return ChosenPenalties(logs, parameters)
 
 
 class LeftOutBlocks:

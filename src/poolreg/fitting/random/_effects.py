@@ -1,6 +1,7 @@
 """The clusters' own effects: their modes, and how uncertain they are."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -41,7 +42,10 @@ class Effects:
         )
 
     def of_last_term(self) -> tuple[Floats, Floats]:
-        """The tests' score and information for each of its effects, at the mode."""
+        """The tests' score and information for each of its effects, at the mode.
+
+        In `prevalence`, the last term is that of the innermost clusters.
+        """
         last = slice(self.joint.starts[-2], None)
         return self._state.score[last], self.joint.pattern.matrix(self._state.among).diagonal()[
             last
@@ -85,3 +89,10 @@ class Effects:
         precision, by_u = self._state.factorised(), (rows @ self._state.root).toarray()
         assert precision
         return np.asarray(by_u @ precision.solve(by_u.T))
+
+
+class EffectsAt(NamedTuple):
+    """The effects, and how they enter the linear predictor of some rows."""
+
+    fitted: Effects
+    columns: scipy.sparse.csr_array  # (row, effect)

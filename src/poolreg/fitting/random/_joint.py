@@ -36,7 +36,7 @@ MAX_LINKED = 5000  # effects in crossed terms or mixed pools, whose factorisatio
 # The search for the mode. Laplace's gradient is by differences of it, so it must be very precise.
 MODE_TOLERANCE, MAX_STEPS = 1e-10, 100
 LONGEST_STEP = 3  # of any effect, on the link's scale
-SHORTEN, MAX_SHORTENINGS = 3, 30  # a step that does not rise is divided by the first
+STEP_DIVISOR, MAX_DIVISIONS = 3, 30  # for a step that does not rise, until it is lost in rounding
 ROUNDING = 1e-12  # the relative error of the density's log
 DAMPINGS = 4.0 ** np.arange(20)  # tried in turn on the diagonal, where the density is not concave
 
@@ -68,7 +68,8 @@ class State:
             self.root if parameters is None else self.joint.root(parameters),
             self.joint.pattern,
         )
-        if root.nnz > pattern.size:
+        has_correlations = root.nnz > pattern.size
+        if has_correlations:
             of_tests = root.T @ pattern.matrix(self.among) @ root
             return scipy.sparse.csc_array(of_tests + scipy.sparse.identity(pattern.size))
         scaled = (
@@ -96,6 +97,7 @@ class Joint:
         terms: Sequence[RandomTerm],
         codes: Sequence[Ints],
         table: Table,
+        largest_sd: float = np.inf,
     ) -> None:
         """`codes` are each term's clusters, by row of the table."""
         self.regression, self.terms, self.table = regression, terms, table
@@ -116,8 +118,8 @@ class Joint:
         self.spans = [slice(*pair) for pair in pairwise(ends)]  # of each term's parameters
         self.spread = slice(first, ends[-1])  # of all of those
         self.fixed = np.r_[:first, ends[-1] : len(regression.lower) + n_spread]  # of the others
-        self.lower = np.insert(regression.lower, first, np.full(n_spread, -np.inf))
-        self.upper = np.insert(regression.upper, first, np.full(n_spread, np.inf))
+        self.lower = np.insert(regression.lower, first, np.full(n_spread, -largest_sd))
+        self.upper = np.insert(regression.upper, first, np.full(n_spread, largest_sd))
 
         block = evidence.plan.blocks()[evidence.units]
         # By term: whether each block of linked individuals lies within one of its clusters.
@@ -126,6 +128,8 @@ class Joint:
         self._check_memory(acts_on)
         self.pattern = Pattern(acts_on)
         self.root_parts = self._root_parts()
+        # For each entry of the root, its parameter's number: from 1, since sparse matrices drop
+        # zeros.
         numbered = [k * part for k, part in enumerate(self.root_parts, 1)]
         self._parameter_of_entry = scipy.sparse.csr_array(sum(numbered[1:], numbered[0]))
 
@@ -227,15 +231,20 @@ class Joint:
     def _ascend(self, state: State, step: Floats) -> State | None:
         step = step / max(1, np.abs(state.root @ step).max() / LONGEST_STEP)
         least = state.value - ROUNDING * (1 + abs(state.value))
-        for _ in range(MAX_SHORTENINGS):
+        for _ in range(MAX_DIVISIONS):
             trial = self.at(state.parameters, state.u + step)
             if trial.fixed.usable and trial.value >= least:
                 return trial
-            step /= SHORTEN
+            step /= STEP_DIVISOR
         return None
 
     def _describe(self, state: State, precision: Factorised) -> Mode:
-        """How a mode moves with the parameters, by the implicit function theorem."""
+        """How a mode moves with the parameters, by the implicit function theorem.
+
+        With the information in blocks for the parameters (p) and for u, the drift is
+        -inverse(I_uu) @ I_up, and the information of the mode's height is I_pp + I_pu @ drift. The
+        random terms' parameters act through the effects, root @ u, which gives their blocks.
+        """
         count, spread = len(self.lower), self.spread
         by_spread = np.transpose([part @ state.u for part in self.root_parts])  # of the effects
         score, information = np.empty(count), np.empty((count, count))

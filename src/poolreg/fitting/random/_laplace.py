@@ -56,7 +56,7 @@ class Laplace:
             return parts.point(self._rough_curvature(parts.mode.state))
         return parts.point(self._curvature)
 
-    def exact(self, parameters: Floats) -> Point:
+    def with_full_information(self, parameters: Floats) -> Point:
         """With the information that standard errors need."""
         if not (parts := self._parts(parameters)):
             return Point.out_of_reach(len(parameters))
@@ -74,7 +74,7 @@ class Laplace:
             best = climb(best.parameters, **effort)
             if best.status == "converged":
                 break
-        return best._replace(point=self.exact(best.parameters)), []
+        return best._replace(point=self.with_full_information(best.parameters)), []
 
     def _steps(self, parameters: Floats, size: float) -> Floats:
         """A row for each parameter. One that is at its upper bound steps down."""

@@ -1,7 +1,7 @@
 """Maximises the likelihood with the random effects integrated out.
 
-One random intercept, with each pool inside a cluster, is integrated by quadrature. Anything else
-takes Laplace's approximation.
+One random intercept, with each pool inside a cluster, is integrated by quadrature, up to
+MOST_FOR_QUADRATURE. Anything else takes Laplace's approximation.
 """
 
 from dataclasses import dataclass, replace
@@ -29,6 +29,7 @@ MOST_FOR_QUADRATURE = 1e6  # clusters times parameters; each node holds a score 
 
 # Standard deviations, on the link's scale.
 ZERO = 1e-3  # below this, the clusters do not differ
+EXACTLY_ZERO = 1e-4  # a smaller parameter is the solver's approach to zero, and is set to it
 MODERATE = 0.5  # a usual one, to start from; below it Laplace's approximation is always good
 WIDE = 2.0  # above this, that approximation is taken to be poor if it cannot be checked
 STEEP = 3.0  # a few clusters then hold nearly all the infections
@@ -71,8 +72,9 @@ def solve_marginal(
 ) -> tuple[Marginal, Solved]:
     """Only the `informative` positions count as being in a cluster."""
     encoded, regression = prepared.encoded, prepared.regression
-    joint = Joint(regression, encoded.random_terms, encoded.cluster_codes, encoded.table)
-    joint.lower[joint.spread], joint.upper[joint.spread] = -largest_sd, largest_sd
+    joint = Joint(
+        regression, encoded.random_terms, encoded.cluster_codes, encoded.table, largest_sd
+    )
     counts, df, of_clusters = survey_clusters(
         joint.terms, joint.codes, encoded.columns, joint.table, regression.evidence, informative
     )
@@ -102,7 +104,7 @@ def solve_marginal(
 
 
 def _suits_quadrature(joint: Joint, k: int) -> bool:
-    """Whether term k, if it were alone, could be integrated so."""
+    """Whether term k could be integrated so, in a model of this one's size."""
     small = joint.size * len(joint.lower) < MOST_FOR_QUADRATURE
     return small and joint.terms[k].is_intercept and joint.holds_blocks[k]
 
@@ -118,11 +120,12 @@ def _climb(joint: Joint) -> tuple[Integral, Solution, list[str]]:
         return integral, *integral.solve(start, joint.lower, joint.upper)
 
     # Accuracy waits for the random effects, or it would stand in for them.
-    constant, is_accuracy = regression.start(), np.isfinite(regression.upper)
+    constant = regression.start()
+    is_accuracy = np.arange(len(constant)) >= regression.n_coefficients
     plain = maximise(regression, constant, held=is_accuracy, **ROUGH_START)
     first = climb_from(plain.parameters, MODERATE)
-    never_false = (evidence.accuracy(evidence.start)[:, :, 0] == 1).all()
-    if first[1].status == "converged" or never_false:
+    no_false_positives = (evidence.accuracy(evidence.start)[:, :, 0] == 1).all()
+    if first[1].status == "converged" or no_false_positives:
         return first
     # Overall, false positives may explain the results, and yet not those of a few clusters. The
     # fit without effects then runs off to a risk of 0, from which no climb finds those clusters.
@@ -138,7 +141,7 @@ def _settled(solution: Solution, joint: Joint) -> Solution:
     nothing is left to gain, and the coefficients have stopped.
     """
     parameters, point = solution.parameters.copy(), solution.point
-    parameters[joint.spread] *= np.abs(parameters[joint.spread]) > ZERO / 10
+    parameters[joint.spread] *= np.abs(parameters[joint.spread]) > EXACTLY_ZERO
     no_gain = point.usable and point.score @ solution.step < STALLED_GAIN
     stopped = no_gain and np.abs(solution.step[joint.fixed]).max(initial=0) < SHORT_STEP
     return solution._replace(
@@ -210,5 +213,7 @@ def _laplace_is_poor(marginal: Marginal, k: int) -> bool:
     alone = joint.alone(k, marginal.effects.values)
     kept = np.insert(joint.fixed, joint.spread.start, span.start)
     at = marginal.parameters[kept]
-    gap = Quadrature(alone, CHECKING_NODES).exact(at).score - Laplace(alone)(at).score
+    gap = (
+        Quadrature(alone, CHECKING_NODES).with_full_information(at).score - Laplace(alone)(at).score
+    )
     return bool(gap @ marginal.covariance[np.ix_(kept, kept)] @ gap > NOTABLE_SHIFT**2)

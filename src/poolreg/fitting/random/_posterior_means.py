@@ -30,8 +30,9 @@ def posterior_risks(marginal: Marginal, positions: Ints, stratum: Ints) -> Float
     first_rows = regression.evidence.rows.index[positions]
     rows = effects.rows(joint.table.take(first_rows), [codes[positions] for codes in joint.codes])
     means = average_risk(regression.link, eta[positions], effects.variances(rows))[0]
-    at_modes = np.r_[np.zeros(regression.n_coefficients), parameters[joint.spread.stop :]]
-    score = regression.evaluate(at_modes, offset=eta, by_position=True)[1][1]
+    # Under the logit, the score is the infections that the tests imply, less those expected.
+    accuracy_alone = np.r_[np.zeros(regression.n_coefficients), parameters[joint.spread.stop :]]
+    _, (_, score, _) = regression.evaluate(accuracy_alone, offset=eta, by_position=True)
     people = regression.evidence.people()
     infected = people * regression.link.inverse(eta) + score
     implied, tested = (np.bincount(cluster, each)[: len(means)] for each in (infected, people))

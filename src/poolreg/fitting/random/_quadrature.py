@@ -21,7 +21,7 @@ ORDERS = (5, 11, 23, 47, 95)  # nodes; each rule is checked against the next
 CLIMB: Effort = {"tolerance": 1e-5, "max_steps": 40, "trust_last_step": True}
 # What a finer rule may change for up to so many clusters: the log-likelihood, and any estimate in
 # its standard errors. The errors of more clusters add up, so they are allowed more.
-NO_CHANGE, CLUSTERS = 1e-4, 100
+NO_CHANGE, REFERENCE_CLUSTERS = 1e-4, 100
 # Nodes stay in place while no parameter moves further than this, nor a mode by this share of its
 # spread.
 NEAR_PARAMETERS, NEAR_MODES = 0.03, 0.1
@@ -64,7 +64,7 @@ class Quadrature:
         anchor = self._place(parameters, self.order)
         return self._sum(parameters, anchor) if anchor else Point.out_of_reach(len(parameters))
 
-    def exact(self, parameters: Floats) -> Point:
+    def with_full_information(self, parameters: Floats) -> Point:
         """Under the finer rule. The first sum finds the weights for the second's information."""
         if not (anchor := self._place(parameters, self._finer)):
             return Point.out_of_reach(len(parameters))
@@ -73,21 +73,22 @@ class Quadrature:
 
     def posterior(self, parameters: Floats) -> tuple[Floats, Floats]:
         """Values of u and their probabilities, by (node, cluster)."""
-        self.exact(parameters)
+        self.with_full_information(parameters)
         assert self._anchor
         return self._anchor.nodes, self._posterior
 
     def solve(self, start: Floats, lower: Floats, upper: Floats) -> tuple[Solution, list[str]]:
         """Under finer rules, until the next one changes nothing."""
-        growth = max(1, self.joint.size / CLUSTERS)
-        for self.order, self._finer in pairwise(ORDERS):
+        allowance = max(1, self.joint.size / REFERENCE_CLUSTERS)
+        for order, finer in pairwise(ORDERS):
+            self.order, self._finer = order, finer
             best = maximise(self, start, lower, upper, **CLIMB)
-            point, start = self.exact(best.parameters), best.parameters
+            point, start = self.with_full_information(best.parameters), best.parameters
             if not point.usable:
-                return best._replace(status="failed"), []
+                return best._replace(status="failed", step=np.ones(len(start))), []  # none settled
             step = invert(point.information, best.free) @ point.score
             shift, change = np.sqrt(abs(step @ point.score)), abs(point.value - best.point.value)
-            if shift < NO_CHANGE * np.sqrt(growth) and change < NO_CHANGE * growth:
+            if shift < NO_CHANGE * np.sqrt(allowance) and change < NO_CHANGE * allowance:
                 break
         notes = []
         if best.status == "converged" and shift > TOLERATED:
@@ -101,28 +102,32 @@ class Quadrature:
     def _place(self, parameters: Floats, order: int) -> _Anchor | None:
         if not (mode := self._mode_at(parameters)):
             return None
-        spread = np.sqrt(mode.precision.solve(np.ones(self.joint.size)))
+        posterior_sd = np.sqrt(mode.precision.solve(np.ones(self.joint.size)))
         points, weights = special.roots_hermitenorm(order)
         weights /= weights.sum()
-        nodes = mode.state.u + np.outer(points, spread)
-        log_weights = (np.log(weights) + points**2 / 2)[:, None] + np.log(spread) - nodes**2 / 2
-        self._posterior = np.repeat(weights[:, None], len(spread), axis=1)
-        self._anchor = _Anchor(parameters, mode.drift / spread[:, None], nodes, log_weights)
+        nodes = mode.state.u + np.outer(points, posterior_sd)
+        log_weights = (
+            (np.log(weights) + points**2 / 2)[:, None] + np.log(posterior_sd) - nodes**2 / 2
+        )
+        self._posterior = np.repeat(weights[:, None], len(posterior_sd), axis=1)
+        self._anchor = _Anchor(parameters, mode.drift / posterior_sd[:, None], nodes, log_weights)
         return self._anchor
 
     def _sum(self, parameters: Floats, anchor: _Anchor) -> Point:
         joint, count = self.joint, len(parameters)
-        (codes,), spread = joint.codes, joint.spread.start
+        (codes,), sd_place = joint.codes, joint.spread.start
         values, scores = np.empty(anchor.nodes.shape), np.empty((*anchor.nodes.shape, count))
         information = np.zeros((count, count))
-        order = np.insert(np.arange(count - 1), spread, count - 1)  # the regression puts it last
+        permutation = np.insert(
+            np.arange(count - 1), sd_place, count - 1
+        )  # the regression puts it last
         for k, nodes in enumerate(anchor.nodes):
             grouping = Grouping(joint.size, codes, nodes, self._posterior[k])
             values[k], score, of_node = joint.regression.by_group(
-                parameters[joint.fixed], grouping, parameters[spread]
+                parameters[joint.fixed], grouping, parameters[sd_place]
             )
-            scores[k] = score[:, order]
-            information += of_node[np.ix_(order, order)]
+            scores[k] = score[:, permutation]
+            information += of_node[np.ix_(permutation, permutation)]
         values += anchor.log_weights
         if not np.isfinite(values).all():
             return Point.out_of_reach(count)

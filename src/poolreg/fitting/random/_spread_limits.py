@@ -96,7 +96,7 @@ class _LengthProfile:
                 outside = last
             elif 0 < target < 2 * WILD:
                 inside = last
-            else:
+            else:  # the profile has not dropped enough by zero, or by a spread that is absurd
                 return 0.0 if z < 0 else np.inf
             near, far = (inside, outside) if outside else (before, inside)
             share = (abs(z) - near.z) / max(far.z - near.z, TINY)

@@ -15,7 +15,7 @@ from poolreg.likelihood.glm._diagnoses import solve_diagnoses
 from poolreg.likelihood.glm._fit import DiagnosisFit, GLMFit
 from poolreg.likelihood.glm._mixed import fit_mixed
 from poolreg.results._linear_predictor import LinearPredictor
-from poolreg.results._regression_fit import build, refined
+from poolreg.results._regression_fit import build, with_focused_sums
 from poolreg.results._surface import Surface
 from poolreg.results._training import Training
 from poolreg.terms._formula import Formula
@@ -77,9 +77,9 @@ def glm(
         raise DataError(f"{smooths[0].label} is a smooth term. Use pr.gam for it.{aside}")
     if model.formula.random:
         check_likelihood_data(data, "A random effect", aided=aided)
-        return refined(partial(fit_mixed, model), data)
+        return with_focused_sums(partial(fit_mixed, model), data)
     if knows_pools:
-        return refined(partial(_fit, model), data)
+        return with_focused_sums(partial(_fit, model), data)
     if cluster is not None:
         raise DataError(
             "cluster= needs to know who shared a pool. Use .bootstrap(cluster=) on the fit."

@@ -16,7 +16,7 @@ from poolreg.fitting.random._laplace import Laplace
 from poolreg.fitting.random._marginal import REAL_GAIN, Marginal
 from poolreg.fitting.random._quadrature import Quadrature
 from poolreg.likelihood.glm._diagnoses import own_posterior
-from poolreg.results._checking import check
+from poolreg.results._check import check
 from poolreg.results._fit import LikelihoodFit, count_parameters
 from poolreg.results._regression_fit import RegressionFit, random_effects, variance_components
 from poolreg.results._sampling import sample
@@ -30,6 +30,7 @@ NO_DEVIANCE = 1e-4  # a smaller statistic is that of a variance estimated at zer
 class GLMFit(RegressionFit):
     """What `glm` returns."""
 
+    # These are functions of a fit's parts, which `glm_missing` does not offer.
     check = check
     sample = sample
 

@@ -11,6 +11,7 @@ from poolreg.fitting._blas import one_blas_thread
 from poolreg.fitting._finish import finish
 from poolreg.fitting._prepare import Model, encode, prepare
 from poolreg.fitting._solver import Point
+from poolreg.fitting.random._effects import EffectsAt
 from poolreg.fitting.random._marginal import Marginal, solve_marginal
 from poolreg.fitting.random._spread_limits import spread_limits
 from poolreg.likelihood.glm._components import MixedSurface, report_spreads
@@ -54,7 +55,7 @@ def fit_mixed(model: Model, data: PooledData) -> MixedFit:
             regression.under(None),
             parameters[joint.fixed],
             finished.estimates.working_covariance,
-            effects=(effects, by_position),
+            effects=EffectsAt(effects, by_position),
         ),
         _more_facts=(("method", marginal.integral.name),),
         _marginal=marginal,
@@ -62,5 +63,5 @@ def fit_mixed(model: Model, data: PooledData) -> MixedFit:
 
 
 def _likelihood(marginal: Marginal, parameters: Floats) -> Point:
-    point = marginal.integral.exact(parameters)
+    point = marginal.integral.with_full_information(parameters)
     return point.plus(marginal.joint.log_prior(parameters), -1) if point.usable else point

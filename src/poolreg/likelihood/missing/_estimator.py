@@ -33,7 +33,7 @@ from poolreg.likelihood.missing._patterns import Mechanism, Missingness, Pattern
 from poolreg.likelihood.missing._refine import Refined, refine, solve
 from poolreg.likelihood.missing._specify import Specification
 from poolreg.results._linear_predictor import LinearPredictor
-from poolreg.results._regression_fit import build, refined
+from poolreg.results._regression_fit import build, with_focused_sums
 from poolreg.results._surface import Surface
 from poolreg.terms._formula import Formula
 from poolreg.terms._links import Link
@@ -106,7 +106,7 @@ def glm_missing(
             "basis such as poly(x, 3) or cr(x, df=4); otherwise use pr.gam."
         )
     missingness = Missingness.parse(mechanism, records)
-    return refined(partial(_fit, model, missingness, covariates_of=model.formula), data)
+    return with_focused_sums(partial(_fit, model, missingness, covariates_of=model.formula), data)
 
 
 def _fit(

@@ -19,7 +19,7 @@ def _lagrange(nodes: Floats) -> Floats:
     return np.array([np.pad(chebyshev.chebder(series, k), [(0, k), (0, 0)]) for k in range(3)])
 
 
-def peaks(values: Floats) -> Floats:
+def maxima_on_grid(values: Floats) -> Floats:
     """The highest value of each function, from its values on a grid.
 
     `values` is (function, node, node, ...), at Chebyshev's points of the first kind.
@@ -47,7 +47,7 @@ def peaks(values: Floats) -> Floats:
     return np.asarray(top + _climb(at, start, 1)[0])
 
 
-def summits(
+def maxima_by_climbing(
     function: Callable[[Ints, Floats], Floats], start: Floats, size: Floats
 ) -> tuple[Floats, Floats]:
     """The highest value of each function, and its place, by finite differences of this `size`.

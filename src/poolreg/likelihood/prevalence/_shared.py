@@ -24,13 +24,14 @@ from poolreg.data._accuracy import CEILING
 from poolreg.data._evidence import Evidence
 from poolreg.fitting._accuracy import check_studies, check_unaided
 from poolreg.fitting._profile import DROP_AT_95
-from poolreg.likelihood.prevalence._peaks import peaks, summits
+from poolreg.likelihood.prevalence._peaks import maxima_by_climbing, maxima_on_grid
 from poolreg.likelihood.prevalence._roots import HIGHEST, LOWEST, where_moved
 from poolreg.likelihood.prevalence._segments import Segments, Separate
 from poolreg.likelihood.prevalence._strata import Strata
 
 # By the number of accuracies: nodes for a specificity and for a sensitivity. The first needs more,
-# since the profile has a kink wherever a stratum's estimate reaches 0.
+# since the profile has a kink wherever a stratum's estimate reaches 0. The counts keep a grid under
+# 4,000 nodes. With more accuracies, `likelihood_of` fits the strata together.
 ORDERS = {1: (25, 25), 2: (25, 7), 3: (11, 5), 4: (7, 4)}
 FEW_STRATA = 10  # that need no grid
 AT_ONCE = 2**20  # strata times nodes, which bounds memory
@@ -46,7 +47,8 @@ LOWERED_SHARE = 0.49  # of that index, which one axis may take away: two togethe
 LEAST_STUDY = 100  # specimens, added so that an accuracy without a study has a unit too
 STEP = 0.002  # of finite differences, in standard errors
 NEARLY_PERFECT = 1 - 1e-8  # the best accuracy to start from
-OFF_THE_BOUND = 100  # such steps; at an accuracy of 1 the slope in the root is always zero
+# At an accuracy of 1 the slope in the root is always zero, so a climb starts this many steps away.
+OFF_THE_BOUND = 100
 
 
 def check_shared(evidence: Evidence, logit: Floats, values: Floats, flat: Bools) -> list[str]:
@@ -74,7 +76,9 @@ Constrained = Callable[[Separate, Ints, Ints], Floats]
 
 
 class Shared:
-    """The strata's profile likelihoods. It has the methods that `Separate` has.
+    """The strata's profile likelihoods. Like `Separate`, it has `maximum`, `value` and `held`.
+
+    A hypothesis holds one stratum at a prevalence, or a pair at a difference or a ratio.
 
     `strata_at` makes the strata's likelihood, once for each row of values of the accuracy.
     """
@@ -83,20 +87,20 @@ class Shared:
         self, evidence: Evidence, strata: Strata, strata_at: Callable[[Floats], Separate]
     ) -> None:
         self._evidence, self._strata, self._strata_at = evidence, strata, strata_at
-        self._unit = 0.5 / np.sqrt(evidence.right + evidence.wrong + LEAST_STUDY)
+        self._standard_error = 0.5 / np.sqrt(evidence.right + evidence.wrong + LEAST_STUDY)
         # The tests inform the accuracy too, and so shrink its standard error.
-        self._step = STEP / np.sqrt(1 + strata.n_tests.sum() * self._unit**2)
-        start = np.sqrt(CEILING - evidence.start.clip(max=NEARLY_PERFECT)) / self._unit
-        (top,), (roots,) = self._maximise(lambda nodes, _: nodes.total, start[None])
+        self._step = STEP / np.sqrt(1 + strata.n_tests.sum() * self._standard_error**2)
+        start = np.sqrt(CEILING - evidence.start.clip(max=NEARLY_PERFECT)) / self._standard_error
+        (top,), (sqrt_errors,) = self._maximise(lambda nodes, _: nodes.total, start[None])
         if not np.isfinite(top):
             raise DataError("The assay is barely better than chance. Check its accuracy.")
-        self._roots = np.where(np.abs(roots) < self._step / 2, 0, np.abs(roots))
-        self._estimates = self._accuracies(self._roots)
+        self._sqrt_errors = np.where(np.abs(sqrt_errors) < self._step / 2, 0, np.abs(sqrt_errors))
+        self._estimates = self._accuracies(self._sqrt_errors)
         self._best = self._nodes(self._estimates[None])
-        self.value = where_moved(self._value)
+        self._changed_values = where_moved(self._value)
 
-    def _accuracies(self, roots: Floats) -> Floats:
-        return np.asarray(CEILING - (roots * self._unit) ** 2)
+    def _accuracies(self, sqrt_errors: Floats) -> Floats:
+        return np.asarray(CEILING - (sqrt_errors * self._standard_error) ** 2)
 
     def _nodes(self, accuracies: Floats) -> _Nodes:
         likelihood, evidence = self._strata_at(accuracies), self._evidence
@@ -107,24 +111,32 @@ class Shared:
     def _maximise(
         self, objective: Callable[[_Nodes, Ints], Floats], start: Floats
     ) -> tuple[Floats, Floats]:
-        """Climbs over the accuracy for many hypotheses at once, each from its row of roots.
+        """Climbs over the accuracy for many hypotheses at once, each from its row of `start`.
+
+        The coordinates are the square roots of the error rates, in standard errors.
 
         `objective` takes a node for each of some hypotheses, and their numbers.
         """
 
-        def at_roots(hypotheses: Ints, roots: Floats) -> Floats:
-            accuracies, values = self._accuracies(roots), np.full(len(hypotheses), np.nan)
+        def at_errors(hypotheses: Ints, sqrt_errors: Floats) -> Floats:
+            accuracies, values = self._accuracies(sqrt_errors), np.full(len(hypotheses), np.nan)
             youden = self._evidence.accuracy(accuracies).sum(axis=3).min(axis=(1, 2)) - 1
             if (usable := youden > LEAST_YOUDEN).any():
                 values[usable] = objective(self._nodes(accuracies[usable]), hypotheses[usable])
             return values
 
-        return summits(at_roots, start, self._step)
+        return maxima_by_climbing(at_errors, start, self._step)
 
     def _drop(self, k: int, accuracy: float) -> float:
         """Of the whole log-likelihood, when the k-th accuracy alone takes this value."""
         moved = np.where(np.arange(len(self._estimates)) == k, accuracy, self._estimates)
         return float(max(self._best.total[0] - self._nodes(moved[None]).total[0], 0))
+
+    def _least_youden(self, k: int) -> float:
+        """Among the assays that have the k-th accuracy, which are those that change with it."""
+        changed = np.where(np.arange(len(self._estimates)) == k, np.nan, self._estimates)
+        totals, marked = self._evidence.accuracy(np.stack([self._estimates, changed])).sum(axis=3)
+        return float(totals[np.isnan(marked) & ~np.isnan(totals)].min() - 1)
 
     def _axis(self, k: int) -> Floats:
         """The grid's values for one accuracy: Chebyshev's points, in its likelihood-ratio z.
@@ -146,13 +158,12 @@ class Shared:
             below = max(tried for tried in z_at if tried < above)
             return float(optimize.brentq(excess, below, above, (z,), xtol=NODE_TOLERANCE))
 
-        # The assays that have this accuracy are those whose total falls when 1 is taken from it.
-        lowered = estimates - (np.arange(len(estimates)) == k)
-        totals, when_lowered = self._evidence.accuracy(np.stack([estimates, lowered])).sum(axis=3)
-        youden = totals[totals > when_lowered + 0.5].min() - 1
+        youden = self._least_youden(k)
         ends = np.log1p([-CEILING, LOWERED_SHARE * youden - estimates[k]])
+        # This also gives `log_error_at` its first brackets.
         low, high = np.clip([excess(end) for end in ends], -GRID_Z, GRID_Z)
-        order = ORDERS[len(estimates)][self._evidence.parameters[k].truth]
+        for_specificity, for_sensitivity = ORDERS[len(estimates)]
+        order = for_sensitivity if self._evidence.parameters[k].truth else for_specificity
         nodes = low + (high - low) * (1 + chebyshev.chebpts1(order)) / 2
         return np.asarray(-np.expm1([log_error_at(z) for z in nodes]))
 
@@ -175,13 +186,13 @@ class Shared:
 
         count = strata.shape[1]
         if len(self._strata) <= FEW_STRATA:
-            start = np.where(self._roots, self._roots, OFF_THE_BOUND * self._step)
+            start = np.where(self._sqrt_errors, self._sqrt_errors, OFF_THE_BOUND * self._step)
             return self._maximise(total, np.tile(start, (count, 1)))[0]
         n_nodes, highest = len(self._grid.total), []
         for some in np.array_split(np.arange(count), count * n_nodes // AT_ONCE + 1):
             node = np.arange(n_nodes).repeat(len(some))
             on_grid = total(self._grid, np.tile(some, n_nodes), node).reshape(n_nodes, -1).T
-            highest.append(peaks(on_grid.reshape(-1, *map(len, self._axes))))
+            highest.append(maxima_on_grid(on_grid.reshape(-1, *map(len, self._axes))))
         return np.concatenate(highest)
 
     def accuracy(self) -> tuple[Floats, list[str]]:
@@ -199,6 +210,10 @@ class Shared:
     def as_known(self, logit: Floats) -> Floats:
         """`value`, less a constant, were the accuracy known. It takes far less time."""
         return np.asarray(self._best.likelihood.at(np.arange(len(logit)), logit)[0])
+
+    def value(self, logit: Floats) -> Floats:
+        """Each stratum's profile at its logit. Only those that have moved are found again."""
+        return self._changed_values(logit)
 
     def _value(self, strata: Ints, logit: Floats) -> Floats:
         """The profile of each of these strata, at its logit."""

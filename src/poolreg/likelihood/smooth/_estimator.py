@@ -27,9 +27,9 @@ from poolreg.likelihood.smooth._exact import detail_of
 from poolreg.likelihood.smooth._fit import GAMFit, MixedGAMFit
 from poolreg.likelihood.smooth._limits import SmoothLimits
 from poolreg.likelihood.smooth._mixed import levelled, with_spreads
-from poolreg.likelihood.smooth._solve import Penalised, Penalties, solve_penalised
+from poolreg.likelihood.smooth._solve import Penalised, PenaltyArgument, solve_penalised
 from poolreg.results._linear_predictor import LinearPredictor
-from poolreg.results._regression_fit import build, refined
+from poolreg.results._regression_fit import build, with_focused_sums
 from poolreg.results._risk import Risk
 from poolreg.results._surface import Surface
 from poolreg.results._training import Training
@@ -47,7 +47,7 @@ def gam(
     data: PooledData,
     *,
     link: str | Link = "logit",
-    penalty: Penalties = "reml",
+    penalty: PenaltyArgument = "reml",
     cluster: Names | None = None,
 ) -> GAMFit:
     """Regress risk on linear terms, curves and surfaces, by penalised likelihood.
@@ -98,11 +98,11 @@ def gam(
             "Smooths are centred, so gam needs the intercept to carry their level. Remove the "
             "'0 +' or '- 1' from the formula."
         )
-    return refined(partial(_fit, model, penalty), data)
+    return with_focused_sums(partial(_fit, model, penalty), data)
 
 
 @one_blas_thread()
-def _fit(model: Model, penalty: Penalties, data: PooledData) -> GAMFit:
+def _fit(model: Model, penalty: PenaltyArgument, data: PooledData) -> GAMFit:
     prepared = prepare(encode(model, data), data)
     encoded, evidence = prepared.encoded, prepared.regression.evidence
     terms, codes = (
@@ -154,6 +154,7 @@ def _fit(model: Model, penalty: Penalties, data: PooledData) -> GAMFit:
             penalised.covariance,
             penalised.model.offset,
             list(smoothing.penalties),
+            n_penalised_effects=sum(len(term.clusters) for term in terms),
         ),
         _limits=SmoothLimits(
             Risk(model.link, predictor, finished.estimates, random),

@@ -8,7 +8,7 @@ import pandas as pd
 from poolreg._errors import DataError
 from poolreg._plotting import Panel
 from poolreg.fitting._estimates import ChiSquareTest
-from poolreg.results._checking import check
+from poolreg.results._check import check
 from poolreg.results._fit import LikelihoodFit, check_same_tests, count_parameters
 from poolreg.results._regression_fit import (
     RegressionFit,
@@ -20,7 +20,8 @@ from poolreg.results._sampling import sample
 from poolreg.results._smooth_panels import TermPanels
 from poolreg.results._summary import Summary
 
-# A smaller model chooses its own penalties, and so may reach a log-likelihood this much higher.
+# A smaller model chooses its own penalties, and so may reach a log-likelihood this much higher:
+# about what one degree of freedom gains by chance, once in twenty.
 OTHER_PENALTIES = 2
 
 
@@ -35,7 +36,7 @@ class Smoothing:
     penalties: Mapping[str, float]  # of the smooths, in their covariates' units
     smooths: pd.DataFrame  # see `GAMFit.smooths`
     n_parameters: float  # before any penalty
-    edf: float  # of the whole model
+    total_edf: float  # with the linear terms and any random effects
     noise_gain: float  # in twice the log-likelihood, expected from noise: the trace of 2F - F²
 
 
@@ -45,6 +46,7 @@ class GAMFit(RegressionFit):
 
     _smoothing: Smoothing
 
+    # These are functions of a fit's parts, which `glm_missing` does not offer.
     check = check
     sample = sample
 
@@ -69,7 +71,7 @@ class GAMFit(RegressionFit):
 
     @property
     def _df(self) -> float:
-        return self._smoothing.edf
+        return self._smoothing.total_edf
 
     def summary(self, alpha: float = 0.05) -> Summary:
         smooths = {"Smooth terms": self.smooths}
@@ -96,7 +98,7 @@ class GAMFit(RegressionFit):
                 smaller._smoothing.n_parameters,
                 smaller._smoothing.noise_gain,
             )
-            edf = smaller._smoothing.edf
+            edf = smaller._smoothing.total_edf
         elif has_random_effects(smaller):
             raise DataError(
                 "The likelihood of pr.glm integrates over random effects, and that of pr.gam is at "
@@ -104,7 +106,7 @@ class GAMFit(RegressionFit):
             )
         else:
             edf = noise_gain = n_parameters = count_parameters(smaller)
-        if n_parameters >= ours.n_parameters and edf >= ours.edf:
+        if n_parameters >= ours.n_parameters and edf >= ours.total_edf:  # either alone can mislead
             self._refuse_as_smaller(smaller)
         self._check_nests(smaller)
         slack = OTHER_PENALTIES + max(noise_gain - ours.noise_gain, 0)

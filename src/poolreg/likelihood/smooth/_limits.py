@@ -23,10 +23,10 @@ from poolreg.results._risk import Risk
 
 class _Narrowing(NamedTuple):
     risk: Risk  # with the narrowed covariance
-    # The likelihood accepts the fit with all lower risks raised to the first of these, or all
-    # higher ones lowered to the second. So narrowing must not take a limit beyond them.
-    highest_floor: float
-    lowest_ceiling: float
+    # The likelihood accepts the fit with all lower risks raised to this, so no upper limit may be
+    # narrowed to below it. Likewise for the other side.
+    upper_at_least: float
+    lower_at_most: float
 
 
 @dataclass(frozen=True)
@@ -39,22 +39,24 @@ class SmoothLimits:
     _by_alpha: dict[float, _Narrowing | None] = field(default_factory=dict)
 
     def __call__(self, make: MakeTable, alpha: float, of_risks: bool) -> pd.DataFrame:
-        """The limits always hold the estimate, and those above 95% hold the 95% ones."""
+        """The smallest limits that hold the estimate, those at alpha and, if wider, the 95% ones.
+
+        Limits above 95% are narrowed afresh, and could otherwise fall inside the 95% ones. A
+        p-value is from the covariance of the 95% limits, so that it does not depend on alpha.
+        """
         check_alpha(alpha)
         table = make(self.risk, alpha)
         estimate = table["estimate"].to_numpy()
-        ends = [estimate]
-        for level in sorted({alpha, max(alpha, USUAL_ALPHA)}):
-            narrowing = self._narrowing(min(level, USUAL_ALPHA))  # so narrower limits nest
-            limits = make(narrowing.risk if narrowing else self._centred, level)
-            ends += [limits["lower"].to_numpy(), limits["upper"].to_numpy()]
+        to_hold = [estimate]
+        for each_alpha in sorted({alpha, max(alpha, USUAL_ALPHA)}):
+            narrowing = self._narrowing(min(each_alpha, USUAL_ALPHA))
+            limits = make(narrowing.risk if narrowing else self._centred, each_alpha)
+            to_hold += [limits["lower"].to_numpy(), limits["upper"].to_numpy()]
             if narrowing and of_risks:
-                lower, upper = make(self._centred, level)[["lower", "upper"]].to_numpy().T
-                ends.append(np.maximum(lower, np.minimum(narrowing.lowest_ceiling, estimate)))
-                ends.append(np.minimum(upper, np.maximum(narrowing.highest_floor, estimate)))
-            if level == alpha and "pvalue" in table:
-                table["pvalue"] = limits["pvalue"]
-        return table.assign(lower=np.fmin.reduce(ends), upper=np.fmax.reduce(ends))
+                to_hold += _least_limits(make(self._centred, each_alpha), estimate, narrowing)
+        if "pvalue" in table:
+            table["pvalue"] = limits["pvalue"]
+        return table.assign(lower=np.fmin.reduce(to_hold), upper=np.fmax.reduce(to_hold))
 
     @property
     def _centred(self) -> Risk:
@@ -63,7 +65,7 @@ class SmoothLimits:
         return replace(self.risk, predictor=replace(predictor, coefficients=coefficients))
 
     def _narrowing(self, alpha: float) -> _Narrowing | None:
-        """None where the likelihood rejects no limit."""
+        """None if the likelihood rejects no limit, or the fit did not converge."""
         if alpha not in self._by_alpha:
             self._by_alpha[alpha] = self._narrow(self.model, alpha) if self.model else None
         return self._by_alpha[alpha]
@@ -79,3 +81,10 @@ class SmoothLimits:
             return None
         risk = replace(self._centred, estimates=replace(estimates, working_covariance=covariance))
         return _Narrowing(risk, *plateaus(model, self.parameters, z))
+
+
+def _least_limits(before: pd.DataFrame, estimate: Floats, narrowing: _Narrowing) -> list[Floats]:
+    """How far in the limits may be moved, from where they were `before` any narrowing."""
+    lower = np.maximum(before["lower"].to_numpy(), np.minimum(narrowing.lower_at_most, estimate))
+    upper = np.minimum(before["upper"].to_numpy(), np.maximum(narrowing.upper_at_least, estimate))
+    return [lower, upper]

@@ -18,7 +18,7 @@ from poolreg.fitting._clustered import ClusteredEstimates
 from poolreg.fitting._estimates import Edge, variances
 from poolreg.fitting._finish import Finished
 from poolreg.fitting._solver import invert
-from poolreg.fitting.penalties._restricted import Smoothness, log_determinant
+from poolreg.fitting.penalties._restricted import ChosenPenalties, log_determinant
 from poolreg.likelihood.smooth._solve import Penalised
 from poolreg.results._random_effects import RandomEffects
 from poolreg.terms._random import RandomTerm
@@ -97,7 +97,7 @@ def with_spreads(
 
 
 @one_blas_thread()
-def _sd_limits(smoothness: Smoothness, units: Floats, z: float) -> Floats:
+def _sd_limits(smoothness: ChosenPenalties, units: Floats, z: float) -> Floats:
     last = range(len(smoothness.logs))[-len(units) :]
     logs = np.array([[smoothness.limit(j, side) for side in (z, -z)] for j in last])
     return np.asarray(np.exp(-logs / 2) * units[:, None])

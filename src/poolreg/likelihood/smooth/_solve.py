@@ -17,7 +17,7 @@ from poolreg.fitting._profile import Maximum
 from poolreg.fitting._solver import Solution, invert
 from poolreg.fitting.penalties._model import PenalisedModel
 from poolreg.fitting.penalties._quadratic import concave_part
-from poolreg.fitting.penalties._restricted import Smoothness, by_restricted_likelihood
+from poolreg.fitting.penalties._restricted import ChosenPenalties, by_restricted_likelihood
 from poolreg.fitting.penalties._validation import (
     by_cross_validation,
     by_generalised_cross_validation,
@@ -26,9 +26,10 @@ from poolreg.likelihood.smooth._exact import Detail, refine
 from poolreg.likelihood.smooth._fit import Smoothing
 from poolreg.terms._columns import Penalty
 
-Penalties: TypeAlias = str | float | Sequence[float] | Mapping[str, float]
+PenaltyArgument: TypeAlias = str | float | Sequence[float] | Mapping[str, float]
 
-# A large model is nearly quadratic, so one last step from this far away is nearly exact.
+# A large model (see `Regression.thinnings`) is nearly quadratic, so one last step from this far
+# away is nearly exact.
 TOLERANCE, LARGE_TOLERANCE = 1e-8, 1e-2
 RIGID = 1e30  # a larger penalty would change nothing, and might overflow
 
@@ -48,7 +49,7 @@ class Penalised:
     """A maximum under chosen penalties."""
 
     model: PenalisedModel
-    smoothness: Smoothness
+    smoothness: ChosenPenalties
     solution: Solution
     covariance: Floats  # given those penalties
     shift: Floats  # from the maximum to the mean of those that other likely penalties give
@@ -87,7 +88,7 @@ class Penalised:
         )
 
 
-def solve_penalised(prepared: Prepared, penalty: Penalties) -> tuple[Penalised, Solved]:
+def solve_penalised(prepared: Prepared, penalty: PenaltyArgument) -> tuple[Penalised, Solved]:
     formula, encoded, sandwich = prepared.formula, prepared.encoded, prepared.sandwich
     model = PenalisedModel(prepared.regression, clustered=bool(encoded.random_terms))
     smoothness = _choose(model, penalty, encoded.columns.penalties)
@@ -95,8 +96,11 @@ def solve_penalised(prepared: Prepared, penalty: Penalties) -> tuple[Penalised, 
     diagonal = penalties @ model.roughness
     tolerance = LARGE_TOLERANCE if model.large else TOLERANCE
     solution = model.solve(penalties, smoothness.parameters, tolerance)
+    # The solution's own point has the penalties in it, and this is the likelihood's alone.
     information = concave_part(model.last_evaluated()[1].information)
 
+    # The penalties' uncertainty is the model's, which a sandwich does not trust. It is found on the
+    # few knots that they were chosen for, and so before any knots='all' is refined.
     over_penalties = None if sandwich else smoothness.posterior(model, solution, information)
     shift = over_penalties[0] - solution.parameters if over_penalties else np.zeros(len(diagonal))
     details: dict[str, Detail] = {}
@@ -126,7 +130,7 @@ def solve_penalised(prepared: Prepared, penalty: Penalties) -> tuple[Penalised, 
     )
 
 
-def _check_search(smoothness: Smoothness) -> Verdict:
+def _check_search(smoothness: ChosenPenalties) -> Verdict:
     if not smoothness.failed:
         return Verdict()
     return Verdict.failure(
@@ -135,7 +139,9 @@ def _check_search(smoothness: Smoothness) -> Verdict:
     )
 
 
-def _choose(model: PenalisedModel, penalty: Penalties, smooth: Sequence[Penalty]) -> Smoothness:
+def _choose(
+    model: PenalisedModel, penalty: PenaltyArgument, smooth: Sequence[Penalty]
+) -> ChosenPenalties:
     """`smooth` are the smooths' penalties. Any later ones, of random effects, always go by REML."""
     logs, count = np.full(len(model.roughness), np.nan), len(smooth)  # NaN is still to be chosen
     has_effects = count < len(logs)
@@ -143,23 +149,27 @@ def _choose(model: PenalisedModel, penalty: Penalties, smooth: Sequence[Penalty]
         check_choice("penalty", penalty, list(_CRITERIA))
         if penalty == "reml":
             return by_restricted_likelihood(model, logs)
-        if has_effects:
+        if has_effects:  # REML gives theirs for the criterion to use, and then gives them again
             logs[count:] = by_restricted_likelihood(model, logs).logs[count:]
         logs[:count] = _CRITERIA[penalty](model, logs).logs[:count]
         logs[count:] = np.nan
     else:
         logs[:count] = _given(penalty, smooth)
-    return by_restricted_likelihood(model, logs) if has_effects else Smoothness(logs, model.start())
+    return (
+        by_restricted_likelihood(model, logs)
+        if has_effects
+        else ChosenPenalties(logs, model.start())
+    )
 
 
-def _given(penalty: Penalties, smooth: Sequence[Penalty]) -> Floats:
+def _given(penalty: PenaltyArgument, smooth: Sequence[Penalty]) -> Floats:
     """The logs of the user's penalties, for the working columns."""
     labels = [each.label for each in smooth]
     try:
         given = [penalty[label] for label in labels] if hasattr(penalty, "keys") else penalty  # type: ignore[index,call-overload]
         values = np.broadcast_to(np.asarray(given, float), len(labels))
     except (KeyError, TypeError, ValueError):
-        values = np.zeros(1)
+        values = np.zeros(1)  # which is refused below
     if not (values > 0).all():
         raise DataError(
             f'penalty must be "reml", "cv", "gcv", a positive number, or one for each of '

@@ -15,7 +15,7 @@ class Splines(NamedTuple):
 
 
 class Basis(Protocol):
-    """Its curved columns have a mean square of about 1, and a diagonal penalty."""
+    """Its curved columns have a diagonal penalty. They are best of a size near 1."""
 
     @property
     def straight(self) -> tuple[tuple[int, ...], ...]:
@@ -27,10 +27,13 @@ class Basis(Protocol):
 
     @property
     def units(self) -> tuple[float, ...]:
-        """For each penalty, the multiplier that takes it to the covariates' own units."""
+        """For each penalty, the multiplier that takes it to the covariates' own units; or 1."""
 
     @property
     def n_knots(self) -> int: ...
 
     def curved(self, x: Sequence[Floats]) -> Splines | Floats:
-        """The curved columns for any rows: as B-splines, or in full by (column, row)."""
+        """The curved columns for any rows: as B-splines, or in full by (column, row).
+
+        A full array must be a new one of floats, since it is centred in place.
+        """

@@ -90,7 +90,7 @@ def _periods(code: Code, written: list[float | str | None], kind: Kind) -> tuple
     if len(periods) != axes or not all(p is None or _positive(p) for p in periods):
         example = "s(x, period=365.25)" if axes == 1 else "te(x, z, period=(365.25, None))"
         raise DataError(f"A period is a positive number, as in {example}; not {code.label}.")
-    if any(periods) and kind.is_map:
+    if any(periods) and not kind.takes_period:
         raise DataError(f"{code.label} cannot have a period. Use te(x, z, period=(12, None)).")
     return tuple(None if p is None else float(p) for p in periods)
 

@@ -1,7 +1,7 @@
 """The kinds of penalised term that a formula may have.
 
 To add one, write a function that makes a `Basis`, and give it a row of KINDS. It then takes by=,
-and is centred, fitted, tested and plotted like the others.
+and is centred, fitted and plotted like the others. Each covariate needs three distinct values.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,6 +25,7 @@ class Kind(NamedTuple):
     least_k: int  # which leaves one curved column beside the constant and the straight ones
     most_k: int
     n_axes: int = 1  # that have their own k and period
+    takes_period: bool = False
     is_map: bool = False  # its two covariates are coordinates on one scale
 
 
@@ -43,8 +44,8 @@ def _tensor(x: Sequence[Floats], sizes: Sizes, periods: Periods) -> Tensor:
 
 # By the function's name in a formula, and its number of covariates.
 KINDS = {
-    ("s", 1): Kind(_curve, default_k=30, least_k=3, most_k=200),
+    ("s", 1): Kind(_curve, default_k=30, least_k=3, most_k=200, takes_period=True),
     ("s", 2): Kind(_surface, default_k=50, least_k=4, most_k=500, is_map=True),
-    ("te", 2): Kind(_tensor, default_k=8, least_k=3, most_k=40, n_axes=2),
+    ("te", 2): Kind(_tensor, default_k=8, least_k=3, most_k=40, n_axes=2, takes_period=True),
 }
 FUNCTIONS = {function for function, _ in KINDS}
