@@ -319,3 +319,43 @@ def test_a_p_value_does_not_depend_on_alpha():
     fit = pr.gam("~ s(x)", data)
     pvalues = [fit.contrast("x", values=[2, 8], alpha=a).pvalue[0] for a in (0.2, 0.05, 0.001)]
     assert_allclose(pvalues, pvalues[1])
+
+
+@pytest.mark.parametrize("strays", [0, 1, 3])
+@pytest.mark.parametrize("as_newdata", [False, True])
+def test_groups_of_nearly_whole_clusters_get_the_warning_too(strays, as_newdata):
+    site = np.repeat(np.arange(40), 10)
+    positive = np.random.default_rng(0).binomial(3, np.where(site < 10, 0.45, 0.15))
+    zone = np.where((site < 10) & (np.arange(400) >= strays), "a", "b")
+    fit = pr.glm("~ (1 | site)", counted(size=10, pools=3, positive=positive, site=site, zone=zone))
+    newdata = pd.DataFrame({"zone": ["a", "b"], "other": 1})
+    with pytest.warns(pr.FitWarning, match="For zone='a'"):
+        fit.average(newdata if as_newdata else None, by="zone")
+    assert len(fit.average(newdata, by="other")) == 1
+
+
+@pytest.mark.parametrize(("sensitivity", "positive"), [(0.95, 8), (0.85, 7), (0.85, 6)])
+def test_clusters_whose_negatives_may_all_be_false_get_a_warning(sensitivity, positive):
+    positives = np.r_[[positive] * 5, [0] * 25]
+    data = counted(pr.Assay(sensitivity), size=25, pools=10, positive=positives, site=range(30))
+    with pytest.warns(pr.FitWarning, match="may all have been infected"):
+        pr.prevalence(data, cluster="site")
+
+
+def test_retests_do_not_count_as_more_evidence_of_the_spread():
+    row = np.arange(200)
+    frame = pd.DataFrame({"pool": row // 5, "site": row // 20, "zone": row // 100})
+    frame["result"] = frame.pool.isin([21, 25, 33])
+    frame["retest"] = np.where(frame.result, row % 5 == 0, np.nan)
+    uppers = []
+    for retest in (None, "retest"):
+        data = pr.PooledData.from_individuals(frame, pool="pool", result="result", retest=retest)
+        with pytest.warns(pr.FitWarning, match="With 3 positive pool"):
+            uppers.append(pr.prevalence(data, by="zone", cluster="site").upper[0])
+    assert_allclose(*uppers)
+
+
+def test_sandwich_errors_give_no_cluster_its_own_average():
+    data = zones(np.random.default_rng(0).binomial(30, 0.2, 40))
+    with pytest.raises(pr.DataError, match=r"add \(1 \| site\)"):
+        pr.glm("~ 1", data, cluster="site").average(by="site", clusters="known")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from poolreg._errors import DataError, quote, warn
 from poolreg._typing import Ints
@@ -13,6 +14,9 @@ from poolreg.data._levels import match_levels, number
 from poolreg.data._table import Columns, Table, as_list
 
 FEW = 5  # with fewer clusters than this, their spread is too poorly known to go without a warning
+# Guess each row's group from its cluster. Groups are of whole clusters, give or take, if that makes
+# at most this share of the errors of guessing the commonest group.
+STRAYS = 0.25
 DRAW = "<resampled cluster>"  # a column that tells apart the copies of a cluster in a resample
 _UNLABELLED = "Every row needs a cluster: fill it in, or give such rows a label of their own."
 
@@ -81,6 +85,13 @@ def within(inner: Ints, outer: np.ndarray) -> bool:
     value_of_code = np.empty((inner.max(initial=0) + 1, *outer.shape[1:]), outer.dtype)
     value_of_code[inner] = outer
     return bool((value_of_code[inner] == outer).all())
+
+
+def mostly_within(inner: Ints, outer: Ints) -> bool:
+    """As `within`, but a few rows may stray, as mislabelled ones do."""
+    counts = scipy.sparse.csr_array((np.ones(len(inner)), (inner, outer)))
+    strays = len(inner) - counts.max(axis=1).sum()
+    return bool(strays <= STRAYS * (len(outer) - np.bincount(outer).max()))
 
 
 def refuse_mixing(evidence: Evidence, of_row: Ints, columns: Columns, method: str) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from poolreg._errors import DataError, quote, warn
+from poolreg._errors import DataError, quietly, quote, warn
 from poolreg._typing import Ints
 from poolreg.data._dates import date_call, with_by
 from poolreg.data._levels import distinct
@@ -46,6 +46,16 @@ def _other_years(name: str, names: list[str], table: Table) -> list[tuple[str, s
         if call.function in YEAR_OF.values() and call.column == calls[name].column
     }
     return [] if YEAR_OF[calls[name].function] in years else [(name, y) for y in years.values()]
+
+
+def can_group(table: Table, names: list[str]) -> bool:
+    """Whether the table has these columns, or the dates that these functions read."""
+    try:
+        with quietly():
+            group_rows(table, names)
+    except DataError:
+        return False
+    return True
 
 
 def group_rows(table: Table, names: list[str]) -> Keys:

@@ -168,6 +168,10 @@ class Tests:
         np.maximum.at(highest, self.member, rank[self.test])
         return self._holding_none(highest[self.member] != rank[self.test])
 
+    def positive_first_pools(self) -> Floats:
+        """By test: how many positive first pools it stands for. Retests find no new infection."""
+        return np.asarray(self.frequency * (self.first_pools() & (self.result == 1).any(axis=1)))
+
     def among_largest(self) -> Bools:
         """By test: whether none of its members was in a larger one."""
         return self._holding_none(self.size[self.test] < self.largest_size()[self.member])

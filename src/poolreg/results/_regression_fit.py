@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from poolreg._errors import DataError, check_choice, quietly, quote
 from poolreg._typing import Bools, Floats
-from poolreg.data._keys import names_in
+from poolreg.data._keys import can_group, names_in
 from poolreg.data._pooled import PooledData, evidence_of, focused, records_of
 from poolreg.data._table import Columns, Frame, Table
 from poolreg.fitting._blas import one_blas_thread
@@ -207,6 +207,11 @@ class RegressionFit(LikelihoodFit):
         """
         if clusters is not None:
             check_choice("clusters", clusters, ["known", "average"])
+        if clusters == "known" and self._cluster:
+            raise DataError(
+                "cluster= mends the standard errors, but gives no cluster an effect of its own. "
+                f'For clusters="known", add (1 | {self._cluster[0]}) to the formula instead.'
+            )
         table = self._population(by) if newdata is None else self._table(newdata)
         by_row = row_weights(table, weights, records_of(self.data) if newdata is None else None)
         names, by_default = names_in(by), clusters is None
@@ -216,12 +221,7 @@ class RegressionFit(LikelihoodFit):
         averages = self._average(table, by_row, by, clusters, alpha)
         if names:
             self._check_limits(clusters)
-        if (
-            not self._warn_of_tail(clusters)
-            and by_default
-            and newdata is None
-            and clusters == "average"
-        ):
+        if not self._warn_of_tail(clusters) and by_default and clusters == "average":
             self._check_groups(names)
         return averages
 
@@ -300,13 +300,14 @@ class RegressionFit(LikelihoodFit):
 
     def _check_limits(self, clusters: str) -> None:
         if self._random and self.converged and clusters in ("known", WHERE_KNOWN):
-            check_spread_is_known(self._random, self.data.n_positive)
+            positives = records_of(self.data).tests.positive_first_pools().sum()
+            check_spread_is_known(self._random, float(positives))
 
     def _check_groups(self, names: list[str]) -> None:
-        """For averages over the normal, in groups of the fitted rows."""
-        if not (names and self._random and self.converged):
-            return
+        """For averages over the normal, in groups that the fitted rows have too."""
         records = records_of(self.data)
+        if not (names and self._random and self.converged and can_group(records.all_rows, names)):
+            return
         table, weights = records.all_rows, row_weights(records.all_rows, None, records)
         self._sampled_clusters.check_groups(
             names, lambda: self._average(table, weights, names, "average", USUAL_ALPHA)

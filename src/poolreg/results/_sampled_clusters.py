@@ -8,7 +8,7 @@ import pandas as pd
 
 from poolreg._errors import quote, warn
 from poolreg._typing import Floats, Ints
-from poolreg.data._clusters import within
+from poolreg.data._clusters import mostly_within
 from poolreg.data._keys import describe, group_rows
 from poolreg.data._records import Records
 from poolreg.fitting.random._averages import average_risk
@@ -16,7 +16,7 @@ from poolreg.results._random_effects import RandomEffects
 from poolreg.results._risk import Risk
 
 NOTABLE = 1.25  # a ratio of means; with normal effects, the two below are seldom so far apart
-# With G clusters that have k positive tests each, the variance of their effects has a standard
+# With G clusters that have k positive pools each, the variance of their effects has a standard
 # error of at least √(2 / G) / k. Above this, with few positives each, limits for one cluster cover
 # under 90%.
 VAGUE_VARIANCE, FEW_POSITIVES = 0.1, 2
@@ -75,7 +75,7 @@ class SampledClusters:
         """Warns if a group of whole clusters has its own mean outside its `average`'s limits."""
         keys, of_row, _ = group_rows(self.records.all_rows, names)
         group = of_row[self.records.places]
-        codes = next((codes for codes in self.codes if within(codes, group)), None)
+        codes = next((codes for codes in self.codes if mostly_within(codes, group)), None)
         if codes is None or len(keys) == 1:
             return
         ratio = self._ratios(codes, group, len(keys))
@@ -94,14 +94,14 @@ class SampledClusters:
             )
 
 
-def check_spread_is_known(random: RandomEffects, n_positive: int) -> None:
+def check_spread_is_known(random: RandomEffects, n_positive: float) -> None:
     """Limits for a single cluster allow for little error in the spread between clusters."""
     for term in random.terms:
         count = len(term.clusters)
         positives = n_positive / count
         if positives < FEW_POSITIVES and np.sqrt(2 / count) > VAGUE_VARIANCE * positives:
             warn(
-                f"The clusters of {quote(term.label)} have only {positives:.2g} positive tests "
+                f"The clusters of {quote(term.label)} have only {positives:.2g} positive pools "
                 "each, so their spread is poorly known, and limits for a single cluster may be too "
                 'narrow. Those of .sample() allow for that, with clusters="known".'
             )

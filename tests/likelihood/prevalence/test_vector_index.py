@@ -212,3 +212,10 @@ def test_the_date_on_which_a_trap_was_installed_does_not_make_a_night():
     data = pr.PooledData.from_pools(frame, size="size", result="wnv")
     with pytest.warns(pr.FitWarning, match="different dates in 'date'"):
         pr.vector_index(data, species="kind", trap_night=["trap", "installed"])
+
+
+@pytest.mark.parametrize("name", ["trap", "Trap_ID", "Site"])
+def test_a_night_that_holds_several_traps_gets_a_warning(name):
+    data = pr.PooledData.from_pools(CATCH.rename(columns={"trap": name}), size="size", result="wnv")
+    with pytest.warns(pr.FitWarning, match=f"2 values of '{name}'.*add '{name}'"):
+        pr.vector_index(data, species="kind", trap_night="date")

@@ -27,7 +27,7 @@ def test_the_criterion_is_near_that_of_refitting_without_each_pool(penalty, erro
         penalties = np.array([penalty / 11**3])
         solution = model.solve(penalties, model.start())
         found.append(-loss(solution, np.diag(penalties @ model.roughness)))
-        return _validation.Smoothness(np.log(penalties), solution.parameters)
+        return _validation.ChosenPenalties(np.log(penalties), solution.parameters)
 
     monkeypatch.setattr(_validation, "_minimise", at_the_penalty)
     fit, right = pr.gam("~ s(x)", pooled(frame), penalty="cv"), 0

@@ -15,6 +15,9 @@ from poolreg.terms._links import as_link
 
 BISECTIONS = 31  # of the whole range of logits, which leave an error below 1e-7
 EXTRAPOLATED = 1.5  # times the estimate for independent individuals
+# Of alpha, for the outer bound. Posterior means vary less than the clusters do, so a bound at alpha
+# itself would cut into the model's limits where the model is right.
+BOUND_SHARE = 0.2
 TINY = np.finfo(float).tiny
 
 
@@ -30,7 +33,8 @@ def bounded_limits(
     clusters hold all the infections, the model's limits follow a normal tail that no one saw. So a
     limit is no further than `_as_counts` and the error of the tests together would put it.
     """
-    estimate, (lowest, highest) = np.bincount(stratum, parts), _as_counts(parts, stratum, alpha)
+    estimate = np.bincount(stratum, parts)
+    lowest, highest = _as_counts(parts, stratum, alpha * BOUND_SHARE)
     with np.errstate(divide="ignore", invalid="ignore"):
         below = np.where(plain[0] > 0, np.log(plain[0] / plain[1]), 0)  # as a log ratio
         furthest = estimate * np.exp(-np.hypot(below, np.log(estimate / lowest)))
@@ -109,7 +113,7 @@ def size_correction(
 
 
 def rests_on_saturated(parts: Floats, stratum: Ints, saturated: Bools, plain: Floats) -> Bools:
-    """Whether most of an estimate comes from clusters that had no negative test."""
+    """Whether most of an estimate comes from clusters whose pools may all be infected."""
     estimate = np.bincount(stratum, parts)
     mostly = np.bincount(stratum, parts * saturated) > estimate / 2
     return np.asarray(mostly & (estimate > EXTRAPOLATED * plain))

@@ -45,8 +45,8 @@ from poolreg.terms._random import random_terms
 
 ASSUMED_SD = 1.0  # when the strata say little of it
 LARGEST_SD = 6.0  # clusters are then all or nothing, and the integrals become unreliable beyond
-FEW_POSITIVE = 5  # tests, below which the spread is barely known
-FALSE_ALARM = 0.01  # the chance that false positives alone make some cluster of a stratum stand out
+FEW_POSITIVE = 5  # pools, below which the spread is barely known
+FALSE_ALARM = 0.01  # results less likely than this are not put down to the assay's errors
 RAN_OFF = 1e-3  # expected infections among all those tested: a fit with fewer is heading for 0
 # The limits allow for prevalence going with a cluster's size from a z of 1, beyond which a term
 # lowers a model's mean squared error. If that is plain (p < 0.01) and changes an estimate by half,
@@ -98,11 +98,13 @@ def over_clusters(
         sds = np.abs(parameters[spread]) * (np.abs(parameters[spread]) > ZERO)
         accuracy = dict(zip(accuracy, parameters[spread.stop :].tolist(), strict=True))
         sd = float(np.linalg.norm(sds))
-        if (count := strata.n_positive[fitted].sum()) < FEW_POSITIVE:
+        tests = records_of(data).tests
+        positives = tests.positive_first_pools() @ fitted[strata.of_unit[tests.a_member]]
+        if positives < FEW_POSITIVE:
             sd = max(sd, ASSUMED_SD)
             notes.append(
-                f"With {count:.0f} positive test(s) the spread between clusters is barely known, "
-                "so the upper limits may be too low."
+                f"With {positives:.0f} positive pool(s) the spread between clusters is barely "
+                "known, so the upper limits may be too low."
             )
         notes = [warn(note) for note in (*finished.notes, *notes)]
     else:
@@ -160,15 +162,27 @@ def _by_cluster(data: PooledData, level: _Level, by_test: Floats) -> Floats:
 
 def _has_infected_cluster(plain: Fitted, strata: Strata, level: _Level) -> Bools:
     """By stratum: whether some cluster has more positive tests than errors could explain."""
-    evidence = evidence_of(plain.data)
-    positive = evidence.tests.result[:, 0] == 1
-    accuracy = np.minimum(list(plain.accuracy.values()), CEILING)
-    if_clear = np.exp(evidence.log_chances(accuracy)[:, 0])
-    expected = _by_cluster(plain.data, level, np.where(positive, if_clear, 1 - if_clear))
-    observed = _by_cluster(plain.data, level, positive.astype(float))
-    tail = np.where(observed >= 1, special.gammainc(observed.clip(1), expected), 1)  # Poisson's
-    stands_out = tail * np.bincount(level.stratum)[level.stratum] < FALSE_ALARM
+    chance = _chance_of_errors(plain, level, truth=0)
+    stands_out = chance * np.bincount(level.stratum)[level.stratum] < FALSE_ALARM
     return np.bincount(level.stratum, stands_out, len(strata)) > 0
+
+
+def _is_saturated(plain: Fitted, level: _Level) -> Bools:
+    """By cluster: whether most tests were positive, and errors could explain the rest."""
+    positive = records_of(plain.data).tests.result[:, 0] == 1
+    mostly = _by_cluster(plain.data, level, np.where(positive, 1.0, -1.0)) > 0
+    return mostly & (_chance_of_errors(plain, level, truth=1) > FALSE_ALARM)
+
+
+def _chance_of_errors(plain: Fitted, level: _Level, truth: int) -> Floats:
+    """By cluster: the chance of so many wrong results or more, were `truth` that of every pool."""
+    evidence = evidence_of(plain.data)
+    wrong = evidence.tests.result[:, 0] != truth
+    accuracy = np.minimum(list(plain.accuracy.values()), CEILING)
+    of_result = np.exp(evidence.log_chances(accuracy)[:, truth])
+    expected = _by_cluster(plain.data, level, np.where(wrong, of_result, 1 - of_result))
+    observed = _by_cluster(plain.data, level, wrong.astype(float))
+    return np.where(observed >= 1, special.gammainc(observed.clip(1), expected), 1)  # Poisson's
 
 
 def _fit(
@@ -260,9 +274,8 @@ def _summarise(
     if abs(z) > SIZE_IS_LIKELY:
         limits = (limits * [np.minimum(factor, 1), np.maximum(factor, 1)]).clip(max=1)
     leaning = (abs(z) > SIZE_IS_PLAIN) & (np.maximum(factor, 1 / factor) > SIZE_MATTERS)
-    negatives = _by_cluster(plain.data, inner, (tests.result[:, 0] == 0).astype(float))
-    all_positive = (negatives == 0)[fitted[inner.stratum]]
-    saturated = rests_on_saturated(parts, stratum, all_positive, plain.estimates[0, fitted])
+    full = _is_saturated(plain, inner)[fitted[inner.stratum]]
+    saturated = rests_on_saturated(parts, stratum, full, plain.estimates[0, fitted])
     keys = strata.keys[fitted].reset_index(drop=True)
     return np.vstack([estimate, limits]), _doubts(keys, inner.name, saturated, leaning)
 
@@ -275,10 +288,10 @@ def _doubts(keys: pd.DataFrame, cluster: str, saturated: Bools, leaning: Bools) 
     messages = []
     if saturated.any():
         messages.append(
-            f"Most of the estimate for {named(saturated)} comes from clusters whose tests were all "
-            "positive. Nothing shows how high their prevalence is, so the spread between clusters "
-            "is not determined, and the estimate may be far off. Clusters need more pools, or "
-            "smaller ones."
+            f"Most of the estimate for {named(saturated)} comes from clusters whose pools may all "
+            "have been infected, given the assay's sensitivity. Nothing shows how high their "
+            "prevalence is, so the spread between clusters is not determined, and the estimate may "
+            "be far off. Clusters need more pools, or smaller ones."
         )
     if leaning.any():
         messages.append(

@@ -1,5 +1,6 @@
 """Trap-nights, and the catch of each species, in each stratum of the vector index."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from poolreg.data._records import Records
 from poolreg.data._table import Columns, Table, holds_scalars
 
 MOST_TESTING_DAYS = 14  # between the tests of one night's pools; a longer span is that of a season
+# Only its name shows that a column tells traps apart, where a pool's label would not.
+TRAP_COLUMN = re.compile(r"(trap|site|station|location)[ _.]?(id|name|code|no|number|type)?", re.I)
 
 
 class Effort(NamedTuple):
@@ -72,7 +75,24 @@ def find_nights(
             )
             periods.warnings.append(warn(message))
     periods.warnings.extend(check_one_date(table, [*columns, *names], night))
+    periods.warnings.extend(check_one_trap(table, [*columns, *names, species], night))
     return periods, night
+
+
+def check_one_trap(table: Table, named: list[str], night: Ints) -> list[str]:
+    """Warns if a trap-night holds several traps, as when it is named by the date alone."""
+    for name in table.frame.columns:
+        if name in named or not TRAP_COLUMN.fullmatch(str(name)):
+            continue
+        traps_of_night = table.frame[name].groupby(night).nunique()
+        if traps_of_night.max() > 1:
+            message = (
+                f"One trap-night holds up to {traps_of_night.max():,} values of {quote(name)}. If "
+                f"those are different traps, the index is too high: add {quote(name)} to the "
+                "columns that identify a trap-night. Otherwise leave that column out of the data."
+            )
+            return [warn(message)]
+    return []
 
 
 def check_one_date(table: Table, named: list[str], night: Ints) -> list[str]:
