@@ -54,6 +54,14 @@ def check_studies(evidence: Evidence, values: Floats, of_strata: bool = False) -
     return notes
 
 
+def skew_allowance(evidence: Evidence) -> Floats:
+    """By accuracy: how much further its lower limit lies than its standard error would put it.
+
+    A study's count of errors is skewed. With none, the variance is already that of the limit.
+    """
+    return np.asarray(1 + 0.5 * (evidence.wrong > 0) / np.sqrt(evidence.wrong.clip(1)))
+
+
 def check_false_positives(
     evidence: Evidence,
     solution: Solution,
@@ -73,8 +81,7 @@ def check_false_positives(
     squares = np.zeros_like(fitted)
     for k in specificities:
         if (variance := covariance[first + k, first + k]) > 0:
-            # A count of errors is skewed. With none, the variance is already that of the limit.
-            z = Z_95 * (1 + (0.5 / np.sqrt(evidence.wrong[k]) if evidence.wrong[k] else 0))
+            z = Z_95 * skew_allowance(evidence)[k]
             step = _STEP * covariance[first + k] / np.sqrt(variance)
             gained = (risks(solution.parameters + step) - fitted) / _STEP
             squares += (z * gained.clip(0)) ** 2

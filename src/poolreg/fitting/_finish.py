@@ -27,6 +27,7 @@ from poolreg.fitting._convergence import AtFault, Climb, Verdict, diagnose, reme
 from poolreg.fitting._estimates import Estimates
 from poolreg.fitting._prepare import Prepared
 from poolreg.fitting._profile import Maximum
+from poolreg.fitting._saturation import check_saturation
 from poolreg.fitting._solver import Solution, invert
 
 # Changes the estimates, and returns them with any warnings that it issued.
@@ -111,6 +112,8 @@ def finish(solved: Solved) -> Finished:
         of_adjustments += issued
 
     of_accuracy = _check_accuracy(solved, unadjusted)
+    if verdict.converged and not solved.of_strata:
+        of_accuracy += _check_saturation(solved, unadjusted)
     notes = *verdict.notes, *of_adjustments, *of_accuracy, *check_error(solved.evidence)
     return Finished(verdict.converged, notes, estimates, covariance)
 
@@ -133,6 +136,19 @@ def _estimates(solved: Solved, covariance: Floats) -> Estimates:
     covariance = allow_for_bounds(covariance, solution, profiles, solved.aided)
     is_accuracy = np.arange(len(names)) >= len(solved.names)
     return Estimates(names, values, jacobian, covariance, is_accuracy, boundary, solved.terms)
+
+
+def _check_saturation(solved: Solved, estimates: Estimates) -> list[str]:
+    parameters = solved.maximum.solution.parameters
+    first = len(parameters) - len(solved.evidence.parameters)
+    covariance = estimates.working_covariance[first:, first:]
+    return check_saturation(
+        solved.evidence,
+        parameters[first:],
+        covariance,
+        lambda: solved.risks(parameters),
+        solved.at_fault,
+    )
 
 
 def _check_accuracy(solved: Solved, estimates: Estimates) -> list[str]:

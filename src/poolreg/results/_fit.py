@@ -337,7 +337,8 @@ class LikelihoodFit(ParametricFit):
         """The likelihood-ratio statistic. A nested model can fit better only by some `slack`."""
         if smaller_llf - slack > self.llf + SOLVER_ERROR * (1 + abs(self.llf)):
             raise DataError(
-                "The smaller model fits better, so it is not nested in this one. Compare their aic."
+                "The smaller model fits better, so it is not nested in this one, or its smooths "
+                "are less penalised. Compare their aic."
             )
         return max(2 * (self.llf - smaller_llf), 0)
 
