@@ -58,6 +58,8 @@ def split_times(texts: "pd.Index[Any]") -> "tuple[pd.Series[Any], pd.Series[Any]
 def mostly_dates(texts: "pd.Index[Any]") -> bool:
     """Whether most of the texts are dates. Bare numbers do not count, nor codes such as 1-2-10."""
     sample = texts.sort_values()[:: len(texts) // _SAMPLE + 1]
+    if not any(re.search(r"\d\D+\d|\d{6}", text) for text in sample):  # no day with a year
+        return False
     spelt = split_times(sample)[0].str.casefold()
     plain = spelt[spelt.str.contains(r"[a-z/]|\d{4}[-. ]|[-. ]\d{4}|\d\d[-.]\d\d[-.]\d\d")]
     return 2 * sum(any(_read_day(text)) for text in plain) > (~spelt.str.isdigit()).sum()

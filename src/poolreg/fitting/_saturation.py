@@ -18,6 +18,9 @@ from poolreg.fitting._convergence import AtFault
 # Infections expected in a pool. Three in four are then infected, and each further pool says less.
 SATURATED = np.log(4)
 PLAINLY_MORE = 3  # a z; the likelihood is far from a parabola well before it is level at 1.96
+# Pools under this size saturate only at a risk above 15%. In so large a study that is unlikely, and
+# looking for it would take as long as the fit.
+SMALL_POOL, MANY_TESTS = 10, 10_000
 MATTERS = 0.25  # of all infections; fewer are a tail, whose risk the other pools determine
 ROUNDING = 1e-9  # by which the means of equal risks may differ
 _STEP = 1e-5  # of finite differences
@@ -41,6 +44,8 @@ def check_saturation(
     if has_retests or evidence.dilutes or tests.result.shape[1] > 1:
         return []
     if evidence.accuracy(accuracy)[..., 1].min() == 1:
+        return []
+    if len(tests) > MANY_TESTS and tests.size.max() < SMALL_POOL:
         return []
     risk = risks()
     if risk.max() * tests.size.max() < SATURATED:
