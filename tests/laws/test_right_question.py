@@ -359,3 +359,14 @@ def test_sandwich_errors_give_no_cluster_its_own_average():
     data = zones(np.random.default_rng(0).binomial(30, 0.2, 40))
     with pytest.raises(pr.DataError, match=r"add \(1 \| site\)"):
         pr.glm("~ 1", data, cluster="site").average(by="site", clusters="known")
+
+
+def test_a_validated_assay_with_few_pools_gets_the_higher_of_two_peaks():
+    size, pools, positive = np.array([[5, 100, 1, 25], [1, 3, 3, 3], [0, 1, 0, 3]])
+    data = counted(pr.Assay(pr.Validated(19, 20)), size=size, pools=pools, positive=positive)
+    risk, sensitivity = np.meshgrid(np.linspace(0.001, 0.3, 600), np.linspace(0.6, 0.99, 200))
+    chance = sensitivity[..., None] * (1 - (1 - risk[..., None]) ** size)
+    height = stats.binom.logpmf(positive, pools, chance).sum(axis=2)
+    height += stats.binom.logpmf(19, 20, sensitivity)
+    estimate = pr.prevalence(data, method="mle").estimate[0]
+    assert_allclose(estimate, risk.flat[height.argmax()], rtol=0.02)

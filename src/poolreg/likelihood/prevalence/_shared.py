@@ -49,6 +49,10 @@ STEP = 0.002  # of finite differences, in standard errors
 NEARLY_PERFECT = 1 - 1e-8  # the best accuracy to start from
 # At an accuracy of 1 the slope in the root is always zero, so a climb starts this many steps away.
 OFF_THE_BOUND = 100
+# With few tests, a negative large pool may show a low prevalence or else a poor assay, and each
+# gives a peak. So climbs also start from worse accuracies, by so many standard errors.
+FEW_TESTS, FURTHER_STARTS = 200, (3, 6)
+SAME_PEAK = 1e-4  # climbs that end so close in log-likelihood have found the same one
 
 
 def check_shared(evidence: Evidence, logit: Floats, values: Floats, flat: Bools) -> list[str]:
@@ -91,9 +95,12 @@ class Shared:
         # The tests inform the accuracy too, and so shrink its standard error.
         self._step = STEP / np.sqrt(1 + strata.n_tests.sum() * self._standard_error**2)
         start = np.sqrt(CEILING - evidence.start.clip(max=NEARLY_PERFECT)) / self._standard_error
-        (top,), (sqrt_errors,) = self._maximise(lambda nodes, _: nodes.total, start[None])
-        if not np.isfinite(top):
+        shifts = FURTHER_STARTS if strata.n_tests.sum() <= FEW_TESTS else ()
+        starts = np.add.outer([0, *shifts], start)
+        tops, peaks = self._maximise(lambda nodes, _: nodes.total, starts)
+        if not np.isfinite(tops[0]):
             raise DataError("The assay is barely better than chance. Check its accuracy.")
+        sqrt_errors = peaks[np.nanargmax(tops) if np.nanmax(tops) > tops[0] + SAME_PEAK else 0]
         self._sqrt_errors = np.where(np.abs(sqrt_errors) < self._step / 2, 0, np.abs(sqrt_errors))
         self._estimates = self._accuracies(self._sqrt_errors)
         self._best = self._nodes(self._estimates[None])
