@@ -126,6 +126,11 @@ class Evidence(Accuracy):
         """(test, truth): the log probability of its result, if its pool is clear and if not."""
         return np.asarray(self.outcomes(accuracy).log_probability[self._outcome, 0])
 
+    def error_chances(self, accuracy: Floats, truth: int) -> Floats:
+        """By test: the chance of a wrong result, were its pool clear (0) or infected (1)."""
+        of_result = np.exp(self.log_chances(accuracy)[:, truth])
+        return np.where(self.tests.result[:, 0] != truth, of_result, 1 - of_result)
+
     def if_all_positive(self, accuracy: Floats) -> Floats:
         """Each block's log-likelihood if everyone is positive."""
         by_test = self.log_chances(accuracy)[:, 1]

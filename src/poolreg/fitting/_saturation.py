@@ -83,13 +83,9 @@ def _excess_of_negatives(
     """Of the chosen tests, over the number expected were every pool infected; a z."""
     counts = evidence.tests.frequency * chosen
     negative = evidence.tests.result[:, 0] == 0
-
-    def chance_of_miss(rates: Floats) -> Floats:
-        of_result = np.exp(evidence.log_chances(rates)[:, 1])
-        return np.where(negative, of_result, 1 - of_result)
-
-    miss = chance_of_miss(accuracy)
-    lowered = [chance_of_miss(accuracy - step) for step in _STEP * np.eye(len(accuracy))]
+    miss = evidence.error_chances(accuracy, truth=1)
+    steps = _STEP * np.eye(len(accuracy))
+    lowered = [evidence.error_chances(accuracy - step, truth=1) for step in steps]
     gradient = np.array([counts @ (each - miss) / _STEP for each in lowered])
     gradient *= skew_allowance(evidence)
     variance = counts @ (miss * (1 - miss)) + gradient @ covariance @ gradient

@@ -179,8 +179,7 @@ def _chance_of_errors(plain: Fitted, level: _Level, truth: int) -> Floats:
     evidence = evidence_of(plain.data)
     wrong = evidence.tests.result[:, 0] != truth
     accuracy = np.minimum(list(plain.accuracy.values()), CEILING)
-    of_result = np.exp(evidence.log_chances(accuracy)[:, truth])
-    expected = _by_cluster(plain.data, level, np.where(wrong, of_result, 1 - of_result))
+    expected = _by_cluster(plain.data, level, evidence.error_chances(accuracy, truth))
     observed = _by_cluster(plain.data, level, wrong.astype(float))
     return np.where(observed >= 1, special.gammainc(observed.clip(1), expected), 1)  # Poisson's
 
